@@ -1,0 +1,41 @@
+"""Array types and the few helpers that every layer uses."""
+
+import math
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Shape: TypeAlias = tuple[int, ...]
+#: One number, or one for each entry.
+Weights: TypeAlias = float | Array
+#: A NumPy array or a SciPy sparse array.
+Matrix: TypeAlias = Any
+
+EPSILON = float(np.finfo(float).eps)
+
+
+def dot(a: Array, b: Array) -> float:
+    """The inner product of two flat vectors.
+
+    BLAS wakes its threads for long vectors, which costs more than the product itself.
+    """
+    return float(a @ b) if a.size < 8192 else float(np.einsum("i,i->", a, b))
+
+
+def length(a: Array) -> float:
+    """The Euclidean norm of a flat vector."""
+    return math.sqrt(dot(a, a))
+
+
+def flatten(value: Any, is_complex: bool = False) -> Array:
+    """Real coordinates of an array: C order, with real and imaginary parts interleaved. May share memory."""
+    if is_complex:
+        return np.ascontiguousarray(value, dtype=np.complex128).reshape(-1).view(np.float64)
+    return np.ascontiguousarray(value, dtype=np.float64).reshape(-1)
+
+
+def unflatten(flat: Array, shape: Shape, is_complex: bool = False) -> Array:
+    """The inverse of `flatten`."""
+    return (np.ascontiguousarray(flat).view(np.complex128) if is_complex else flat).reshape(shape)

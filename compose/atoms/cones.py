@@ -1,0 +1,171 @@
+"""A function's description by cones, which is what the interior point method needs of it."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix, Shape, Weights
+
+
+class Forms:
+    """An array of affine forms in a builder's unknowns, with NumPy's indexing and broadcasting."""
+
+    __array_ufunc__ = None
+
+    def __init__(self, coefficients: Matrix, constant: Array) -> None:
+        self.coefficients = coefficients  # CSR, one row for each entry in C order
+        self.constant = constant
+
+    @staticmethod
+    def of(value: "Forms | Weights") -> "Forms":
+        if isinstance(value, Forms):
+            return value
+        constant = np.asarray(value, dtype=float)
+        return Forms(sp.csr_array((constant.size, 0)), constant)
+
+    @property
+    def shape(self) -> Shape:
+        return self.constant.shape
+
+    @property
+    def size(self) -> int:
+        return self.constant.size
+
+    def widened(self, unknowns: int) -> Matrix:
+        """The coefficients over the first `unknowns` unknowns."""
+        rows = self.coefficients
+        return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(self.size, unknowns))
+
+    def _positions(self) -> Array:
+        return np.arange(self.size).reshape(self.shape)
+
+    def _take(self, positions: Array) -> "Forms":
+        return Forms(self.coefficients[np.ravel(positions)], np.asarray(self.constant.ravel()[positions]))
+
+    def __getitem__(self, key: Any) -> "Forms":
+        return self._take(self._positions()[key])
+
+    @property
+    def T(self) -> "Forms":
+        return self._take(self._positions().T)
+
+    def reshape(self, *shape: int) -> "Forms":
+        return Forms(self.coefficients, self.constant.reshape(shape))
+
+    def broadcast_to(self, shape: Shape) -> "Forms":
+        return self if shape == self.shape else self._take(np.broadcast_to(self._positions(), shape))
+
+    def __add__(self, other: "Forms | Weights") -> "Forms":
+        shape = np.broadcast_shapes(self.shape, other.shape if isinstance(other, Forms) else np.shape(other))
+        left = self.broadcast_to(shape)
+        if not isinstance(other, Forms):
+            return Forms(left.coefficients, np.asarray(left.constant + other))
+        right = other.broadcast_to(shape)
+        unknowns = max(left.coefficients.shape[1], right.coefficients.shape[1])
+        return Forms(left.widened(unknowns) + right.widened(unknowns), np.asarray(left.constant + right.constant))
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Weights) -> "Forms":
+        forms = self.broadcast_to(np.broadcast_shapes(self.shape, np.shape(factor)))
+        rows = forms.coefficients
+        factors = np.repeat(np.broadcast_to(factor, forms.shape).ravel(), np.diff(rows.indptr))
+        scaled = sp.csr_array((rows.data * factors, rows.indices, rows.indptr), shape=rows.shape)
+        return Forms(scaled, np.asarray(forms.constant * factor))
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "Forms":
+        return self * -1.0
+
+    def __sub__(self, other: "Forms | Weights") -> "Forms":
+        return self + -other
+
+    def __rsub__(self, other: Weights) -> "Forms":
+        return -self + other
+
+    def mapped(self, matrix: Matrix) -> "Forms":
+        """`matrix @ self`, flattened."""
+        return Forms(sp.csr_array(matrix) @ self.coefficients, matrix @ self.constant.ravel())
+
+    def sum(self, axis: int | None = None) -> "Forms":
+        positions = self._positions().ravel() if axis is None else np.moveaxis(self._positions(), axis, -1)
+        starts = np.arange(0, self.size + 1, positions.shape[-1])
+        adder = sp.csr_array((np.ones(self.size), positions.ravel(), starts), shape=(len(starts) - 1, self.size))
+        return self.mapped(adder).reshape(*positions.shape[:-1])
+
+
+def concatenate(parts: Sequence[Forms | Weights], axis: int = 0) -> Forms:
+    """`np.concatenate` for forms and constants."""
+    forms = [Forms.of(part) for part in parts]
+    unknowns = max(part.coefficients.shape[1] for part in forms)
+    starts = np.cumsum([0] + [part.size for part in forms])
+    positions = np.concatenate([part._positions() + starts[i] for i, part in enumerate(forms)], axis)
+    coefficients = sp.vstack([part.widened(unknowns) for part in forms], format="csr")
+    return Forms(coefficients, np.concatenate([part.constant.ravel() for part in forms]))._take(positions)
+
+
+def columns(*parts: Forms | Weights) -> Forms:
+    """Broadcast the parts together and make each a column of a matrix of forms."""
+    forms = [Forms.of(part) for part in parts]
+    shape = np.broadcast_shapes(*(part.shape for part in forms))
+    return concatenate([part.broadcast_to(shape).reshape(-1, 1) for part in forms], axis=1)
+
+
+@dataclass(frozen=True)
+class Membership:
+    """Forms that must lie in a cone; the builder's methods of the same names say how they are laid out."""
+
+    cone: Literal["zero", "nonneg", "second_order", "semidefinite", "exponential", "power"]
+    forms: Forms
+    exponent: float = math.nan
+
+
+class ConeBuilder:
+    """Collects unknowns, a linear-quadratic objective and cone memberships."""
+
+    def __init__(self) -> None:
+        self.unknowns = 0
+        self.linear: list[Forms] = []
+        self.quadratic: list[tuple[Forms, Matrix]] = []
+        self.memberships: list[Membership] = []
+
+    def variable(self, *shape: int) -> Forms:
+        size = math.prod(shape)
+        self.unknowns += size
+        entries = (np.ones(size), np.arange(self.unknowns - size, self.unknowns), np.arange(size + 1))
+        return Forms(sp.csr_array(entries, shape=(size, self.unknowns)), np.zeros(shape))
+
+    def minimize(self, forms: Forms) -> None:
+        """Add the sum of the forms to the objective."""
+        self.linear.append(forms)
+
+    def minimize_quadratic(self, forms: Forms, hessian: Matrix) -> None:
+        """Add vᵀHv/2 for the flattened forms v. A one-dimensional `hessian` is a diagonal."""
+        self.quadratic.append((forms, hessian))
+
+    def zero(self, forms: Forms) -> None:
+        self.memberships.append(Membership("zero", forms))
+
+    def nonneg(self, forms: Forms) -> None:
+        self.memberships.append(Membership("nonneg", forms))
+
+    def second_order(self, rows: Forms) -> None:
+        """Each row (t, v...) has ‖v‖ ≤ t."""
+        self.memberships.append(Membership("second_order", rows))
+
+    def semidefinite(self, matrix: Forms) -> None:
+        """The symmetric part of a square matrix is positive semidefinite."""
+        self.memberships.append(Membership("semidefinite", matrix))
+
+    def exponential(self, a: Forms | Weights, b: Forms | Weights, c: Forms | Weights) -> None:
+        """b·exp(a/b) ≤ c with b ≥ 0, entry by entry; kept as rows (a, b, c)."""
+        self.memberships.append(Membership("exponential", columns(a, b, c)))
+
+    def power(self, a: Forms | Weights, b: Forms | Weights, c: Forms | Weights, exponent: float) -> None:
+        """a^exponent · b^(1 - exponent) ≥ |c| with a, b ≥ 0, entry by entry; kept as rows (a, b, c)."""
+        self.memberships.append(Membership("power", columns(a, b, c), exponent))

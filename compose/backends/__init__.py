@@ -1,0 +1,1 @@
+"""The methods, the driver that runs them and the optimality test that stops them."""

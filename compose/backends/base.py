@@ -1,0 +1,109 @@
+"""What a method declares to the planner, and what it yields to the driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import ClassVar, Literal
+
+from compose.arrays import Array
+from compose.canonical.form import Form, Point
+
+#: What one NumPy call costs however small its arrays, in the units of `Operator.cost` (about 0.25 ns each).
+CALL_COST = 6e3
+
+
+@dataclass(frozen=True)
+class Options:
+    """What the user asked of a method."""
+
+    tol: float = 1e-6
+    textbook: bool = False
+    steps: Mapping[str, float] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Step:
+    """A step size, the formula that gave it, and the range in which the theorem holds."""
+
+    value: float
+    formula: str
+    valid_range: str = ""
+    in_range: bool = True
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's forecast of its own work, in the units of `Operator.cost`, made without any costly constant."""
+
+    setup: float
+    per_iteration: float
+    iterations: float
+
+    @property
+    def total(self) -> float:
+        return self.setup + self.per_iteration * self.iterations
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """One state of a method. It stays valid until the next is drawn, and the driver asks for few of the points."""
+
+    point: Callable[[], Point]
+    #: The method's variables under their names in its paper.
+    names: Mapping[str, Array] = field(default_factory=dict)
+    #: True asks for the optimality test now, False says that it cannot pass yet, None leaves it to the driver.
+    ripe: bool | None = None
+    #: Something to tell the user, such as a constant that had to be raised.
+    note: str = ""
+    #: Set with a ray that proves it, which the method has verified. An unbounded claim needs no feasible point.
+    verdict: Literal["infeasible", "unbounded"] | None = None
+
+
+class Method(ABC):
+    """A method, set up for one form. Constructing it is cheap: constants are computed when first read."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    citation: ClassVar[str]
+    #: What the method needs of a problem, in a sentence.
+    assumptions: ClassVar[str]
+    step_names: ClassVar[tuple[str, ...]] = ()
+    #: The rewrites that the accelerated form wants applied first, by name.
+    conditioning: ClassVar[tuple[str, ...]] = ()
+
+    def __init__(self, form: Form, options: Options) -> None:
+        self.form = form
+        self.options = options
+
+    @abstractmethod
+    def refusal(self) -> str | None:
+        """Why the method cannot solve this form, or None if it can."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate: ...
+
+    @abstractmethod
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        """Yield after every iteration. Return only when no more progress is possible."""
+
+    def home_ground(self) -> str | None:
+        """The structure for which this method is the default, if the form has it."""
+        return None
+
+    def constants(self) -> dict[str, float]:
+        """Those of "lipschitz", "strong_convexity" and "operator_norm" that describe the method's split."""
+        return {}
+
+    def steps(self) -> dict[str, Step]:
+        return {}
+
+    def techniques(self) -> list[str]:
+        """The structure that the method exploits by itself, each in a phrase, for the plan's list of rewrites."""
+        return []
+
+    def step(self, name: str, default: float, formula: str, valid_range: str, valid: Callable[[float], bool]) -> Step:
+        """The user's value for a step if there is one, else the default."""
+        if name in self.options.steps:
+            value = float(self.options.steps[name])
+            return Step(value, "set by the user", valid_range, valid(value))
+        return Step(default, formula, valid_range)

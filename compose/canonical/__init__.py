@@ -1,0 +1,1 @@
+"""The intermediate form, the lowering of expressions into it, and its rewrites."""

@@ -1,0 +1,95 @@
+"""The one intermediate form: <linear, x> + constant + Σ function(operator x + offset)."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.functions import Function
+from compose.operators import Operator, Select
+
+Kind = Literal["smooth", "prox", "composed"]
+
+
+@dataclass(frozen=True, eq=False)
+class Term:
+    """function(operator x + offset). `sources` numbers the summands and constraints of the model that it came from."""
+
+    function: Function
+    operator: Operator
+    offset: Array | None = None
+    sources: tuple[int, ...] = ()
+
+    def argument(self, x: Array) -> Array:
+        image = self.operator.apply(x)
+        return image if self.offset is None else image + self.offset
+
+    @property
+    def shift(self) -> Array:
+        """The offset, as zeros where there is none."""
+        return np.zeros(self.function.size) if self.offset is None else self.offset
+
+    @cached_property
+    def selection(self) -> Select | None:
+        """The map as a choice of distinct, scaled coordinates, if the function's prox carries over to them."""
+        select = self.operator.selection()
+        if select is None or not select.injective or not self.function.has_prox:
+            return None
+        if np.ndim(select.weights) and not self.function.separable:
+            squares = np.square(select.weights)
+            if not np.allclose(self.function.pool(squares), squares, rtol=1e-13, atol=0):
+                return None
+        return select
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A primal point, and for each term a dual in the space of its argument (None where a method has none).
+
+    At a solution each dual is a subgradient of its function, and linear + Σ operatorᵀ dual = 0.
+    """
+
+    x: Array
+    duals: tuple[Array | None, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """A problem over one flat real vector. `blocks` are the stretches of it that hold one variable each."""
+
+    terms: tuple[Term, ...]
+    linear: Array
+    constant: float = 0.0
+    blocks: tuple[range, ...] = field(default=())
+
+    @property
+    def size(self) -> int:
+        return self.linear.size
+
+    @cached_property
+    def kinds(self) -> tuple[Kind, ...]:
+        """Each term's role. Terms of kind "prox" touch disjoint coordinates, so their sum has a prox too."""
+        kinds: list[Kind] = ["composed"] * len(self.terms)
+        taken = np.zeros(self.size, dtype=bool)
+        # A prox keeps its term feasible, so terms with a domain have the first claim on coordinates.
+        for i in sorted(range(len(self.terms)), key=lambda i: self.terms[i].function.full_domain):
+            term = self.terms[i]
+            if term.function.smooth and term.function.full_domain:
+                kinds[i] = "smooth"
+            elif term.selection is not None and not taken[term.selection.key].any():
+                kinds[i] = "prox"
+                taken[term.selection.key] = True
+        return tuple(kinds)
+
+    def indices(self, *kinds: Kind) -> list[int]:
+        return [i for i, kind in enumerate(self.kinds) if kind in kinds]
+
+    def origin(self) -> Point:
+        return Point(np.zeros(self.size), (None,) * len(self.terms))
+
+    def objective(self, x: Array) -> float:
+        """The objective, with each argument moved into its function's domain."""
+        values = (term.function.value(term.function.nearest(term.argument(x))) for term in self.terms)
+        return self.constant + dot(self.linear, x) + sum(values)

@@ -1,0 +1,43 @@
+"""What compose raises and warns."""
+
+import importlib
+from types import ModuleType
+
+
+class ComposeError(Exception):
+    """The base of every error that compose raises about a model."""
+
+
+class ShapeError(ComposeError, ValueError):
+    """Shapes that do not fit together."""
+
+
+class DataError(ComposeError, ValueError):
+    """Data that cannot be used: not finite, not numeric, missing or empty."""
+
+
+class DCPError(ComposeError):
+    """A model that the convexity rules cannot prove convex."""
+
+
+class PlanningError(ComposeError):
+    """A method, step or option that does not apply to the model."""
+
+
+class ComposeWarning(UserWarning):
+    """A status other than `optimal`, or a step outside its theorem's range."""
+
+
+class MissingExtraError(ComposeError, ImportError):
+    """A feature whose optional dependency is not installed."""
+
+
+def import_extra(module: str, extra: str, feature: str) -> ModuleType:
+    """Import an optional dependency, or say which extra brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise MissingExtraError(
+            f"{feature} needs {module.partition('.')[0]}, which comes with the extra compose-opt[{extra}]: "
+            f'run pip install ".[{extra}]" in a checkout of compose.'
+        ) from error

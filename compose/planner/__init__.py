@@ -1,0 +1,1 @@
+"""Which method to run, why not the others, and with which steps."""

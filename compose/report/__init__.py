@@ -1,0 +1,1 @@
+"""Explanations, LaTeX, plots and progress."""
