@@ -44,7 +44,7 @@ class Anderson:
         self.rejected = False
         if self._good is not None:
             good_image, good_residual, good_square = self._good
-            if self._extrapolated and not square <= good_square:
+            if self._extrapolated and not square <= good_square * (1 + 1e-9):
                 # Gather more secants before each new try, so that a map which defeats them wastes few evaluations.
                 self._secants, self._wanted = 0, min(self._wanted + 1, self.memory)
                 self._extrapolated, self.rejected = False, True
