@@ -1,0 +1,1 @@
+"""Benchmarks of compose against its peers. Run `python -m benchmarks --help` in a checkout."""
