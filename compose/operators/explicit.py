@@ -1,0 +1,223 @@
+"""Operators that store their entries."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.operators import matrices
+from compose.operators.base import CALL_COST, Operator, register
+from compose.operators.matrices import is_array, proportion, slabs, to_csr
+from compose.operators.select import Select, find_selection
+from compose.operators.structure import Differences, find_differences
+
+
+class Explicit(Operator):
+    """What dense and sparse matrices share."""
+
+    takes_blocks = True
+    array: Matrix
+
+    def matrix(self) -> Matrix:
+        return self.array
+
+    @cached_property
+    def _affordable(self) -> Matrix:
+        return self.array
+
+
+@register
+class Dense(Explicit):
+    """A NumPy matrix, which is not copied if BLAS can read it where it is."""
+
+    def __init__(self, array: Array) -> None:
+        array = np.asarray(array, dtype=float)
+        if array.itemsize not in array.strides or min(array.strides) <= 0:
+            array = np.ascontiguousarray(array)
+        self.array = array
+        self.shape = array.shape
+        self.entries, self.cost = float(array.size), CALL_COST + array.size
+
+    def apply(self, x: Array) -> Array:
+        return self.array @ x if self.entries < 1e5 else _skipping_zeros(self.array, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.array.T @ y if self.entries < 1e5 else _skipping_zeros(self.array.T, y)
+
+    @cached_property
+    def transposed(self) -> Operator:
+        return Dense(self.array.T)
+
+    def describe(self) -> str:
+        return f"dense {self.shape[0]}x{self.shape[1]}"
+
+    def columns(self, index: Array) -> Matrix:
+        return _take_columns(self.array, index)
+
+    def _has_sparse_rows(self, most: int) -> bool:
+        if np.count_nonzero(self.array[:1]) > most:
+            return False
+        return all(np.count_nonzero(self.array[part], axis=1).max() <= most for part in slabs(*self.shape))
+
+    def selection(self) -> Select | None:
+        if self.shape[1] == 0 or not self._has_sparse_rows(1):
+            return None
+        used = self.array != 0
+        index = used.argmax(axis=1)
+        if self.shape[0] == self.shape[1]:
+            index = np.where(used.any(axis=1), index, np.arange(len(index)))
+        return Select(index, self.array[np.arange(len(index)), index], self.shape[1])
+
+    def differences(self) -> Differences | None:
+        return find_differences(self.sparse()) if self._has_sparse_rows(2) else None
+
+    def support(self) -> Array:
+        used = self.array[:1].any(axis=0)
+        return used if used.all() else self.array.any(axis=0)
+
+    def ratio_to(self, other: Any) -> float | None:
+        if self.array.__array_interface__ == other.array.__array_interface__:
+            return 1.0
+        return proportion(self.array, other.array)
+
+    def pick_rows(self, select: Select) -> Operator | None:
+        is_cheap = select.shape[0] <= self.shape[0] and (select.is_contiguous or not _is_large_part(select, self))
+        return Dense(self.array[select.key]) if is_cheap else None
+
+    def pick_columns(self, start: int, stop: int) -> Operator:
+        return Dense(self.array[:, start:stop])
+
+
+def _is_large_part(select: Select, dense: Dense) -> bool:
+    """Whether copying the rows would take much memory and save little time."""
+    return select.shape[0] * dense.shape[1] > 2e7 and 2 * select.shape[0] > dense.shape[0]
+
+
+def _take_columns(array: Array, index: Array) -> Array:
+    return array.take(index, axis=1) if array.flags.c_contiguous else array[:, index]
+
+
+def _skipping_zeros(array: Array, x: Array) -> Array:
+    """array @ x, reading only the columns that matter if they are few."""
+    if x.ndim == 1 and len(array) >= 32:
+        # Gathering a strided column reads a cache line for every entry.
+        gather_cost = 8 if array.strides[0] == array.itemsize else 48
+        used = x != 0
+        if gather_cost * np.count_nonzero(used) < len(x):
+            index = np.flatnonzero(used)
+            return _take_columns(array, index) @ x[index]
+    return array @ x
+
+
+@register
+class Sparse(Explicit):
+    """A CSR matrix with sorted indices, no repeats and no stored zeros."""
+
+    def __init__(self, array: Matrix) -> None:
+        array = sp.csr_array(array, dtype=float)
+        if not (array.has_canonical_format and array.data.all()):
+            array = array.copy()
+            array.sum_duplicates()
+            array.eliminate_zeros()
+        if array.indices.dtype != np.int32 and max(*array.shape, array.nnz) < 2**31:
+            array.indices, array.indptr = array.indices.astype(np.int32), array.indptr.astype(np.int32)
+        self.array = array
+        self.shape = (int(array.shape[0]), int(array.shape[1]))
+        self.entries = float(array.nnz)
+        self.cost = 4 * CALL_COST + 4.0 * array.nnz + 4.0 * self.shape[0]
+
+    @cached_property
+    def csc(self) -> Matrix:
+        return self.array.tocsc()
+
+    @cached_property
+    def _flipped(self) -> Matrix:
+        return self.array.T
+
+    @cached_property
+    def row_products(self) -> float:
+        return float(np.square(np.diff(self.array.indptr), dtype=float).sum())
+
+    def apply(self, x: Array) -> Array:
+        return self.array @ x
+
+    def adjoint(self, y: Array) -> Array:
+        return self._flipped @ y
+
+    @cached_property
+    def transposed(self) -> Operator:
+        return Sparse(self.csc.T)
+
+    def describe(self) -> str:
+        return f"sparse {self.shape[0]}x{self.shape[1]}"
+
+    def norm_bound(self) -> float:
+        rows, columns = self.shape
+        return math.sqrt(self.adjoint_magnitude(self.magnitude(np.ones(columns))).max()) if rows and columns else 0.0
+
+    def columns(self, index: Array) -> Matrix:
+        return self.csc[:, index]
+
+    def _gram(self, weights: Array | None) -> Matrix:
+        if self.is_dense:
+            return matrices.gram(self.array.toarray(), weights)
+        return self.csc.T @ matrices.rescale(self.array, 1.0 if weights is None else weights)
+
+    @cached_property
+    def _absolute(self) -> tuple[Matrix, Matrix]:
+        absolute = matrices.with_values(self.array, np.abs(self.array.data))
+        return absolute, absolute.T
+
+    def magnitude(self, x: Array) -> Array:
+        return self._absolute[0] @ np.abs(x)
+
+    def adjoint_magnitude(self, y: Array) -> Array:
+        return self._absolute[1] @ np.abs(y)
+
+    def selection(self) -> Select | None:
+        return find_selection(self.array) if self.entries <= self.shape[0] else None
+
+    def differences(self) -> Differences | None:
+        return find_differences(self.array)
+
+    def support(self) -> Array:
+        used = np.zeros(self.shape[1], dtype=bool)
+        used[self.array.indices] = True
+        return used
+
+    @cached_property
+    def span(self) -> tuple[int, int]:
+        return (int(self.array.indices.min()), int(self.array.indices.max()) + 1) if self.entries else (0, 0)
+
+    def ratio_to(self, other: Any) -> float | None:
+        ours, theirs = self.array, other.array
+        same = np.array_equal(ours.indptr, theirs.indptr) and np.array_equal(ours.indices, theirs.indices)
+        return proportion(ours.data, theirs.data) if same else None
+
+    def pick_rows(self, select: Select) -> Operator | None:
+        if select.shape[0] > self.shape[0] and self.entries > 4 * self.shape[0]:
+            return None
+        return Sparse(self.array[select.key])
+
+    def pick_columns(self, start: int, stop: int) -> Operator:
+        return Sparse(self.array[:, start:stop])
+
+
+def stored(matrix: Matrix) -> Operator:
+    return Dense(matrix) if is_array(matrix) else Sparse(matrix)
+
+
+def as_operator(matrix: Any) -> Operator:
+    """A float matrix, dense or sparse, as an operator. A large array that is nearly all zeros becomes sparse."""
+    if isinstance(matrix, Operator):
+        return matrix
+    if is_array(matrix) and matrix.size >= 40_000:
+        sample = matrix[:: max(1, len(matrix) // 8)]
+        if 32 * np.count_nonzero(sample) <= sample.size and 32 * np.count_nonzero(matrix) <= matrix.size:
+            return Sparse(to_csr(matrix))
+    return stored(matrix)
