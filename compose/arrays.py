@@ -39,3 +39,8 @@ def flatten(value: Any, is_complex: bool = False) -> Array:
 def unflatten(flat: Array, shape: Shape, is_complex: bool = False) -> Array:
     """The inverse of `flatten`."""
     return (np.ascontiguousarray(flat).view(np.complex128) if is_complex else flat).reshape(shape)
+
+
+def compact(values: Array) -> Weights:
+    """One number if all the entries are equal."""
+    return float(values[0]) if values.size == 1 or (values == values[0]).all() else values

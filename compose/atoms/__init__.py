@@ -1,1 +1,5 @@
-"""Convex atoms."""
+"""Numerical atoms: convex functions of one row, applied to many rows at once."""
+
+from compose.atoms.base import REGISTRY, ConvexAtom
+
+__all__ = ["REGISTRY", "ConvexAtom"]

@@ -1,1 +1,5 @@
-"""Functions."""
+"""Closed convex functions of one flat vector."""
+
+from compose.functions.base import Function
+
+__all__ = ["Function"]
