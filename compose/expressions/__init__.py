@@ -1,1 +1,46 @@
-"""The expression tree."""
+"""The expression tree, constraints, convexity rules and the checking of users' data."""
+
+from compose.expressions import algebra, arrange, compositions, foreign
+from compose.expressions.base import Expression
+from compose.expressions.checks import check_convexity, check_data
+from compose.expressions.constants import Constant, as_expression
+from compose.expressions.constraints import Constraint, Equality, Inequality, Semidefinite
+from compose.expressions.leaves import Parameter, Variable
+from compose.expressions.linear import Linear, Stack, additive_terms
+from compose.expressions.nonlinear import Alias, Apply, GroupSum
+from compose.expressions.notation import latex, latex_text, short
+from compose.expressions.objectives import Maximize, Minimize, Objective
+from compose.expressions.traversal import evaluate, walk
+
+__all__ = [
+    "Alias",
+    "Apply",
+    "Constant",
+    "Constraint",
+    "Equality",
+    "Expression",
+    "GroupSum",
+    "Inequality",
+    "Linear",
+    "Maximize",
+    "Minimize",
+    "Objective",
+    "Parameter",
+    "Semidefinite",
+    "Stack",
+    "Variable",
+    "additive_terms",
+    "algebra",
+    "arrange",
+    "as_expression",
+    "check_convexity",
+    "check_data",
+    "compositions",
+    "evaluate",
+    "latex",
+    "latex_text",
+    "short",
+    "walk",
+]
+
+foreign.install()

@@ -1,0 +1,102 @@
+"""Constraints: equations, inequalities and the semidefinite order."""
+
+from typing import Any
+
+import numpy as np
+
+from compose.arrays import Array, Shape
+from compose.errors import DataError
+from compose.expressions.algebra import common_shape
+from compose.expressions.base import Expression, UsageError, require_real, require_square
+from compose.expressions.constants import Constant, as_expression
+from compose.expressions.linear import Add
+from compose.expressions.notation import LOOSE, Notation, Printable, short
+
+
+class Constraint(Printable):
+    """A condition on `expression`, which is `lhs - rhs`. It is `flipped` if it was typed with the sides exchanged."""
+
+    #: How it prints as (text, LaTeX), and how it prints when flipped.
+    _symbols: tuple[tuple[str, str], ...]
+    _allows_infinite = False
+    #: What the convexity rules ask of the sides.
+    requirement: str
+
+    def __init__(self, lhs: Any, rhs: Any, flipped: bool = False) -> None:
+        text, typeset = self._symbols[flipped]
+        self.lhs: Expression = as_expression(lhs, f"a side of the constraint {text}", self._allows_infinite)
+        self.rhs: Expression = as_expression(rhs, f"a side of the constraint {text}", self._allows_infinite)
+        self.notation = Notation(f"%s {text} %s", f"%s {typeset} %s", LOOSE)
+        self.operands = (self.rhs, self.lhs) if flipped else (self.lhs, self.rhs)
+        self.shape: Shape = common_shape(self.operands, f"the constraint {text}")
+        self.expression: Expression = Add(self.lhs, self.rhs, -1, self.shape)
+        self.size = self.expression.size
+        self.dual_value: Any = None
+        self._validate()
+
+    def _validate(self) -> None:
+        """Refuse sides that this kind of constraint cannot compare."""
+
+    def _distance(self, difference: Array) -> Any:
+        raise NotImplementedError
+
+    def is_dcp(self) -> bool:
+        return self.expression.is_affine()
+
+    def violation(self) -> Any:
+        """How far the current values are from meeting the constraint, entry by entry (one number for `>>`)."""
+        difference = self.expression.value
+        if difference is None:
+            raise DataError(f"{short(self)} has a variable or parameter with no value. Solve, or set it, first.")
+        return self._distance(difference)
+
+    def __bool__(self) -> bool:
+        raise UsageError(
+            f"The constraint {short(self)} is neither true nor false. A chained comparison such as 0 <= x <= 1 does "
+            "not work: write two constraints, [0 <= x, x <= 1]. For the builtin max or min use compose's maximum or "
+            "minimum, and to test a solution compare .value."
+        )
+
+
+class Equality(Constraint):
+    """`expression == 0`."""
+
+    _symbols = (("==", "="),)
+    requirement = "both sides of an equation must be affine. If one side can only err one way, use <= instead"
+
+    def _distance(self, difference: Array) -> Any:
+        return np.abs(difference)
+
+
+class Inequality(Constraint):
+    """`expression <= 0`. A constant side may be infinite where there is no bound."""
+
+    _symbols = (("<=", r"\leq"), (">=", r"\geq"))
+    _allows_infinite = True
+    requirement = "the smaller side must be convex and the larger side concave. Check the direction and the signs"
+
+    def _validate(self) -> None:
+        for side, impossible in ((self.lhs, np.inf), (self.rhs, -np.inf)):
+            require_real(side, "An inequality")
+            if isinstance(side, Constant) and not side._sparse and (side.data == impossible).any():
+                raise DataError(f"No finite value meets the infinite bound in {short(self)}. Check its sign.")
+
+    def is_dcp(self) -> bool:
+        return self.expression.is_convex()
+
+    def _distance(self, difference: Array) -> Any:
+        return np.maximum(difference, 0.0)
+
+
+class Semidefinite(Constraint):
+    """The symmetric part of `expression` is positive semidefinite."""
+
+    _symbols = ((">>", r"\succeq"), ("<<", r"\preceq"))
+    requirement = "both sides of a semidefinite constraint must be affine. Give the other part a variable of its own"
+
+    def _validate(self) -> None:
+        require_real(self.expression, "A semidefinite constraint")
+        require_square(self.expression, "A semidefinite constraint")
+
+    def _distance(self, difference: Array) -> Any:
+        return np.maximum(-np.linalg.eigvalsh((difference + difference.T) / 2)[0], 0.0)
