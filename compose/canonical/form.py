@@ -1,12 +1,13 @@
 """The one intermediate form: <linear, x> + constant + Σ function(operator x + offset)."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
 
 from compose.arrays import Array, dot
+from compose.atoms import ConvexAtom
 from compose.functions import Function
 from compose.operators import Operator, Select
 
@@ -45,6 +46,22 @@ class Term:
 
 
 @dataclass(frozen=True, eq=False)
+class Definition:
+    """Epigraph variables x[block], which stand for atom(row) over the rows of operator x + offset."""
+
+    block: range
+    atom: ConvexAtom
+    operator: Operator
+    offset: Array | None
+    strided: bool
+
+    def values(self, x: Array) -> Array:
+        u = self.operator.apply(x) + (0.0 if self.offset is None else self.offset)
+        rows = u.reshape(-1, len(self.block)).T if self.strided else u.reshape(len(self.block), -1)
+        return self.atom.values(self.atom.nearest(rows))
+
+
+@dataclass(frozen=True, eq=False)
 class Point:
     """A primal point, and for each term a dual in the space of its argument (None where a method has none).
 
@@ -62,7 +79,9 @@ class Form:
     terms: tuple[Term, ...]
     linear: Array
     constant: float = 0.0
-    blocks: tuple[range, ...] = field(default=())
+    blocks: tuple[range, ...] = ()
+    #: Innermost first.
+    definitions: tuple[Definition, ...] = ()
 
     @property
     def size(self) -> int:
@@ -93,3 +112,10 @@ class Form:
         """The objective, with each argument moved into its function's domain."""
         values = (term.function.value(term.function.nearest(term.argument(x))) for term in self.terms)
         return self.constant + dot(self.linear, x) + sum(values)
+
+    def tightened(self, x: Array) -> Array:
+        """x with each epigraph variable equal to what it stands for, so that the form's values are the model's own."""
+        x = x.copy() if self.definitions else x
+        for definition in self.definitions:
+            x[definition.block.start : definition.block.stop] = definition.values(x)
+        return x

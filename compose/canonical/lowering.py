@@ -1,0 +1,196 @@
+"""The canonicalizer: from an objective and constraints to a form."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from compose.arrays import Array, compact, dot, unflatten
+from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
+from compose.canonical.affine import Affine, children_first, constant_coordinates, distribute, linearize
+from compose.canonical.form import Definition, Form, Point, Term
+from compose.canonical.layout import Layout
+from compose.expressions import (
+    Apply,
+    Constraint,
+    Equality,
+    Expression,
+    GroupSum,
+    Inequality,
+    Variable,
+)
+from compose.functions import Box, Epigraph, Function, GroupNorm, PSDCone, Sublevel, WeightedSum
+from compose.operators import Operator, diagonal, identity
+
+#: A constraint's multipliers, from its term's argument and dual.
+Reader = Callable[[Array, Array], Array]
+
+#: Σ wᵢ atom(uᵢ) is the second atom of the whole vector (wᵢ^power uᵢ), whose sublevel sets are balls.
+_TOTALS: dict[type, tuple[ConvexAtom, float]] = {Abs: (Norm1(), 1.0), Square: (SumSquares(), 0.5)}
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """A form, and the way from its points back to the model's variables and multipliers."""
+
+    form: Form
+    layout: Layout
+    readers: list[tuple[Constraint, int, Reader]]
+
+    def multipliers(self, point: Point) -> list[tuple[Constraint, Array | None]]:
+        found: list[tuple[Constraint, Array | None]] = []
+        for constraint, index, reader in self.readers:
+            dual, expression = point.duals[index], constraint.expression
+            if dual is not None:
+                flat = np.array(reader(self.form.terms[index].argument(point.x), dual))
+                dual = unflatten(flat, expression.shape, expression.is_complex)
+            found.append((constraint, dual))
+        return found
+
+
+class Canonicalizer:
+    """Lowers one model, again whenever its parameters change. Parts without parameters keep their operators.
+
+    The terms' sources number the summands, then the constraints, then the variables (for their attributes).
+    """
+
+    def __init__(
+        self,
+        summands: Sequence[tuple[Expression, float]],
+        constraints: Sequence[Constraint],
+        variables: Sequence[Variable],
+    ) -> None:
+        self.summands, self.constraints, self.variables = summands, constraints, variables
+        self._affines: dict[Expression, Affine] = {}
+        self._operators: dict[Affine, Operator] = {}
+        self._blocks: tuple[range, ...] = ()
+
+    def lower(self) -> Lowered:
+        self._affines = {node: affine for node, affine in self._affines.items() if not node.has_parameters}
+        pending: list[tuple[Function, Affine, int]] = []
+        totals: dict[Expression, Array] = {variable: np.zeros(variable.width) for variable in self.variables}
+        constant = 0.0
+        for source, (summand, sign) in enumerate(self.summands):
+            for leaf, weights in distribute(summand, sign, totals):
+                if leaf.is_constant():
+                    constant += dot(weights, constant_coordinates(leaf))
+                else:
+                    pending += self._weighted(leaf, weights, source)
+        readers = []
+        for source, constraint in enumerate(self.constraints, len(self.summands)):
+            function, affine, reader = self._indicator(constraint)
+            readers.append((constraint, len(pending), reader))
+            pending.append((function, affine, source))
+        for source, variable in enumerate(self.variables, len(self.summands) + len(self.constraints)):
+            pending += [(function, self._affine(variable), source) for function in _attributes(variable)]
+        atoms = self._add_epigraphs(pending)
+        layout = Layout(self.variables, atoms)
+        linear = np.zeros(layout.size)
+        for leaf, weights in totals.items():
+            layout.write(linear, leaf, weights)
+        return Lowered(self._place(pending, atoms, layout, linear, constant), layout, readers)
+
+    def _affine(self, node: Expression) -> Affine:
+        if node not in self._affines:
+            self._affines[node] = linearize(node)
+        return self._affines[node]
+
+    def _weighted(self, leaf: Expression, weights: Array, source: int) -> list[tuple[Function, Affine, int]]:
+        if isinstance(leaf, GroupSum):
+            if leaf.argument.is_affine() and weights[0] > 0:
+                return [(GroupNorm(leaf.labels, weights[0] * leaf.weights), self._affine(leaf.argument), source)]
+            leaves = distribute(leaf.body, weights[0], {})
+            return [term for atom, shares in leaves for term in self._weighted(atom, shares, source)]
+        assert isinstance(leaf, Apply)
+        # The convexity rules make the weights nonnegative, but for rounding in a fast transform.
+        shares = compact(np.maximum(weights, 0.0))
+        function = WeightedSum(leaf.atom, shares, leaf.rows, leaf.row_width, leaf.strided)
+        if not np.any(shares) and function.full_domain and leaf.argument.is_affine():
+            return []
+        return [(function, self._affine(leaf.argument), source)]
+
+    def _indicator(self, constraint: Constraint) -> tuple[Function, Affine, Reader]:
+        affine = self._affine(constraint.expression)
+        if not isinstance(constraint, Equality | Inequality):
+            return PSDCone(constraint.shape[0]), affine, lambda u, y: -y
+        if direct := self._direct_indicator(affine):
+            return direct
+        upper = compact(0.0 - affine.shift)
+        box = Box(upper if isinstance(constraint, Equality) else -np.inf, upper, affine.width)
+        return box, replace(affine, offset=None), lambda u, y: y
+
+    def _direct_indicator(self, affine: Affine) -> tuple[Function, Affine, Reader] | None:
+        """weight · atom + rest ≤ 0 as a sublevel set or an epigraph, which needs no new variable."""
+        nodes = [leaf for leaf in affine.parts if isinstance(leaf, Apply)]
+        if len(nodes) != 1 or not np.isfinite(affine.shift).all():
+            return None
+        node, weighting = nodes[0], affine.parts[nodes[0]]
+        atom, argument, strided = node.atom, self._affine(node.argument), node.strided
+        weights = weighting.adjoint(np.ones(affine.width))
+        if not (weights > 0).all():
+            return None
+        if affine.width == 1 < node.rows and type(atom) in _TOTALS:
+            atom, power = _TOTALS[type(atom)]
+            shares, weights, strided = weights / weights.max(), weights.max(keepdims=True), False
+            argument = argument if shares.min() == 1 else argument.mapped(diagonal(shares**power))
+        elif (select := weighting.selection()) is None or not np.array_equal(select.index, np.arange(node.rows)):
+            return None
+        rows, width = affine.width, argument.width // affine.width
+        rest = replace(affine, parts={leaf: part for leaf, part in affine.parts.items() if leaf is not node})
+        ceiling = rest.mapped(diagonal(-1 / weights))
+        if not ceiling.parts and Sublevel.has_interior(atom, ceiling.shift, width):
+            sublevel = Sublevel(atom, ceiling.shift, rows, width, strided)
+            return sublevel, argument, lambda u, y: sublevel.multipliers(u, y) / weights
+        return Epigraph(atom, rows, width, strided), argument.above(ceiling), lambda u, y: -y[-rows:] / weights
+
+    def _add_epigraphs(self, pending: list[tuple[Function, Affine, int]]) -> list[Apply]:
+        """Give each nested atom a variable and the constraint that it lies above the atom. Innermost come first."""
+        sources = {leaf: source for _, affine, source in pending for leaf in affine.parts if isinstance(leaf, Apply)}
+
+        def nested(node: Expression) -> list[Apply]:
+            assert isinstance(node, Apply)
+            inner = [leaf for leaf in self._affine(node.argument).parts if isinstance(leaf, Apply)]
+            sources.update({leaf: sources[node] for leaf in inner if leaf not in sources})
+            return inner
+
+        atoms = children_first(list(sources), nested)
+        for node in atoms:
+            stacked = self._affine(node.argument).above(Affine({node: identity(node.rows)}, None, node.rows))
+            pending.append((Epigraph(node.atom, node.rows, node.row_width, node.strided), stacked, sources[node]))
+        return atoms
+
+    def _place(
+        self,
+        pending: list[tuple[Function, Affine, int]],
+        atoms: list[Apply],
+        layout: Layout,
+        linear: Array,
+        constant: float,
+    ) -> Form:
+        blocks = tuple(layout.blocks.values())
+        known, self._operators = self._operators if blocks == self._blocks else {}, {}
+        self._blocks = blocks
+
+        def operator(affine: Affine) -> Operator:
+            if affine not in self._operators:
+                self._operators[affine] = known.get(affine) or layout.operator(affine)
+            return self._operators[affine]
+
+        terms = tuple(Term(function, operator(affine), affine.offset, (source,)) for function, affine, source in pending)
+        arguments = [self._affine(node.argument) for node in atoms]
+        definitions = tuple(
+            Definition(layout.blocks[node], node.atom, operator(argument), argument.offset, node.strided)
+            for node, argument in zip(atoms, arguments, strict=True)
+        )
+        return Form(terms, linear, constant, blocks, definitions)
+
+
+def _attributes(variable: Variable) -> list[Function]:
+    functions: list[Function] = [PSDCone(variable.shape[0])] if variable.PSD else []
+    lower, upper = variable.lower, variable.upper
+    # One box for each side, since bounds that are parameters may cross.
+    if lower is not None:
+        functions.append(Box(compact(lower), np.inf, variable.width))
+    if upper is not None:
+        functions.append(Box(-np.inf, compact(upper), variable.width))
+    return functions

@@ -1,0 +1,41 @@
+"""The rewrites, in the order in which they are tried. Each is a general rule about structure."""
+
+from compose.canonical.rewrites.base import Rewrite, Rewritten
+from compose.canonical.rewrites.centre import centre_columns
+from compose.canonical.rewrites.eliminate import eliminate_determined
+from compose.canonical.rewrites.gather import gather_absolute_values, gather_bounds, pair_sides
+from compose.canonical.rewrites.gram import use_gram_matrix
+from compose.canonical.rewrites.merge_proxes import merge_proxes
+from compose.canonical.rewrites.peel import peel_single_entries
+from compose.canonical.rewrites.projections import project_on_affine_set, project_on_hyperplane
+from compose.canonical.rewrites.scaling import scale_columns, scale_rows
+from compose.canonical.rewrites.stack import stack_like_terms
+from compose.canonical.rewrites.variation import recognise_total_variation
+
+#: What even a textbook run gets: these change how the model was typed, not how it is split.
+TIDYING: tuple[Rewrite, ...] = (stack_like_terms, gather_bounds)
+
+#: These keep the variables and every value, so the optimality test can be made on their result.
+REGROUPING: tuple[Rewrite, ...] = (
+    stack_like_terms,
+    pair_sides,
+    peel_single_entries,
+    gather_bounds,
+    gather_absolute_values,
+    recognise_total_variation,
+    merge_proxes,
+    project_on_hyperplane,
+)
+
+#: A method asks for these by name. They change which terms are smooth, prox or composed, and so who can run.
+RESHAPING: dict[str, Rewrite] = {"eliminate": eliminate_determined, "affine_set": project_on_affine_set}
+
+#: These too are asked for by name. They read the data, so only the chosen method gets them.
+CONDITIONING: dict[str, Rewrite] = {
+    "centre": centre_columns,
+    "gram": use_gram_matrix,
+    "scale": scale_columns,
+    "scale_rows": scale_rows,
+}
+
+__all__ = ["CONDITIONING", "REGROUPING", "RESHAPING", "TIDYING", "Rewrite", "Rewritten"]
