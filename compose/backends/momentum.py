@@ -1,0 +1,87 @@
+"""Forward-backward steps with momentum, restarts and a step that adapts: the engine of the accelerated methods."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from compose.arrays import Array, dot, length
+from compose.backends.split import SmoothPart
+
+GROWTH = 1.15
+MOST_BACKTRACKS = 200
+
+
+class Momentum:
+    """Nesterov's sequence of extrapolation weights, with the restart test of O'Donoghue and Candès."""
+
+    def __init__(self) -> None:
+        self._t = 1.0
+
+    def next_weight(self, overshot: bool) -> float:
+        """`overshot`: the last step pointed against the momentum, so the plain, proven step comes next."""
+        previous = 1.0 if overshot else self._t
+        self._t = (1 + math.sqrt(1 + 4 * previous**2)) / 2
+        return (previous - 1) / self._t
+
+
+@dataclass(frozen=True)
+class Stride:
+    """x = backward(forward, step), where forward is a gradient step from the extrapolated point."""
+
+    x: Array
+    forward: Array
+    step: float
+
+
+def local_step(smooth: SmoothPart, x: Array) -> float:
+    """The inverse of the smooth part's curvature along its gradient at x: a first step that needs no norm."""
+    base = smooth.arguments(x)
+    value, slopes = smooth.evaluate(base)
+    direction = smooth.pull_back(slopes)
+    if not direction.any():
+        direction = np.cos(np.arange(x.size))
+    moves = [term.operator.apply(direction) for term in smooth.terms]
+    if not (reach := math.hypot(*map(length, moves))):
+        return 1.0
+    probe = 1e-3 * (math.hypot(*map(length, base)) or 1.0) / reach
+    excess = smooth.excess(base, value, slopes, [u - probe * move for u, move in zip(base, moves, strict=True)])
+    return probe**2 * dot(direction, direction) / (2 * excess) if 0 < excess < math.inf else probe
+
+
+def accelerated_strides(
+    smooth: SmoothPart, backward: Callable[[Array, float, Array], Array], x: Array, step: float, adapt: bool = True
+) -> Iterator[Stride]:
+    """FISTA with restart. `backward(v, step, base)` is the prox at v, the gradient step from `base`.
+
+    With `adapt` the step backtracks until the descent lemma holds and grows while there is room, so it needs no
+    Lipschitz constant and mends one that is too low. An iteration applies each operator once, and its adjoint once.
+    """
+    momentum = Momentum()
+    arguments = smooth.arguments(x)
+    base, base_arguments = x, arguments
+    longest = step * 1e12
+    while True:
+        value, slopes = smooth.evaluate(base_arguments)
+        gradient = smooth.pull_back(slopes)
+        for _ in range(MOST_BACKTRACKS):
+            forward = base - step * gradient
+            new = backward(forward, step, base)
+            new_arguments = smooth.arguments(new)
+            move = new - base
+            allowed = dot(move, move) / (2 * step)
+            excess = smooth.excess(base_arguments, value, slopes, new_arguments) if adapt and allowed else 0.0
+            if excess <= allowed * (1 + 1e-9):
+                break
+            step *= min(0.7, max(0.01, allowed / excess)) if math.isfinite(excess) else 0.1
+        else:
+            return
+        yield Stride(new, forward, step)
+        if adapt and allowed and excess * GROWTH**2 < allowed:
+            step = min(step * GROWTH, longest)
+        advance = new - x
+        weight = momentum.next_weight(overshot=dot(move, advance) < 0)
+        base = new + weight * advance
+        base_arguments = [u + weight * (u - old) for u, old in zip(new_arguments, arguments, strict=True)]
+        x, arguments = new, new_arguments
