@@ -1,0 +1,134 @@
+"""Singular values by the cheapest decomposition that is accurate enough."""
+
+import math
+
+import numpy as np
+
+from compose.arrays import EPSILON, Array
+
+#: The relative error that still counts as exact.
+EXACT = 1e-12
+#: With fewer rows or columns than this, an SVD costs less than the calls that would avoid it.
+SMALL = 24
+
+
+def adjoint(A: Array) -> Array:
+    return A.swapaxes(-1, -2).conj()
+
+
+def _small_gram(A: Array) -> Array:
+    return A @ adjoint(A) if A.shape[-2] <= A.shape[-1] else adjoint(A) @ A
+
+
+def is_definite(A: Array) -> bool:
+    try:
+        np.linalg.cholesky(A)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def spectral_norms(stack: Array) -> Array:
+    """Squaring costs the largest singular value no accuracy."""
+    return np.sqrt(np.maximum(np.linalg.eigvalsh(_small_gram(stack))[:, -1], 0.0))
+
+
+def nuclear_norms(stack: Array) -> Array:
+    side = min(stack.shape[1:])
+    if side >= SMALL and max(stack.shape[1:]) >= 2 * side:
+        squares = np.maximum(np.linalg.eigvalsh(_small_gram(stack)), 0.0)
+        noise = EPSILON * squares[:, -1:]
+        norms = np.sqrt(squares).sum(axis=1)
+        if (np.sqrt(squares + noise).sum(axis=1) <= (1 + 10 * EXACT) * norms).all():
+            return norms
+    return np.linalg.svd(stack, compute_uv=False).sum(axis=1)
+
+
+def shrink(A: Array, threshold: float, accuracy: float, spare: int = 0) -> tuple[Array, Array, int] | None:
+    """Soft-threshold the singular values of a wide matrix through its Gram matrix, unless that would be inaccurate.
+
+    Also gives the leading left singular vectors, `spare` more than the rank of the result, and that rank.
+    """
+    gram = A @ adjoint(A)
+    ceiling = accuracy * threshold**2 / EPSILON  # Squares up to this leave those near the threshold accurate.
+    if not gram.diagonal().real.max() <= ceiling:
+        return None
+    squares, vectors = np.linalg.eigh(gram)
+    if squares[-1] > ceiling:
+        return None
+    first = int(np.searchsorted(squares, threshold**2, side="right"))
+    kept, rank = vectors[:, first:], len(A) - first
+    scaled = kept * (1 - threshold / np.sqrt(squares[first:]))
+    wide_rank = rank * (2 * A.shape[1] - len(A)) > A.size
+    shrunk = (scaled @ adjoint(kept)) @ A if wide_rank else scaled @ (adjoint(kept) @ A)
+    return shrunk, vectors[:, max(first - spare, 0) :], rank
+
+
+class WarmShrinkage:
+    """Soft thresholds of the singular values of a sequence of nearby wide matrices.
+
+    While the results have low rank, subspace iteration starts from the last singular vectors. Its result is taken only
+    with proof: the triplets' residual bounds the error once a Cholesky factorisation has shown that no singular value
+    above the threshold was missed.
+    """
+
+    #: Vectors carried beyond the rank, so that it can grow.
+    SPARE = 5
+    #: The longest wait, in calls, before subspace iteration is tried again after failures.
+    LONGEST_WAIT = 16
+
+    def __init__(self, accuracy: float) -> None:
+        self.accuracy = max(accuracy, EXACT)
+        self._basis: Array | None = None
+        self._wait = self._next_wait = 0
+
+    def __call__(self, A: Array, threshold: float) -> Array:
+        if self._wait:
+            self._wait -= 1
+        elif self._basis is not None and (sweeps := self._affordable_sweeps(A, self._basis.shape[1])) >= 2:
+            shrunk = self._partial(A, threshold, self._basis, sweeps)
+            if shrunk is not None:
+                self._next_wait = 0
+                return shrunk
+            self._wait, self._next_wait = self._next_wait, min(2 * self._next_wait + 1, self.LONGEST_WAIT)
+        return self._full(A, threshold)
+
+    @staticmethod
+    def _affordable_sweeps(A: Array, columns: int) -> int:
+        """How many sweeps cost as much as the full decomposition; the constant is the overhead of their calls."""
+        m, n = A.shape
+        return int((m * m * n + 9 * m**3) / (columns * (4 * m * n + 40 * columns * m + 4 * columns * n) + 3e6))
+
+    def _full(self, A: Array, threshold: float) -> Array:
+        if (found := shrink(A, threshold, self.accuracy, self.SPARE)) is not None:
+            shrunk, self._basis, _ = found
+            return shrunk
+        left, values, right = np.linalg.svd(A, full_matrices=False)
+        rank = np.count_nonzero(values > threshold)
+        self._basis = left[:, : rank + self.SPARE]
+        return (left[:, :rank] * (values[:rank] - threshold)) @ right[:rank]
+
+    def _partial(self, A: Array, threshold: float, basis: Array, sweeps: int) -> Array | None:
+        image, previous = A @ adjoint(adjoint(basis) @ A), math.inf
+        for remaining in reversed(range(sweeps)):
+            basis = np.linalg.qr(image)[0]
+            right, values, rotation = np.linalg.svd(adjoint(adjoint(basis) @ A), full_matrices=False)
+            rank = np.count_nonzero(values > threshold)
+            if rank == len(values):
+                return None
+            basis, image = basis @ adjoint(rotation), A @ right
+            residual = float(np.linalg.norm(image[:, :rank] - basis[:, :rank] * values[:rank]))
+            allowed = max(self.accuracy * threshold, 50 * EPSILON * values[0]) * math.sqrt(rank)
+            if residual <= allowed:
+                break
+            if residual * min(residual / previous, 1.0) ** remaining > allowed:
+                return None
+            previous = residual
+        left, right = basis[:, :rank], adjoint(right[:, :rank])
+        rest = A - (left * values[:rank]) @ right
+        margin = -(rest @ adjoint(rest))
+        margin.flat[:: len(A) + 1] += (threshold * (1 + self.accuracy)) ** 2
+        if not is_definite(margin):
+            return None
+        self._basis = basis[:, : rank + self.SPARE]
+        return (left * (values[:rank] - threshold)) @ right
