@@ -1,0 +1,109 @@
+"""Loops for coordinate descent on a quadratic model."""
+
+import numpy as np
+
+from compose.arrays import Array
+from compose.kernels.jit import kernel
+
+#: What the columns of a sweep are: those of the Hessian, or those of a dense or sparse B with Hessian BᵀB.
+GRAM, DENSE, SPARSE = 0, 1, 2
+
+
+@kernel(fastmath=True)
+def weigh_columns(values: Array, rows: Array, starts: Array, weights: Array) -> tuple[Array, Array]:
+    """The values of diag(weights) @ matrix, for a CSC matrix, and the squared length of each of its columns."""
+    weighted, squares = np.empty(values.size), np.empty(starts.size - 1)
+    for j in range(squares.size):
+        span = slice(starts[j], starts[j + 1])
+        old, new, where = values[span], weighted[span], rows[span]
+        total = 0.0
+        for at in range(old.size):
+            new[at] = old[at] * weights[where[at]]
+            total += new[at] * new[at]
+        squares[j] = total
+    return weighted, squares
+
+
+@kernel(fastmath=True)
+def sweep(
+    columns: tuple[int, Array, Array, Array],
+    model: tuple[Array, Array, Array, Array],
+    table: Array,
+    blocks: tuple[Array, Array, Array, Array],
+    order: Array,
+    x: Array,
+    image: Array,
+) -> float:
+    """One proximal step on each block in `order`. Returns Σ curvature · step², about twice the decrease.
+
+    It updates x, image = columns @ (x - centre), and the blocks' curvatures, which grow when they prove too low.
+    """
+    layout, values, rows, starts = columns
+    centre, gradient, ridge, diagonal = model
+    members, edges, radii, curvatures = blocks
+
+    def slope(j: int) -> float:
+        total = 0.0
+        if layout == GRAM:
+            return gradient[j] + image[j]
+        column = values[starts[j] : starts[j + 1]]
+        if layout == DENSE:
+            for at in range(column.size):
+                total += column[at] * image[at]
+        else:
+            where = rows[starts[j] : starts[j + 1]]
+            for at in range(column.size):
+                total += column[at] * image[where[at]]
+        return gradient[j] + ridge[j] * (x[j] - centre[j]) + total
+
+    def move(j: int, new: float) -> None:
+        step = new - x[j]
+        if step != 0.0:
+            x[j] = new
+            column = values[starts[j] : starts[j + 1]]
+            if layout == SPARSE:
+                where = rows[starts[j] : starts[j + 1]]
+                for at in range(column.size):
+                    image[where[at]] += step * column[at]
+            else:
+                for at in range(column.size):
+                    image[at] += step * column[at]
+
+    def prox(j: int, v: float, curvature: float) -> float:
+        off_kink = min(max(table[2, j], v - table[1, j] / curvature), v - table[0, j] / curvature)
+        return min(max(off_kink, table[3, j]), table[4, j])
+
+    old, slopes, trial = np.empty(x.size), np.empty(x.size), np.empty(x.size)
+    progress = 0.0
+    for block in order:
+        first, last = edges[block], edges[block + 1]
+        if radii[block] == 0.0:
+            j = members[first]
+            new = prox(j, x[j] - slope(j) / diagonal[j], diagonal[j])
+            progress += diagonal[j] * (new - x[j]) ** 2
+            move(j, new)
+            continue
+        trace = 0.0
+        for k in range(first, last):
+            old[k], slopes[k] = x[members[k]], slope(members[k])
+            trace += diagonal[members[k]]
+        while True:
+            curvature, square = curvatures[block], 0.0
+            for k in range(first, last):
+                trial[k] = prox(members[k], old[k] - slopes[k] / curvature, curvature)
+                square += trial[k] ** 2
+            reach = curvature * np.sqrt(square)
+            shrink = 1.0 - radii[block] / reach if reach > radii[block] else 0.0
+            square = bend = 0.0
+            for k in range(first, last):
+                move(members[k], shrink * trial[k])
+                square += (x[members[k]] - old[k]) ** 2
+            if square == 0.0 or curvature >= trace:
+                break
+            for k in range(first, last):
+                bend += (slope(members[k]) - slopes[k]) * (x[members[k]] - old[k])
+            if not bend > 1.5 * curvature * square:
+                break
+            curvatures[block] = min(bend / square, trace)
+        progress += curvature * square
+    return progress
