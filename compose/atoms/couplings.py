@@ -10,8 +10,8 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import ROUNDING, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
-from compose.atoms.roots import row_dots
-from compose.atoms.sublinear import TINY, Sublinear, increasing_roots, quotients
+from compose.atoms.roots import TINY, row_dots, solve_increasing
+from compose.atoms.sublinear import Sublinear, quotients, row_numbers
 from compose.errors import DataError
 
 
@@ -70,14 +70,15 @@ class RelativeEntropy(Coupling):
         outside = ~((V[:, 1] < 0) & (V[:, 0] - 1 <= _log(-V[:, 1])))
         a, b = V[outside, 0] - 1, V[outside, 1]
 
-        def balance(logs: Array) -> tuple[Array, Array]:
+        def balance(logs: Array, a: Array, b: Array) -> tuple[Array, Array, Array]:
             ratios = np.exp(logs)
-            return ratios * (b + ratios) + logs - a, ratios * (b + 2 * ratios) + 1
+            size = ratios * (np.abs(b) + ratios) + np.abs(logs) + np.abs(a)
+            return ratios * (b + ratios) + logs - a, ratios * (b + 2 * ratios) + 1, size
 
         # A ratio r above 1 has r·(b + r) ≤ a.
         reach = np.sqrt(np.maximum(a, 0.0))
         largest = np.where(b > 0, np.minimum(reach, quotients(a, b)), reach - b)
-        logs = increasing_roots(balance, -np.inf, np.inf, np.minimum(a, np.log(np.maximum(largest, 1.0))))
+        logs = solve_increasing(balance, -np.inf, a, np.log(np.maximum(largest, 1.0)), a, b)
         ratios = np.exp(logs)
         # The larger entry comes from its own equation and the smaller from the ratio, so neither cancels.
         larger = np.maximum(np.where(logs > 0, a - logs, b + ratios), 0.0)
@@ -143,14 +144,14 @@ class QuadOverLin(Coupling):
         outside = squares > -4 * b
         squares, b = squares[outside], b[outside]
 
-        def balance(y: Array) -> tuple[Array, Array]:
+        def balance(y: Array, squares: Array, b: Array) -> tuple[Array, Array, Array]:
             pull = squares / (y + 2) ** 2
-            return y - b - pull, 1 + 2 * pull / (y + 2)
+            return y - b - pull, 1 + 2 * pull / (y + 2), y + np.abs(b) + pull
 
         # (y + 2)²(y - b) = ‖x‖², where y - b is at most the divisor here.
         least = np.sqrt(quotients(squares, np.maximum(-b, 0.0) + np.cbrt(squares))) - 2
         y = np.zeros(len(V))
-        y[outside] = np.maximum(increasing_roots(balance, -np.inf, np.inf, np.maximum(np.maximum(b, least), 0.0)), 0.0)
+        y[outside] = solve_increasing(balance, 0.0, np.inf, np.maximum(b, least), squares, b)
         points, duals = V * (y / (y + 2))[:, None], V * (2 / (y + 2))[:, None]
         points[:, -1], duals[:, -1] = y, np.where(outside, -_head_squares(duals) / 4, V[:, -1])
         return points, duals
@@ -237,16 +238,18 @@ def _split_at_mean(V: Array, powers: Array) -> tuple[Array, Array]:
     with np.errstate(divide="ignore"):
         log_halves = np.log(np.abs(V) / 2)
 
-    def parts(log_means: Array) -> tuple[Array, Array, Array]:
-        products = log_powers + log_means[:, None]
-        middle = np.logaddexp(2 * log_halves, products) / 2
-        larger = np.logaddexp(log_halves, middle)
-        return np.where(V > 0, larger, products - larger), np.where(V > 0, products - larger, larger), middle
+    def parts(log_means: Array, rows: Array | slice) -> tuple[Array, Array, Array]:
+        products, positive = log_powers + log_means[:, None], V[rows] > 0
+        middle = np.logaddexp(2 * log_halves[rows], products) / 2
+        larger = np.logaddexp(log_halves[rows], middle)
+        return np.where(positive, larger, products - larger), np.where(positive, products - larger, larger), middle
 
-    def balance(log_means: Array) -> tuple[Array, Array]:
-        log_points, log_pushes, middle = parts(log_means)
-        return (log_pushes - log_powers) @ powers, np.exp(log_points - middle) @ powers / 2
+    def balance(log_means: Array, rows: Array) -> tuple[Array, Array, Array]:
+        log_points, log_pushes, middle = parts(log_means, rows)
+        size = 1 + (np.abs(log_pushes) - log_powers) @ powers
+        return (log_pushes - log_powers) @ powers, np.exp(log_points - middle) @ powers / 2, 2 * size
 
-    most = 2 * np.log1p(np.sqrt(np.maximum(V.max(axis=1), 0.0)))
-    log_points, log_pushes, _ = parts(increasing_roots(balance, -3000.0 / powers.min(), most, most))
+    most = 2 * np.log1p(np.sqrt(np.maximum(V.max(axis=1, keepdims=True), 0.0)))
+    log_means = solve_increasing(balance, -3000.0 / powers.min(), most, most, row_numbers(V))
+    log_points, log_pushes, _ = parts(log_means[:, 0], slice(None))
     return np.exp(log_points), -np.exp(log_pushes)

@@ -7,8 +7,8 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
-from compose.atoms.roots import row_lengths
-from compose.atoms.sublinear import TINY, Norm, increasing_roots, project_simplex, quotients, water_levels
+from compose.atoms.roots import TINY, row_lengths, solve_increasing
+from compose.atoms.sublinear import Norm, project_simplex, quotients, row_numbers, water_levels
 from compose.errors import DataError
 from compose.kernels.rows import measure_rows, split_rows
 
@@ -182,26 +182,28 @@ def _split_at_power_ball(V: Array, radii: Weights, q: float) -> tuple[Array, Arr
     sizes, signed_radii = np.abs(V[outside]) / radii[outside], np.sign(V[outside]) * radii[outside]
     log_sizes = np.log(np.maximum(sizes, TINY))
 
-    def log_entries(log_multipliers: Array) -> Array:
-        def balance(logs: Array) -> tuple[Array, Array]:
-            total = np.logaddexp(logs, log_multipliers + (q - 1) * logs)
-            return total - log_sizes, (q - 1) + (2 - q) * np.exp(logs - total)
+    def balance(logs: Array, log_multipliers: Array, targets: Array) -> tuple[Array, Array, Array]:
+        total = np.logaddexp(logs, log_multipliers + (q - 1) * logs)
+        share = np.exp(logs - total)
+        size = 1 + np.abs(targets) + (1 - share) * np.abs(log_multipliers)
+        return total - targets, (q - 1) + (2 - q) * share, 4 * size
 
-        start = np.minimum(log_sizes, (log_sizes - log_multipliers) / (q - 1))
-        return increasing_roots(balance, start - max(1.0, 1 / (q - 1)), start, start)
+    def log_entries(log_multipliers: Array, targets: Array) -> Array:
+        start = np.minimum(targets, (targets - log_multipliers) / (q - 1))
+        return solve_increasing(balance, start - max(1.0, 1 / (q - 1)), start, start, log_multipliers, targets)
 
-    def shortfall(log_multipliers: Array) -> tuple[Array, Array]:
-        logs = log_entries(log_multipliers)
-        top = logs.max(axis=1, keepdims=True)
-        powers = np.exp(q * (logs - top))
-        total = powers.sum(axis=1, keepdims=True)
-        rest = np.minimum(np.exp(log_multipliers + (q - 1) * logs - log_sizes), 1.0)
-        slopes = (powers * rest / (1 + (q - 2) * rest)).sum(axis=1, keepdims=True)
-        return -top - np.log(total) / q, slopes / total
+    def shortfall(log_multipliers: Array, rows: Array) -> tuple[Array, Array, Array]:
+        logs = log_entries(log_multipliers[:, None], log_sizes[rows])
+        top = logs.max(axis=1)
+        powers = np.exp(q * (logs - top[:, None]))
+        totals = powers.sum(axis=1)
+        rest = np.minimum(np.exp(log_multipliers[:, None] + (q - 1) * logs - log_sizes[rows]), 1.0)
+        slopes = (powers * rest / (1 + (q - 2) * rest)).sum(axis=1) / totals
+        return -top - np.log(totals) / q, slopes, 8 * (1 + np.abs(top) + slopes * np.abs(log_multipliers))
 
     most = np.log(_power_norms(sizes, q / (q - 1)))[:, None]  # λ is the dual norm of v - y.
-    log_multipliers = increasing_roots(shortfall, most - 50.0, most, most)
-    logs = log_entries(log_multipliers)
+    log_multipliers = solve_increasing(shortfall, most - 50.0, most, most, row_numbers(sizes))
+    logs = log_entries(log_multipliers, log_sizes)
     entries = np.exp(logs)
     rests = np.where(2 * entries < sizes, sizes - entries, np.exp(log_multipliers + (q - 1) * logs))
     within[outside] = signed_radii * entries / np.maximum(_power_norms(entries, q), 1.0)[:, None]

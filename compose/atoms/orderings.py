@@ -9,16 +9,8 @@ from compose.arrays import Array, Matrix, Weights
 from compose.atoms.base import ROUNDING, ConvexAtom, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
 from compose.atoms.norms import magnitude_bounds
-from compose.atoms.roots import row_dots
-from compose.atoms.sublinear import (
-    TINY,
-    Norm,
-    Sublinear,
-    increasing_roots,
-    project_simplex,
-    scale_to_total,
-    water_levels,
-)
+from compose.atoms.roots import TINY, row_dots, solve_increasing
+from compose.atoms.sublinear import Norm, Sublinear, project_simplex, row_numbers, scale_to_total, water_levels
 from compose.errors import DataError
 from compose.kernels.rows import pool_rows
 
@@ -99,7 +91,7 @@ class Max(Sublinear):
         return U.max(axis=1)
 
     def subgradient(self, U: Array) -> Array:
-        largest = U == U.max(axis=1, keepdims=True)
+        largest = np.equal(U, U.max(axis=1, keepdims=True))
         return largest / np.maximum(largest.sum(axis=1, keepdims=True), 1)
 
     def prox(self, V: Array, steps: Weights) -> Array:
@@ -269,12 +261,13 @@ class LogSumExp(ConvexAtom):
 
         below = V - V.max(axis=1, keepdims=True)
 
-        def excess(shifts: Array) -> tuple[Array, Array]:
-            moves = wrightomega(below + shifts)
-            return moves.sum(axis=1, keepdims=True) - steps, (moves / (1 + moves)).sum(axis=1, keepdims=True)
+        def excess(shifts: Array, rows: Array, totals: Weights) -> tuple[Array, Array, Array]:
+            moves = wrightomega(below[rows] + shifts[:, None])
+            slopes = (moves / (1 + moves)).sum(axis=1)
+            return moves.sum(axis=1) - totals, slopes, 4 * (totals + slopes * np.abs(shifts))
 
         start = np.log(steps) - water_levels(below, steps)
-        moves = wrightomega(below + increasing_roots(excess, -np.inf, np.inf, start))
+        moves = wrightomega(below + solve_increasing(excess, -np.inf, np.inf, start, row_numbers(V), steps))
         return moves / moves.sum(axis=1, keepdims=True)
 
     def prox(self, V: Array, steps: Weights) -> Array:

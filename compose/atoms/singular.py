@@ -10,6 +10,8 @@ from compose.arrays import EPSILON, Array
 EXACT = 1e-12
 #: With fewer rows or columns than this, an SVD costs less than the calls that would avoid it.
 SMALL = 24
+#: Squared singular values above this share of their sum have roots good to about 1e-12 of the largest.
+GRAM_FLOOR = 1e-8
 
 
 def adjoint(A: Array) -> Array:
@@ -34,14 +36,14 @@ def spectral_norms(stack: Array) -> Array:
 
 
 def nuclear_norms(stack: Array) -> Array:
-    side = min(stack.shape[1:])
-    if side >= SMALL and max(stack.shape[1:]) >= 2 * side:
-        squares = np.maximum(np.linalg.eigvalsh(_small_gram(stack)), 0.0)
-        noise = EPSILON * squares[:, -1:]
-        norms = np.sqrt(squares).sum(axis=1)
-        if (np.sqrt(squares + noise).sum(axis=1) <= (1 + 10 * EXACT) * norms).all():
-            return norms
-    return np.linalg.svd(stack, compute_uv=False).sum(axis=1)
+    tall = stack if stack.shape[1] >= stack.shape[2] else stack.swapaxes(1, 2)  # LAPACK is faster on these.
+    _, m, n = tall.shape
+    if n >= SMALL and m >= 2 * n:
+        gram = _small_gram(tall)
+        floors = GRAM_FLOOR * np.trace(gram, axis1=1, axis2=2).real
+        if is_definite(gram - floors[:, None, None] * np.eye(n)):
+            return np.sqrt(np.linalg.eigvalsh(gram)).sum(axis=1)
+    return np.linalg.svd(tall, compute_uv=False).sum(axis=1)
 
 
 def shrink(A: Array, threshold: float, accuracy: float, spare: int = 0) -> tuple[Array, Array, int] | None:

@@ -18,7 +18,7 @@ Spectrum = Callable[[Array], Array]
 
 def _on_finite(measure: Spectrum, stack: Array) -> Array:
     """LAPACK raises on the overflow that a diverging run leaves; its value is infinite."""
-    finite = np.isfinite(stack).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(stack).all(axis=(1, 2)))
     if finite.all():
         return measure(stack)
     return np.where(finite, measure(np.where(finite[:, None, None], stack, 0.0)), np.inf)

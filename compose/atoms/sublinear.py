@@ -1,13 +1,9 @@
 """What the support functions share: each is known by its dual set, on which its conjugate is zero."""
 
-from collections.abc import Callable
-
 import numpy as np
 
-from compose.arrays import EPSILON, Array, Weights
+from compose.arrays import Array, Weights
 from compose.atoms.base import ROUNDING, ConvexAtom
-
-TINY = float(np.finfo(float).tiny)
 
 
 class Sublinear(ConvexAtom):
@@ -80,25 +76,6 @@ def project_simplex(V: Array, totals: Weights) -> Array:
     return np.maximum(below - water_levels(below, totals), 0.0)
 
 
-def increasing_roots(
-    equation: Callable[[Array], tuple[Array, Array]], low: Weights, high: Weights, start: Array, unit: Weights = 1.0
-) -> Array:
-    """Entry by entry, the root in [low, high] of an increasing function that gives its value and slope.
-
-    Newton's method, which bisects when a step leaves the bracket. A convex function approached from the right, or
-    a concave one from the left, needs no finite bracket. Roots smaller than `unit` are found relative to it.
-    """
-    point, done = start, np.zeros(start.shape, dtype=bool)
-    for _ in range(200):
-        value, slope = equation(point)
-        low, high = np.where(value < 0, point, low), np.where(value > 0, point, high)
-        with np.errstate(all="ignore"):
-            newton = point - value / slope
-            size = np.abs(point) + unit
-            arrived = ~(np.abs(newton - point) > 1e-13 * size) & (slope > 0)
-            moved = np.where(arrived | ((newton > low) & (newton < high)), newton, (low + high) / 2)
-        point = np.where(done | (value == 0), point, moved)
-        done |= arrived | (value == 0) | np.isnan(value) | (high - low <= 4 * EPSILON * size)
-        if done.all():
-            break
-    return point
+def row_numbers(V: Array) -> Array:
+    """A column that tells an equation which rows its remaining unknowns belong to."""
+    return np.arange(len(V))[:, None]

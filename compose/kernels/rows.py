@@ -7,6 +7,10 @@ import numpy as np
 from compose.arrays import Array
 from compose.kernels.jit import kernel
 
+TINY = float(np.finfo(float).tiny)
+#: Rows taken at a time, so that their roots and quotients have a loop of their own, which is vectorised.
+BLOCK = 256
+
 
 @kernel()
 def measure_rows(V: Array, lengths: Array) -> None:
@@ -29,24 +33,30 @@ def split_rows(V: Array, radius: float, radii: Array | None, beyond: bool, out: 
 
     def share(squares: float, i: int) -> float:
         reach = radius if radii is None else radii[i]
-        length = math.sqrt(squares)
-        within = reach / length if length > reach else 1.0
+        within = reach / max(math.sqrt(squares), reach, TINY)
         return 1.0 - within if beyond else within
 
     rows, width = V.shape
-    if width == 2:
+    if width == 2 and V.strides[0] == V.itemsize:
         for i in range(rows):
             first, second = V[i, 0], V[i, 1]
             factor = share(first * first + second * second, i)
             out[i, 0], out[i, 1] = factor * first, factor * second
         return
-    for i in range(rows):
-        squares = 0.0
-        for j in range(width):
-            squares += V[i, j] * V[i, j]
-        factor = share(squares, i)
-        for j in range(width):
-            out[i, j] = factor * V[i, j]
+    factors = np.empty(BLOCK)
+    for start in range(0, rows, BLOCK):
+        count = min(BLOCK, rows - start)
+        block, result = V[start : start + count], out[start : start + count]
+        for i in range(count):
+            squares = 0.0
+            for j in range(width):
+                squares += block[i, j] * block[i, j]
+            factors[i] = squares
+        for i in range(count):
+            factors[i] = share(factors[i], start + i)
+        for i in range(count):
+            for j in range(width):
+                result[i, j] = factors[i] * block[i, j]
 
 
 @kernel()
