@@ -167,7 +167,7 @@ def broadcast(x: Expression, shape: Shape, is_complex: bool = False) -> Expressi
     return Map(x, spread(x, shape, is_complex), shape, _UNSEEN, is_complex=is_complex)
 
 
-def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name: str, **options: Any) -> Expression:
+def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name: str, /, **options: Any) -> Expression:
     """Concatenate the pieces, each read in the shape given for it, along an axis."""
     if not pieces:
         raise ShapeError(f"{name} was given an empty list. It needs at least one expression.")
@@ -192,6 +192,16 @@ def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name:
     blocks = np.split(positions_of(stacked), np.cumsum([piece.size for piece in pieces[:-1]], dtype=int))
     positions = np.concatenate([block.reshape(other) for block, other in zip(blocks, shapes, strict=True)], axis)
     return Alias(take(stacked, positions, _UNSEEN), notation, tuple(pieces))
+
+
+def as_rows(x: Expression, axis: Axis, keepdims: bool) -> tuple[Expression, Shape]:
+    """A matrix with one row for each result of a reduction along the axes, and the shape of those results."""
+    refuse_logistic(x, "a reduction")
+    axes = axes_of(x, axis)
+    shape = reduced_shape(x.shape, axes, keepdims)
+    order = tuple(other for other in range(x.ndim) if other not in axes) + axes
+    moved = x if order == tuple(range(x.ndim)) else transpose(x, order)
+    return viewed(moved, (math.prod(shape), x.size // math.prod(shape))), shape
 
 
 def layers(pieces: Sequence[Expression], shape: Shape) -> Expression:

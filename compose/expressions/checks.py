@@ -42,7 +42,9 @@ def _explain_unknown(expression: Expression) -> str:
 def _explain_objective(objective: Objective) -> str:
     if not objective.expression.is_dcp():
         return _explain_unknown(objective.expression)
-    wanted, found, other = ("convex", "concave", "Maximize") if objective.sign > 0 else ("concave", "convex", "Minimize")
+    wanted, found, other = (
+        ("convex", "concave", "Maximize") if objective.sign > 0 else ("concave", "convex", "Minimize")
+    )
     term, sign = next(pair for pair in additive_terms(objective.expression) if not pair[0].is_affine())
     return (
         f"{type(objective).__name__} needs a {wanted} objective, but the term {'-' * (sign < 0)}{short(term)} is "

@@ -134,6 +134,14 @@ def fixed_number(value: Any, role: str) -> float:
     return float(number.item())
 
 
+def fixed_array(value: Any, role: str) -> Array:
+    """An option that must be real data, known when the model is built."""
+    array = literal(as_expression(value, role))
+    if array is None or array.dtype.kind == "c":
+        raise DataError(f"Fixed real numbers are needed for {role}, not {value!r:.60}.")
+    return array
+
+
 def current_value(expression: Expression) -> Matrix:
     """The value of a constant expression, without a copy of plain data; sums and multiples of sparse data stay so."""
     if hasattr(expression, "data"):
@@ -153,6 +161,11 @@ def current_value(expression: Expression) -> Matrix:
         else:
             values[node] = current_value(node)
     return values[expression]
+
+
+def dense_value(expression: Expression) -> Array:
+    value = current_value(expression)
+    return value.toarray() if sp.issparse(value) else value
 
 
 class Derived(Generic[Result]):

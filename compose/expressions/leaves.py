@@ -10,7 +10,7 @@ from compose.arrays import Array, Matrix, flatten
 from compose.errors import DataError, DCPError, ShapeError
 from compose.expressions import data, notation
 from compose.expressions.base import Expression, UsageError, require_real, require_square
-from compose.expressions.constants import as_expression, current_value
+from compose.expressions.constants import as_expression, dense_value
 
 
 class Leaf(Expression):
@@ -127,8 +127,7 @@ class Variable(Leaf):
     def _bound(self, given: Expression | None, signed: bool, tighter: np.ufunc) -> Array | None:
         if given is None:
             return np.zeros(self.size) if signed else None
-        value = current_value(given)
-        bound = np.broadcast_to(value.toarray() if given._sparse else value, self.shape).flatten()
+        bound = np.broadcast_to(dense_value(given), self.shape).flatten()
         return tighter(bound, 0.0) if signed else bound
 
     @property

@@ -3,16 +3,16 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from compose import operators as ops
 from compose.arrays import Array, Matrix, Shape
 from compose.errors import DataError
 from compose.expressions import data
 from compose.expressions.base import Expression, Input
-from compose.expressions.constants import Derived, current_value, matrix_operator
+from compose.expressions.constants import Derived, dense_value, matrix_operator
 from compose.expressions.notation import PRODUCT, SUM, UNARY, Notation, short
 from compose.expressions.traversal import walk
 
@@ -81,6 +81,10 @@ class Linear(Expression):
         """The constant children that are inside the operators."""
         return ()
 
+    def signature(self) -> Any:
+        """What tells two nodes of one class, shape and children apart."""
+        return None
+
     def _build(self) -> list[ops.Operator]:
         raise NotImplementedError
 
@@ -109,6 +113,9 @@ class Map(Linear):
         super().__init__(shape, (child,), is_complex, notation, (child,), [(child, increasing, False)])
         self._operator = operator
 
+    def signature(self) -> Any:
+        return self._operator
+
     def _build(self) -> list[ops.Operator]:
         return [self._operator]
 
@@ -127,6 +134,9 @@ class Add(Linear):
         if left._logistic or right._logistic:
             self._logistic = True
             self._beside_logistic = any(child._beside_logistic or not child._logistic for child in pair)
+
+    def signature(self) -> Any:
+        return self.signs
 
     def _build(self) -> list[ops.Operator]:
         return [spread(child, self.shape, self.is_complex, s) for child, s in zip(self.args, self.signs, strict=True)]
@@ -214,10 +224,12 @@ class Product(Weighted):
         self._sparse = child._sparse and not factor.shape
         self._logistic, self._beside_logistic = child._logistic, child._beside_logistic
 
+    def signature(self) -> Any:
+        return self.divides
+
     def weights(self) -> Array:
         factor = self.args[0]
-        value = current_value(factor)
-        weights = value.toarray() if sp.issparse(value) else value
+        weights = dense_value(factor)
         if self.divides:
             if not weights.all():
                 raise DataError(f"{short(self)} divides by zero. Remove the zeros from {short(factor, 60)}.")
@@ -256,6 +268,9 @@ class MatMul(Weighted):
         super().__init__(factor, child, shape, notation, (child, factor) if on_right else (factor, child))
         self.on_right = on_right
 
+    def signature(self) -> Any:
+        return self.on_right
+
     def _build(self) -> list[ops.Operator]:
         factor, child = self.args
         operator = matrix_operator(factor, self.on_right)
@@ -270,6 +285,22 @@ class MatMul(Weighted):
         if after > 1:
             operator = ops.chain(_swap(before, after, rows), ops.chain(operator, _swap(before, columns, after)))
         return [operator if child.is_complex else ops.chain(operator, spread(child, child.shape, True))]
+
+
+class Convolution(Weighted):
+    """A child convolved with a real constant kernel."""
+
+    def __init__(self, kernel: Expression, child: Expression, shape: Shape, notation: Notation, mode: str) -> None:
+        super().__init__(kernel, child, shape, notation, (kernel, child))
+        self.mode = mode
+
+    def signature(self) -> Any:
+        return self.mode
+
+    def _build(self) -> list[ops.Operator]:
+        kernel, child = self.args
+        operator = ops.convolution(dense_value(kernel), child.shape, self.mode)
+        return [ops.along_axis(operator, 1, 2) if child.is_complex else operator]
 
 
 def _swap(before: int, first: int, second: int) -> ops.Operator:

@@ -7,6 +7,7 @@ import numpy as np
 
 from compose.arrays import Array, Shape
 from compose.atoms import ConvexAtom
+from compose.errors import DataError
 from compose.expressions.base import Expression
 from compose.expressions.constants import Derived, current_value
 from compose.expressions.notation import Notation, call, short
@@ -72,6 +73,13 @@ class Apply(Expression):
         rows = flat.reshape(self.row_width, self.rows).T if self.strided else flat.reshape(self.rows, self.row_width)
         return np.asarray(atom.values(atom.nearest(rows) if clip else rows), dtype=float)
 
+    def check(self) -> None:
+        if self._constant and not np.isfinite(evaluate(self)).all():
+            raise DataError(
+                f"The data {short(self.operands[0], 60)} lies outside the domain of {self._atom.name}, or makes it "
+                "overflow, so this constant is not finite. Correct or rescale the data."
+            )
+
     def broken_rule(self) -> str:
         for child, direction in zip(self.operands, self._directions, strict=True):
             if not (child._affine or (direction > 0 and child._convex) or (direction < 0 and child._concave)):
@@ -99,6 +107,8 @@ class Alias(Expression):
         self.notation = notation
         self._convex, self._concave = body._convex, body._concave
         self._nonneg, self._nonpos = nonneg or body.is_nonneg(), nonpos or body.is_nonpos()
+        if self.size == 1 and any(operand._logistic for operand in operands):
+            self._logistic = self._beside_logistic = True
 
     @property
     def body(self) -> Expression:
@@ -111,9 +121,17 @@ class Alias(Expression):
         return values[0]
 
 
-def called(name: str, body: Expression, *operands: Expression, **options: Any) -> Expression:
-    """The body, printed as a call."""
-    return Alias(body, call(name, len(operands), **options), operands)
+def called(
+    name: str,
+    body: Expression,
+    *operands: Expression,
+    settings: tuple[Any, ...] = (),
+    nonneg: bool = False,
+    nonpos: bool = False,
+    **options: Any,
+) -> Expression:
+    """The body, printed as a call on the operands, then the settings, then the options."""
+    return Alias(body, call(name, len(operands), *settings, **options), operands, nonneg, nonpos)
 
 
 def unaliased(expression: Expression) -> Expression:
