@@ -1,6 +1,6 @@
 """The one intermediate form: <linear, x> + constant + Σ function(operator x + offset)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -9,6 +9,7 @@ import numpy as np
 from compose.arrays import Array, dot
 from compose.atoms import ConvexAtom
 from compose.functions import Function
+from compose.functions.domain import domain_of
 from compose.operators import Operator, Select
 
 Kind = Literal["smooth", "prox", "composed"]
@@ -102,6 +103,11 @@ class Form:
                 taken[term.selection.key] = True
         return tuple(kinds)
 
+    @property
+    def signature(self) -> list[tuple[str, int, tuple[int, ...]]]:
+        """Forms with equal signatures can share duals."""
+        return [(term.function.name, term.function.size, term.sources) for term in self.terms]
+
     def indices(self, *kinds: Kind) -> list[int]:
         return [i for i, kind in enumerate(self.kinds) if kind in kinds]
 
@@ -119,3 +125,10 @@ class Form:
         for definition in self.definitions:
             x[definition.block.start : definition.block.stop] = definition.values(x)
         return x
+
+    def feasibility(self) -> "Form":
+        """The search for any point in the domain."""
+        terms = [
+            replace(term, function=domain_of(term.function)) for term in self.terms if not term.function.full_domain
+        ]
+        return Form(tuple(terms), np.zeros(self.size), 0.0, self.blocks)

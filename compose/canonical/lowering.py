@@ -176,7 +176,9 @@ class Canonicalizer:
                 self._operators[affine] = known.get(affine) or layout.operator(affine)
             return self._operators[affine]
 
-        terms = tuple(Term(function, operator(affine), affine.offset, (source,)) for function, affine, source in pending)
+        terms = tuple(
+            Term(function, operator(affine), affine.offset, (source,)) for function, affine, source in pending
+        )
         arguments = [self._affine(node.argument) for node in atoms]
         definitions = tuple(
             Definition(layout.blocks[node], node.atom, operator(argument), argument.offset, node.strided)

@@ -1,1 +1,6 @@
-"""Which method to run, why not the others, and with which steps."""
+"""Which method to run, and why not the others."""
+
+from compose.planner.choice import Choice
+from compose.planner.registry import METHODS
+
+__all__ = ["METHODS", "Choice"]

@@ -92,4 +92,6 @@ def _substituted(form: Form, index: int, block: range, select: Select, target: A
             if b != block
         ),
     )
-    return Rewritten(reduced, (f"eliminated a variable of size {len(block)} that an equation determines",), enter, restore)
+    return Rewritten(
+        reduced, (f"eliminated a variable of size {len(block)} that an equation determines",), enter, restore
+    )

@@ -118,5 +118,9 @@ def _one_norm(form: Form, weights: dict[int, Array], cluster: dict[int, Select])
         signs[kept] = duals[0] / total[kept] if duals else 0.0
         return [signs[s.key] * np.sign(s.weights) * weights[i] for i, s in cluster.items()]
 
-    terms = [Term(WeightedSum(Abs(), compact(total[kept]), kept.size, 1), coordinates(kept, form.size))] if kept.size else []
+    terms = (
+        [Term(WeightedSum(Abs(), compact(total[kept]), kept.size, 1), coordinates(kept, form.size))]
+        if kept.size
+        else []
+    )
     return Replacement(list(cluster), terms, split, "added up l1 norms of the same coordinates" * (len(cluster) > 1))

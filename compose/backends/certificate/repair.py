@@ -1,0 +1,194 @@
+"""The least change to the duals that cancels their residual.
+
+It is a Newton step seen from the dual side, so ill-conditioning cannot hide behind a small residual: the change is
+then large, and so is the gap.
+"""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from compose.arrays import Array, Weights, compact, dot, length
+from compose.backends.base import CALL_COST
+from compose.backends.certificate.dual import Absorbers, Dual
+from compose.canonical.form import Form
+from compose.operators import NormalSystem, Operator, Select, as_operator, chain, transpose
+from compose.operators.matrices import to_dense
+
+#: How much more readily a dual moves at a kink than on a curved term, and how much less on a flat piece.
+KINK_WEIGHT = 1e4
+#: Up to this much work an SVD is used, which does not square the condition number.
+MOST_SVD_WORK = 2e7
+#: The largest dense Hessian that stands for itself rather than being replaced by its diagonal.
+MOST_HESSIAN_ROWS = 200
+
+
+class Repair:
+    """Cancels the residual in the coordinates `free` and along the columns of `flats`.
+
+    A term's dual moves by -W·A·z, where W is its entry in `weights`: a number, a diagonal or a small matrix.
+    """
+
+    def __init__(self, form: Form, weights: dict[int, Weights], free: Array, flats: Array | None = None) -> None:
+        self.form, self.weights, self.free = form, weights, free
+        self.flats = np.zeros((form.size, 0)) if flats is None else flats
+        self._rows = sum(form.terms[index].function.size for index in weights)
+        self._unknowns = free.size + self.flats.shape[1]
+        self._work = self._rows * self._unknowns * min(self._rows, self._unknowns)
+        self.is_dense = bool(self.flats.size) or (self._work <= MOST_SVD_WORK and self._rows * self._unknowns < 1e6)
+
+    @cached_property
+    def _system(self) -> NormalSystem:
+        operators = [self._restricted(self.form.terms[index].operator) for index in self.weights]
+        return NormalSystem(operators, self.free.size, not any(map(np.ndim, self.weights.values())))
+
+    def _restricted(self, operator: Operator) -> Operator:
+        if self.free.size == self.form.size:
+            return operator
+        if operator.entries <= 2 * operator.cost:
+            return as_operator(operator.columns(self.free))
+        return chain(operator, transpose(Select(self.free, 1.0, self.form.size)))
+
+    @property
+    def cost(self) -> float:
+        if self.is_dense:
+            return 100 * CALL_COST + 4 * self._work
+        return 100 * CALL_COST + self._system.factor_cost + 3 * self._system.solve_cost
+
+    @property
+    def is_exact(self) -> bool:
+        return self.is_dense or self._system.exact
+
+    @cached_property
+    def _solve(self) -> Callable[[Array], Array]:
+        if not self.is_dense:
+            diagonals = [np.diagonal(w) if np.ndim(w) == 2 else w for w in self.weights.values()]
+            return self._system.factor(diagonals, 0.0)
+        blocks = [np.zeros((1, self._unknowns))]
+        for index, weight in self.weights.items():
+            operator = self.form.terms[index].operator
+            block = to_dense(operator.columns(self.free)) if self.free.size else np.zeros((operator.shape[0], 0))
+            if self.flats.size:
+                block = np.hstack([block, operator.apply_many(self.flats)])
+            blocks.append(_root_times(weight, block))
+        stacked = np.vstack(blocks)
+        lengths = np.sqrt(np.einsum("ij,ij->j", stacked, stacked))
+        lengths[lengths == 0] = 1.0
+        stacked /= lengths
+        if not np.isfinite(stacked).all():
+            return np.zeros_like
+        if len(stacked) > 2 * self._unknowns:
+            stacked = np.linalg.qr(stacked, mode="r")
+        _, values, basis = np.linalg.svd(stacked, full_matrices=False)
+        kept = values > 1e-13 * values[0]
+        basis, squares = basis[kept] / lengths, values[kept] ** 2
+        return lambda residual: (basis @ residual / squares) @ basis
+
+    def direction(self, residual: Array) -> Array:
+        """z, which is minus the Newton step."""
+        if not self._unknowns or not self.weights:
+            return np.zeros(self.form.size)
+        solution = self._solve(np.concatenate([residual[self.free], residual @ self.flats]))
+        z = self.flats @ solution[self.free.size :]
+        z[self.free] += solution[: self.free.size]
+        return z if math.isfinite(dot(z, z)) else np.zeros(self.form.size)
+
+    def applied(self, dual: Dual, z: Array, travelled: Array) -> Dual:
+        """The duals after the change z, which brings all changes so far to `travelled`.
+
+        A smooth term that couples its entries takes its gradient at the new point, whose conjugate needs no formula.
+        """
+        new, conjugates = {}, {}
+        for index, weight in self.weights.items():
+            term = self.form.terms[index]
+            if term.function.smooth and term.function.full_domain and not term.function.separable:
+                u = dual.primal.arguments[index] - term.operator.apply(travelled)
+                value, new[index] = term.function.value_and_gradient(u)
+                conjugates[index] = dot(new[index], u) - value
+            else:
+                move = term.operator.apply(z)
+                new[index] = dual.ys[index] - (weight @ move if np.ndim(weight) == 2 else weight * move)
+        return dual.changed(new, conjugates)
+
+
+def _root_times(weight: Weights, block: Array) -> Array:
+    if np.ndim(weight) < 2:
+        return np.sqrt(np.reshape(weight, (-1, 1))) * block
+    scale = np.sqrt(np.maximum(np.diagonal(weight), 0.0))
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(weight / scale / scale[:, None])
+    return (vectors * np.sqrt(values * (values > 1e-14 * values[-1]))).T * scale @ block
+
+
+def curvature_weight(dual: Dual, index: int) -> Weights:
+    function, u = dual.form.terms[index].function, dual.primal.arguments[index]
+    if not function.has_hessian:
+        return uniform_weight(dual, index)
+    if function.separable or function.size > MOST_HESSIAN_ROWS:
+        weight = function.curvature(u)
+    else:
+        weight = function.hessian(u)
+        weight = weight if weight.ndim == 1 else to_dense(weight)
+    weight = np.where(np.isfinite(weight), weight, 0.0)
+    return compact(weight) if weight.ndim == 1 else weight
+
+
+def uniform_weight(dual: Dual, index: int) -> float:
+    """The size of a term's dual over the size of its argument."""
+    reach = length(dual.primal.arguments[index]) + 1e-3 * length(dual.primal.magnitude(index))
+    return length(dual.ys[index]) / reach if reach else 1.0
+
+
+def kinks(dual: Dual, index: int, gross: float) -> tuple[Array, Array]:
+    """For a separable term, the entries whose dual can move while the argument stays; and each entry's weight."""
+    function, u, y = dual.form.terms[index].function, dual.primal.arguments[index], dual.ys[index]
+    size = dual.primal.magnitude(index) + np.abs(u)
+    size = np.where(size > 0, size, size.max() or 1.0)
+    steps = size**2 * u.size / gross
+    centre, nudge = u + steps * y, 1e-4 * size
+    above, below = function.prox(centre + nudge, steps), function.prox(centre - nudge, steps)
+    # With no multipliers yet, a bound that is met exactly may still need one.
+    at_kink = above - below <= (1e-3 if y.any() else 1.1) * nudge
+    return at_kink, np.where(at_kink, KINK_WEIGHT, 1 / KINK_WEIGHT) / steps
+
+
+def free_repair(dual: Dual, absorbers: Absorbers) -> Repair:
+    """For the few directions, such as an intercept, that no absorber covers."""
+    form = dual.form
+    weights = {
+        index: _weight(dual, index)
+        for index, term in enumerate(form.terms)
+        if term.operator.selection() is None or term.operator.support()[absorbers.free].any()
+    }
+    return Repair(form, weights, absorbers.free, absorbers.flats)
+
+
+def _weight(dual: Dual, index: int) -> Weights:
+    function = dual.form.terms[index].function
+    if function.smooth:
+        return curvature_weight(dual, index)
+    if function.separable and function.has_prox:
+        return kinks(dual, index, dual.primal.gross(dual.ys) or 1.0)[1]
+    return uniform_weight(dual, index)
+
+
+def full_repairs(dual: Dual, absorbers: Absorbers) -> list[Repair]:
+    """For all coordinates: first with a weight for each entry, then with one a term, which keeps fast solves."""
+    form, gross = dual.form, dual.primal.gross(dual.ys) or 1.0
+    tight = np.ones(form.size, dtype=bool)
+    weights = {}
+    for index, term in enumerate(form.terms):
+        function = term.function
+        if function.smooth or not (function.separable and function.has_prox):
+            weights[index] = _weight(dual, index)
+            continue
+        at_kink, weights[index] = kinks(dual, index, gross)
+        for member in absorbers.members:
+            if member.index == index and member.select.injective:
+                tight[member.select.index[at_kink & (member.shares[member.select.key] > 0)]] = False
+    uniform = {
+        index: weight if not np.ndim(weight) else uniform_weight(dual, index) for index, weight in weights.items()
+    }
+    return [Repair(form, weights, np.flatnonzero(tight)), Repair(form, uniform, np.arange(form.size))]

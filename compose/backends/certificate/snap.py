@@ -1,0 +1,46 @@
+"""Exact zeros, bounds and plateaus in an answer, whichever method found it."""
+
+import numpy as np
+
+from compose.arrays import Array, length
+from compose.backends.certificate.optimality import Assessment, Certificate
+
+#: Prox steps in units of ‖argument‖/‖dual‖. The long one finds zeros even when the whole argument is only noise.
+LONG_STEP, SHORT_STEPS = 1e2, (1e-2, 1e-5)
+
+
+def snapped(certificate: Certificate, found: Assessment) -> Assessment:
+    """At a solution u = prox(u + t·y, t). Take that step on each prox term, if the point stays optimal."""
+    for zeros_first, step in ((True, SHORT_STEPS[0]), (False, SHORT_STEPS[0]), (False, SHORT_STEPS[1])):
+        x = _stepped(found, zeros_first, step)
+        if x is None:
+            break
+        trial = certificate.reassessed(found, x)
+        if trial.error <= min(certificate.tol, 30 * found.error + 1e-3 * certificate.tol):
+            return trial
+    return found
+
+
+def _stepped(found: Assessment, zeros_first: bool, share: float) -> Array | None:
+    """None if the point has its structure already."""
+    primal, form = found.primal, found.primal.form
+    x, changed = primal.x.copy(), False
+    for index in form.indices("prox") if found.dual else ():
+        assert found.dual is not None
+        term, u, y = form.terms[index], primal.arguments[index], found.dual.ys[index]
+        function, select = term.function, term.selection
+        if select is None or function.smooth or not (u.any() and y.any()):
+            continue
+        units = primal.scales.columns[select.key] / np.abs(select.weights) if function.separable else 1.0
+        natural = length(u * units) / length(y / units) / units**2
+        new = u
+        if zeros_first:
+            new = u * (function.prox(u + LONG_STEP * natural * y, LONG_STEP * natural) != 0)
+        new = function.prox(new + share * natural * y, share * natural)
+        if (np.abs(new - u) > 1e-12 * np.abs(u)).any() or _plateaus(new) > _plateaus(u):
+            x[select.key], changed = (new - term.shift) / select.weights, True
+    return x if changed else None
+
+
+def _plateaus(u: Array) -> int:
+    return int(np.count_nonzero(u[1:] == u[:-1]))

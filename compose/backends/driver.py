@@ -1,0 +1,288 @@
+"""Runs methods: stopping, limits, history, Ctrl-C, and the hand-over of a run that stalls."""
+
+import math
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from compose.backends import certificate as tests
+from compose.backends.base import Estimate, Iterate, Method
+from compose.backends.certificate import Assessment, Certificate
+from compose.backends.schedule import Schedule
+from compose.canonical.form import Form, Point
+from compose.canonical.rewrites import Rewritten
+
+Ending = Literal[
+    "optimal",
+    "unattained",
+    "infeasible",
+    "unbounded",
+    "stalled",
+    "diverged",
+    "iterations",
+    "time",
+    "callback",
+    "Ctrl-C",
+]
+
+DEFAULT_ITERATIONS = 100_000
+#: While a run has cost less than this (about 20 ms), it aims this far below `tol`, for the sake of x and the duals.
+CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
+#: Iterations before a rate is believed, and before a run with no progress is given up.
+LEAST_TRIAL, PATIENCE = 100, 4000
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method, and the rewrites that lead from the tested form to the one that it runs on."""
+
+    method: Method
+    rewritten: Rewritten
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class Successor:
+    """A method that can take over. `dependable` says that its estimate hardly depends on the conditioning."""
+
+    estimate: Estimate
+    dependable: bool
+    enter: Callable[[], Entrant]
+
+
+@dataclass(frozen=True)
+class Limits:
+    iterations: int | None = None
+    deadline: float = math.inf
+    #: Run the iteration as it is: no tighter aim, and no giving up.
+    literal: bool = False
+
+
+@dataclass(frozen=True)
+class Progress:
+    """A tested iterate."""
+
+    iteration: int
+    method: str
+    found: Assessment
+    state: Iterate | None
+
+
+@dataclass
+class Outcome:
+    ending: Ending
+    found: Assessment
+    iterations: int
+    methods: list[str]
+    lower_bound: float
+    notes: list[str] = field(default_factory=list)
+
+
+class Driver:
+    """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
+
+    def __init__(
+        self,
+        form: Form,
+        tol: float,
+        limits: Limits,
+        successors: Callable[[], list[Successor]],
+        observe: Callable[[Progress], bool],
+        watchful: bool = False,
+    ) -> None:
+        self.form, self.tol, self.limits = form, tol, limits
+        self.certificate = Certificate(form, tol)
+        self._find_successors, self._observe, self._watchful = successors, observe, watchful
+        self._iterations, self._work, self._test_work = 0, 0.0, 0.0
+        self._methods: list[str] = []
+        self._notes: list[str] = []
+        self._best: Assessment | None = None
+        self._latest: Assessment | None = None
+        self._current: Callable[[], Point] = form.origin
+
+    @cached_property
+    def _successors(self) -> list[Successor]:
+        return self._find_successors()
+
+    def run(self, entrant: Entrant, start: Point) -> Outcome:
+        self._current = lambda: start
+        with np.errstate(all="ignore"):
+            try:
+                ending = self._relay(entrant, start)
+            except KeyboardInterrupt:
+                ending = "Ctrl-C"
+            return self._conclude(ending)
+
+    def _relay(self, entrant: Entrant, start: Point) -> Ending:
+        self._methods.append(entrant.method.name)
+        if start.x.any() and not self.limits.literal and self.limits.iterations != 0:
+            self._test(start, self.tol, 0.2 * entrant.estimate.total + CHEAP_WORK)
+            if self._has_passed:
+                return "optimal"
+        while True:
+            ending = self._leg(entrant, start)
+            if ending not in ("stalled", "diverged") or self._has_passed or self._settles() or not self._successors:
+                return ending
+            entrant = self._successors.pop(0).enter()
+            reason = "diverged" if ending == "diverged" else "was making too little progress"
+            self._notes.append(
+                f"{self._methods[-1]} {reason}, and handed over to {entrant.method.name} "
+                f"after iteration {self._iterations}"
+            )
+            self._methods.append(entrant.method.name)
+            start = self._best.point if self._best and self._best.error < 1 else self.form.origin()
+
+    def _leg(self, entrant: Entrant, start: Point) -> Ending:
+        """One method's share of the run."""
+        cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore
+        schedule = Schedule(self.certificate.cost, cost)
+        most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
+        self._work += entrant.estimate.setup
+        earlier: Assessment | None = None
+        count, next_ray = 0, 32
+        states: Iterator[Iterate] = entrant.method.iterate(entrant.rewritten.enter(start))
+        while self._iterations < most:
+            if time.perf_counter() > self.limits.deadline:
+                return "time"
+            if (state := next(states, None)) is None:
+                return "stalled" if self._test(self._current(), self.tol, 10 * self._work).dual else "diverged"
+            self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
+            count, self._iterations, self._work = count + 1, self._iterations + 1, self._work + cost
+            if state.note and state.note not in self._notes:
+                self._notes.append(state.note)
+            if state.verdict:
+                return self._verified(state.verdict, entrant)
+            due = state.ripe or (state.ripe is None and count >= schedule.next_test) or count >= 4 * next_ray
+            if not (due or self._watchful):
+                continue
+            found = self._test(self._current(), self._aim, self._effort if due else 0.0)
+            if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
+                return "callback"
+            if not due:
+                continue
+            if self._best and self._best.error <= self._aim:
+                return "optimal"
+            if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
+                return "diverged"
+            schedule.record(count, found.error, self._aim)
+            if count >= next_ray or state.ripe:
+                next_ray = max(next_ray, 2 * count) if count >= next_ray else next_ray
+                if earlier and (ending := self._read_drift(found, earlier)):
+                    return ending
+            if self._should_yield(schedule, count, entrant.estimate, found, earlier):
+                return "stalled"
+            earlier = found
+        return "iterations"
+
+    @property
+    def _aim(self) -> float:
+        cheap = self._work < CHEAP_WORK and not self.limits.literal
+        return max(self.tol * CHEAP_AIM, min(self.tol, 1e-11)) if cheap else self.tol
+
+    @property
+    def _effort(self) -> float:
+        """What the test may spend on a repair now."""
+        return max(0.0, 0.4 * self._work + 0.2 * CHEAP_WORK - self._test_work)
+
+    @property
+    def _has_passed(self) -> bool:
+        return self._best is not None and self._best.error <= self.tol
+
+    def _test(self, point: Point, aim: float, effort: float, last: bool = False) -> Assessment:
+        self._latest = found = self.certificate.assess(point, aim, effort, last)
+        self._test_work += found.extra_cost
+        if self._best is None or found.error <= self._best.error or self._best.error >= 1:
+            self._best = found
+        return found
+
+    def _settles(self) -> bool:
+        """Test the best point once more, sparing no effort; and the origin, which no relative error can approach."""
+        best = self._best.point if self._best else self._current()
+        for x in (best.x, np.zeros(self.form.size)):
+            kept = self._best, self._latest
+            self._test(Point(x, best.duals), self.tol, 10 * self._work, last=True)
+            if self._has_passed:
+                return True
+            self._best, self._latest = kept
+        return False
+
+    def _should_yield(
+        self, schedule: Schedule, count: int, own: Estimate, found: Assessment, earlier: Assessment | None
+    ) -> bool:
+        if self.limits.literal or self._has_passed:
+            return False
+        if earlier and count > 2 and _same(found.point, earlier.point):
+            return True
+        if schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
+            return True
+        spent, left = count * own.per_iteration, schedule.remaining(self.tol) * own.per_iteration
+        if count < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not self._successors:
+            return False
+        # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
+        rival = self._successors[0]
+        if rival.dependable:
+            return spent > 0.5 * rival.estimate.total and left > rival.estimate.total
+        return count > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent
+
+    def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
+        if found.dual is None or earlier.dual is None or self._has_passed:
+            return None
+        primal, drift = found.primal, found.primal.x - earlier.primal.x
+        if primal.residual > self.tol and tests.proves_infeasible(found.dual, earlier.dual):
+            return "infeasible"
+        if primal.x @ primal.x < 1e-8 * (earlier.primal.x @ earlier.primal.x) and self._settles():
+            return "optimal"
+        if primal.residual > self.tol or found.error < 1e-3:
+            return None
+        if self.certificate.bound == -math.inf and tests.proves_unbounded(primal, drift):
+            return "unbounded"
+        if not self.limits.literal and (far := tests.approached_limit(self.certificate, primal, drift)) is not None:
+            self._best = self.certificate.assess(Point(far, self.form.origin().duals), self.tol)
+            return "unattained"
+        return None
+
+    def _verified(self, verdict: Literal["infeasible", "unbounded"], entrant: Entrant) -> Ending:
+        """A ray makes a problem unbounded only if some point is feasible, so look for one."""
+        if self._has_passed:
+            return "optimal"
+        if verdict == "infeasible" or all(term.function.full_domain for term in self.form.terms):
+            return verdict
+        form = self.form.feasibility()
+        method = type(entrant.method)(form, entrant.method.options)
+        search = Driver(form, self.tol, Limits(None, self.limits.deadline, literal=True), list, lambda _: False)
+        ending = search.run(Entrant(method, Rewritten(form), entrant.estimate), form.origin()).ending
+        return "unbounded" if ending == "optimal" else ending
+
+    def _conclude(self, ending: Ending) -> Outcome:
+        if ending in ("iterations", "time", "callback", "Ctrl-C"):
+            passed = self._best if self._has_passed else None
+            found = self._test(self._current(), self.tol, self._effort if ending == "iterations" else 0.0)
+            if ending in ("iterations", "time") and (passed or found.error <= self.tol):
+                ending, found = "optimal", self._best or found
+        else:
+            found = self._best or self._test(self._current(), self.tol, 0.0)
+            if ending in ("stalled", "diverged"):
+                ending = "optimal" if self._has_passed else self._last_look(found) or ending
+                found = self._best or found
+        if ending == "optimal":
+            found = tests.snapped(self.certificate, found)
+            if not tests.is_attained(found, self._work + 10 * CHEAP_WORK):
+                ending = "unattained"
+        bound = self.certificate.bound + self.form.constant
+        return Outcome(ending, found, self._iterations, self._methods, bound, self._notes)
+
+    def _last_look(self, found: Assessment) -> Ending | None:
+        """A method that gave up may have been running off to infinity."""
+        origin = self.certificate.assess(self.form.origin(), self.tol)
+        if origin.dual is None:
+            origin = Assessment(origin.primal, found.dual, math.inf, 0.0)
+        return self._read_drift(self._latest or found, origin)
+
+
+def _same(first: Point, second: Point) -> bool:
+    pairs = zip((first.x, *first.duals), (second.x, *second.duals), strict=True)
+    return all(a is b or np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]

@@ -1,0 +1,37 @@
+"""When to test for optimality, and how a run is getting on. Work is counted, never timed, so runs repeat exactly."""
+
+import math
+
+
+class Schedule:
+    """Tests take at most about a fifth of a run, and come when the rate so far says that one may pass."""
+
+    def __init__(self, test_cost: float, iteration_cost: float) -> None:
+        self._least = max(1, min(50, math.ceil(4 * test_cost / iteration_cost)))
+        self._errors: list[tuple[int, float]] = []
+        self.next_test = self._least
+
+    def record(self, iteration: int, error: float, aim: float) -> None:
+        self._errors.append((iteration, min([error, *(best for _, best in self._errors[-1:])])))
+        wait = min(0.75 * self.remaining(aim), 0.6 * iteration if iteration < 100 else 0.25 * iteration + 35)
+        self.next_test = iteration + max(self._least if wait > self._least / 2 else self._least // 2 + 1, int(wait))
+
+    def remaining(self, aim: float) -> float:
+        """The iterations still needed, at the rate of the second half of the run."""
+        if len(self._errors) < 2:
+            return math.inf
+        now, error = self._errors[-1]
+        then, before = self._error_at(now / 2)
+        if error <= aim:
+            return 0.0
+        if not error < before < math.inf:
+            return math.inf
+        return (now - then) * math.log(error / aim) / math.log(before / error)
+
+    def has_stalled(self, patience: int) -> bool:
+        """Whether the last three quarters of a long run have not halved the error."""
+        now, error = self._errors[-1]
+        return now >= patience and not error < 0.5 * self._error_at(now / 4)[1]
+
+    def _error_at(self, iteration: float) -> tuple[int, float]:
+        return next((entry for entry in reversed(self._errors[:-1]) if entry[0] <= iteration), self._errors[0])

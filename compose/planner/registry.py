@@ -1,0 +1,35 @@
+"""The methods, by name."""
+
+from compose.backends.admm import ADMM
+from compose.backends.ama import AMA
+from compose.backends.base import Method
+from compose.backends.condat_vu import CondatVu
+from compose.backends.coordinate_descent import CoordinateDescent
+from compose.backends.douglas_rachford import DouglasRachford
+from compose.backends.dual_proximal_gradient import DualProximalGradient
+from compose.backends.egadm import EGADM
+from compose.backends.gadm import GADM
+from compose.backends.interior_point import InteriorPoint
+from compose.backends.mfbs import MFBS
+from compose.backends.ppg import PPG
+from compose.backends.proximal_ama import ProximalAMA
+from compose.backends.proximal_gradient import ProximalGradient
+from compose.backends.subgradient import Subgradient
+
+#: The defaults for their own classes of problem. Where two classes overlap, the earlier method has the claim.
+CORE: tuple[type[Method], ...] = (ProximalAMA, EGADM, PPG)
+#: These take over where structure makes them clearly faster, or where no core method applies.
+SPECIALISTS: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent, ADMM, CondatVu, InteriorPoint)
+#: These run when they are asked for, each beside the method that the planner prefers to it.
+BASELINES: dict[type[Method], type[Method]] = {
+    DualProximalGradient: ProximalAMA,
+    AMA: ProximalAMA,
+    GADM: EGADM,
+    MFBS: PPG,
+    DouglasRachford: ADMM,
+    Subgradient: ADMM,
+}
+#: Those to which a stalled run is handed, in order, and whether their cost can be foreseen.
+SUCCESSORS: dict[type[Method], bool] = {InteriorPoint: True, ADMM: False, PPG: False, CondatVu: False}
+
+METHODS: dict[str, type[Method]] = {method.name: method for method in (*CORE, *SPECIALISTS, *BASELINES)}

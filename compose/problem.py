@@ -1,0 +1,233 @@
+"""`Problem`, which runs the pipeline."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compose.backends.driver import Driver, Outcome, Progress
+from compose.backends.stepping import stepped
+from compose.canonical.form import Point
+from compose.canonical.model import Compiled, Model
+from compose.errors import ComposeWarning, DataError
+from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
+from compose.expressions.base import UsageError
+from compose.planner import Choice
+from compose.report.plan import Plan, as_text
+from compose.report.progress import Display, with_bar
+from compose.report.result import Record, Result
+from compose.report.state import State, record_of
+from compose.report.status import status_and_advice
+from compose.settings import checked_limits, checked_options
+
+Methods = str | Sequence[str]
+
+
+class Problem:
+    """An objective and its constraints. A bare expression as the objective is minimised."""
+
+    def __init__(self, objective: Any, constraints: Iterable[Constraint] | None = ()) -> None:
+        self._objective = objective if isinstance(objective, Objective) else Minimize(objective)
+        self._constraints = tuple([constraints] if isinstance(constraints, Constraint) else constraints or ())
+        for constraint in self._constraints:
+            if not isinstance(constraint, Constraint):
+                raise UsageError(
+                    f"The constraints hold {constraint!r:.60}, which is not a constraint. Give a flat list of "
+                    "comparisons (==, <=, >=, >>), each with an expression on one side."
+                )
+        self.status: str | None = None
+        self.value: float | None = None
+        self.result: Result | None = None
+        self._interrupted = False
+        #: The last solution, and the signature of the form that its duals belong to.
+        self._warm: tuple[Point, list[Any]] | None = None
+        self._last_request: tuple[Methods, float, bool, Mapping[str, float] | None] = ("auto", 1e-6, False, None)
+
+    @property
+    def objective(self) -> Objective:
+        return self._objective
+
+    @property
+    def constraints(self) -> list[Constraint]:
+        return list(self._constraints)
+
+    @cached_property
+    def _model(self) -> Model:
+        return Model(self._objective, self._constraints)
+
+    def variables(self) -> list[Variable]:
+        return list(self._model.variables)
+
+    def parameters(self) -> list[Parameter]:
+        return list(self._model.parameters)
+
+    def is_dcp(self) -> bool:
+        return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
+
+    def plan(self, method: Methods = "auto", textbook: bool = False, steps: Mapping[str, float] | None = None) -> Plan:
+        """Classify the terms and choose a method, without solving."""
+        return Plan(self._model, *self._choose(method, 1e-6, textbook, steps))
+
+    def explain(self, method: Methods | None = None, textbook: bool = False) -> str:
+        """The plan in words. After a solve, and with no arguments, the plan of that solve and how it went."""
+        if method is not None or textbook or self.result is None:
+            return self.plan(method or "auto", textbook).explain()
+        plan = Plan(self._model, *self._choose(*self._last_request))
+        return as_text({**plan._sections(), "Last solve": self.result._rows()})
+
+    def solve(
+        self,
+        method: Methods = "auto",
+        tol: float = 1e-6,
+        max_iter: int | None = None,
+        time_limit: float | None = None,
+        warm_start: bool = True,
+        verbose: bool = False,
+        callback: Callable[[State], bool | None] | None = None,
+        textbook: bool = False,
+        steps: Mapping[str, float] | None = None,
+    ) -> float:
+        """Solve, set the variables' values and the constraints' duals, and return the optimal value.
+
+        `optimal` promises the objective and the constraints to within 10·`tol`, relatively; any other status warns.
+        `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
+        from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
+        """
+        started = time.perf_counter()
+        if callback is not None and not callable(callback):
+            raise UsageError(f"callback must be a function of one state, not {callback!r:.60}.")
+        compiled, choice = self._choose(method, tol, textbook, steps)
+        limits = checked_limits(max_iter, time_limit, started, choice.options)
+        if verbose:
+            print(Plan(self._model, compiled, choice).explain())
+        history: list[Record] = []
+        display, errors = Display(verbose, tol), np.geterr()
+
+        def observe(progress: Progress) -> bool:
+            history.append(record_of(progress, self._objective.sign, time.perf_counter() - started))
+            display.show(history[-1])
+            if callback is None or progress.state is None:
+                return False
+            with np.errstate(**errors):
+                stop = callback(State(progress, history[-1], compiled))
+            return isinstance(stop, bool | np.bool_) and bool(stop)
+
+        driver = Driver(choice.form, tol, limits, choice.successors, observe, watchful=callback is not None)
+        try:
+            outcome = driver.run(choice.entrant, self._start(compiled, warm_start and not textbook))
+        finally:
+            display.close()
+        self._last_request = (method, tol, textbook, steps)
+        result = self._publish(compiled, outcome, tol, history, started)
+        if verbose:
+            print(as_text({"Result": result._rows()}))
+        return result.value
+
+    def path(self, parameter: Parameter, values: Iterable[Any], **options: Any) -> list[Result]:
+        """Solve for each value of the parameter in turn, each from the last solution. `options` go to `solve`."""
+        if not any(parameter is known for known in self._model.parameters):
+            raise DataError(f"{parameter!r:.60} is not a parameter of this problem. Pass a Parameter that it uses.")
+        results = []
+        for value in with_bar(list(values), f"path over {parameter.name}"):
+            parameter.value = value
+            self.solve(**options)
+            assert self.result is not None
+            results.append(self.result)
+            if self._interrupted:
+                break
+        return results
+
+    def iterate(
+        self,
+        method: Methods = "auto",
+        textbook: bool = True,
+        steps: Mapping[str, float] | None = None,
+        max_iter: int | None = None,
+        tol: float | None = None,
+    ) -> Iterator[State]:
+        """The method's states, one an iteration. The variables' values are left as they are.
+
+        It ends at `max_iter`, once a state is optimal to `tol`, or when the method can go no further; with neither
+        limit, stop it yourself.
+        """
+        started = time.perf_counter()
+        compiled, choice = self._choose(method, 1e-6 if tol is None else tol, textbook, steps)
+        limits = checked_limits(max_iter, None, started, choice.options)
+        return (
+            State(progress, record_of(progress, self._objective.sign, time.perf_counter() - started), compiled)
+            for progress in stepped(choice.form, choice.entrant, self._start(compiled, not textbook), limits, tol)
+        )
+
+    def _choose(
+        self, method: Methods, tol: float, textbook: bool, steps: Mapping[str, float] | None
+    ) -> tuple[Compiled, Choice]:
+        options = checked_options(tol, textbook, steps)
+        compiled = self._model.compiled(options.textbook)
+        choice = Choice(compiled.regrouped.form, method, options)
+        for name, step in choice.entrant.method.steps().items() if steps else ():
+            if not step.in_range:
+                condition = step.valid_range or "of a gradient that has a Lipschitz constant"
+                message = (
+                    f"The step {name} = {step.value:g} is outside the theorem's range {condition}: it may diverge."
+                )
+                warnings.warn(message, ComposeWarning, stacklevel=3)
+        return compiled, choice
+
+    def _start(self, compiled: Compiled, warm: bool) -> Point:
+        form = compiled.regrouped.form
+        if not warm or all(variable.value is None for variable in self._model.variables):
+            return form.origin()
+        with np.errstate(all="ignore"):
+            x = np.nan_to_num(form.tightened(compiled.lowered.layout.starting_point()), posinf=0.0, neginf=0.0)
+        fits = self._warm is not None and self._warm[1] == form.signature
+        return Point(x, self._warm[0].duals if self._warm and fits else form.origin().duals)
+
+    def _publish(
+        self, compiled: Compiled, outcome: Outcome, tol: float, history: list[Record], started: float
+    ) -> Result:
+        found, sign = outcome.found, self._objective.sign
+        status, advice = status_and_advice(outcome, tol)
+        last = record_of(Progress(outcome.iterations, outcome.methods[-1], found, None), sign, 0.0)
+        has_point = status not in ("infeasible", "unbounded") and bool(np.isfinite(found.primal.x).all())
+        values = {v: compiled.lowered.layout.read(found.primal.x, v) if has_point else None for v in self.variables()}
+        for variable, value in values.items():
+            variable.store(None if value is None else value.copy())
+        for constraint, dual in compiled.multipliers(found.point) if self._constraints else ():
+            constraint.dual_value = dual[()] if has_point and dual is not None else None
+        self._warm = (found.point, compiled.regrouped.form.signature) if has_point else None
+        self._interrupted = outcome.ending == "Ctrl-C"
+        self.status = status
+        self.value = {"infeasible": sign * math.inf, "unbounded": -sign * math.inf}.get(status, float(last.objective))
+        bound = outcome.lower_bound if math.isfinite(outcome.lower_bound) and status != "unbounded" else None
+        seconds = time.perf_counter() - started
+        history = [record for record in history if record.iteration < last.iteration]
+        self.result = Result(
+            status,
+            self.value,
+            last.method,
+            last.iteration,
+            seconds,
+            last.primal_residual,
+            last.dual_residual,
+            last.gap,
+            bound if sign > 0 else None,
+            -bound if sign < 0 and bound is not None else None,
+            [*history, replace(last, seconds=seconds)],
+            values,
+            outcome.notes,
+        )
+        if advice:
+            warnings.warn(f"{status}: {advice}", ComposeWarning, stacklevel=3)
+        return self.result
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_model"}
+
+    def __repr__(self) -> str:
+        shown = [short(constraint) for constraint in self._constraints[:10]] + ["..."] * (len(self._constraints) > 10)
+        return f"Problem({short(self._objective, 400)}" + f", [{', '.join(shown)}]" * bool(shown) + ")"

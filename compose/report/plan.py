@@ -1,0 +1,140 @@
+"""The plan, as users see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from compose.backends.base import Method, Step
+from compose.canonical.form import Kind
+from compose.canonical.model import Compiled, Model
+from compose.expressions import Expression, short
+from compose.planner import Choice
+
+_KINDS: tuple[Kind, ...] = ("smooth", "prox", "composed")
+
+
+@dataclass(frozen=True, eq=False)
+class PlannedTerm:
+    """A summand of the objective as it was typed, and the part that it plays."""
+
+    expression: Expression
+    sign: int
+    kind: Kind
+
+    @property
+    def text(self) -> str:
+        return "-" * (self.sign < 0) + short(self.expression)
+
+    def __repr__(self) -> str:
+        return f"<{self.kind}: {self.text}>"
+
+
+class Plan:
+    """How a problem will be solved. Constants and steps are computed when they are first read.
+
+    They describe the problem that the method is given, after the rewrites; with `textbook=True`, the user's own.
+    """
+
+    def __init__(self, model: Model, compiled: Compiled, choice: Choice) -> None:
+        self._model, self._compiled, self._choice = model, compiled, choice
+        self.method: str = choice.chosen.name
+        #: Why this method.
+        self.reason: str = choice.reason
+
+    @property
+    def _method(self) -> Method:
+        return self._choice.entrant.method
+
+    @cached_property
+    def _kinds(self) -> dict[int, Kind]:
+        """For each summand and constraint, the hardest kind among the terms that it became."""
+        form, kinds = self._compiled.regrouped.form, {}
+        for kind in _KINDS:
+            kinds.update({source: kind for index in form.indices(kind) for source in form.terms[index].sources})
+        return kinds
+
+    @cached_property
+    def terms(self) -> list[PlannedTerm]:
+        summands = enumerate(self._model.summands)
+        return [PlannedTerm(node, sign, self._kinds.get(index, "smooth")) for index, (node, sign) in summands]
+
+    @cached_property
+    def rewrites(self) -> list[str]:
+        done = self._compiled.regrouped.descriptions + self._choice.entrant.rewritten.descriptions
+        return [*done, *self._method.techniques()]
+
+    @cached_property
+    def rejected(self) -> dict[str, str]:
+        return self._choice.rejected()
+
+    @cached_property
+    def _constants(self) -> dict[str, float]:
+        return self._choice.constants()
+
+    @property
+    def lipschitz(self) -> float:
+        """Of the smooth part's gradient; infinite if there is no global constant."""
+        return self._constants["lipschitz"]
+
+    @property
+    def operator_norm(self) -> float:
+        """‖M‖ of the stacked composed map; 0 if there is none."""
+        return self._constants["operator_norm"]
+
+    @property
+    def strong_convexity(self) -> float:
+        """The modulus that the method relies on; 0 if it relies on none."""
+        return self._constants.get("strong_convexity", 0.0)
+
+    @cached_property
+    def _steps(self) -> dict[str, Step]:
+        return self._method.steps()
+
+    @property
+    def steps(self) -> dict[str, float]:
+        return {name: float(step.value) for name, step in self._steps.items()}
+
+    def _sections(self) -> dict[str, list[tuple[str, str]]]:
+        """The explanation, as headings with rows of a label and a text."""
+        first = len(self.terms)
+        constraints = enumerate(dict.fromkeys(self._model.constraints), first)
+        constants = [
+            ("L", f"{self.lipschitz:.6g}, the Lipschitz constant of the smooth part's gradient"),
+            ("‖M‖", f"{self.operator_norm:.6g}, the operator norm of the composed map"),
+        ]
+        if self.strong_convexity:
+            constants.append(("μ", f"{self.strong_convexity:.6g}, the modulus of strong convexity"))
+        sections = {
+            "Terms": _abridged([(term.kind, term.text) for term in self.terms]),
+            "Constraints": _abridged([(self._kinds.get(index, "prox"), short(each)) for index, each in constraints]),
+            "Method": [(self.method, f"{self._method.title}, because {self.reason}")],
+            "Rewrites": [("-", rewrite) for rewrite in self.rewrites],
+            "Constants": constants,
+            "Steps": [(name, _step_text(step)) for name, step in self._steps.items()],
+            "Passed over": list(self.rejected.items()),
+        }
+        return {heading: rows for heading, rows in sections.items() if rows}
+
+    def explain(self) -> str:
+        return as_text(self._sections())
+
+    def __repr__(self) -> str:
+        return self.explain()
+
+
+def as_text(sections: dict[str, list[tuple[str, str]]]) -> str:
+    lines = []
+    for heading, rows in sections.items():
+        width = max(len(label) for label, _ in rows)
+        lines += [heading, *(f"  {label:<{width}}  {text}" for label, text in rows)]
+    return "\n".join(lines)
+
+
+def _abridged(rows: list[tuple[str, str]], most: int = 20) -> list[tuple[str, str]]:
+    return rows if len(rows) <= most else [*rows[: most - 1], ("...", f"and {len(rows) - most + 1} more")]
+
+
+def _step_text(step: Step) -> str:
+    theorem = (
+        f"; {'valid for' if step.in_range else 'OUTSIDE the range'} {step.valid_range}" if step.valid_range else ""
+    )
+    return f"{step.value:.6g}  ({step.formula}{theorem})"

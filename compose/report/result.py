@@ -1,0 +1,60 @@
+"""What a solve returns, and what its status means."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from compose.arrays import Array
+from compose.expressions import Variable
+
+
+@dataclass(frozen=True)
+class Record:
+    """One tested iterate. The residuals and the gap are relative."""
+
+    iteration: int
+    seconds: float
+    method: str
+    objective: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """One solve. `result[x]` is the value that it gave the variable x."""
+
+    status: str
+    value: float
+    #: The method that finished. `notes` tell of any that ran before it.
+    method: str
+    iterations: int
+    seconds: float
+    primal_residual: float
+    dual_residual: float
+    gap: float
+    #: A proven bound on the minimum; None if there is none, and for a maximisation.
+    lower_bound: float | None
+    #: The same for a maximum.
+    upper_bound: float | None
+    history: list[Record]
+    values: Mapping[Variable, Array | None]
+    notes: list[str] = field(default_factory=list)
+
+    def __getitem__(self, variable: Variable) -> Any:
+        return self.values[variable]
+
+    def _rows(self) -> list[tuple[str, str]]:
+        bounds = [("lower bound", self.lower_bound), ("upper bound", self.upper_bound)]
+        return [
+            ("status", self.status),
+            ("value", f"{self.value:.10g}"),
+            *((name, f"{bound:.10g}") for name, bound in bounds if bound is not None),
+            ("method", f"{self.method}, {self.iterations} iterations in {self.seconds:.3g} s"),
+            ("errors", f"gap {self.gap:.1e}, primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"),
+            *(("note", note) for note in self.notes),
+        ]
+
+    def __repr__(self) -> str:
+        return f"<Result: {self.status}, value {self.value:.10g}, {self.method}, {self.iterations} iterations>"

@@ -1,0 +1,35 @@
+"""The arguments of a solve, checked."""
+
+import math
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+from compose.backends.base import Options
+from compose.backends.driver import Limits
+from compose.errors import PlanningError
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
+
+
+def checked_options(tol: Any, textbook: bool, steps: Any) -> Options:
+    if not (_is_number(tol) and 0 < tol < 1):
+        raise PlanningError(f"tol is a relative error, between 0 and 1, not {tol!r}.")
+    if steps is not None and not isinstance(steps, Mapping):
+        raise PlanningError(f'steps maps names to values, such as {{"beta": 0.1}}; {steps!r} does not.')
+    for name, value in (steps or {}).items():
+        may_be_zero = name in ("metric", "metric_limit", "decay", "gradient_steps")
+        if not (_is_number(value) and math.isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
+            raise PlanningError(f"The step {name} must be a positive, finite number, not {value!r}.")
+    return Options(float(tol), bool(textbook), {name: float(value) for name, value in (steps or {}).items()})
+
+
+def checked_limits(max_iter: Any, time_limit: Any, started: float, options: Options) -> Limits:
+    if max_iter is not None and not (_is_number(max_iter) and 0 <= max_iter < math.inf and max_iter == int(max_iter)):
+        raise PlanningError(f"max_iter must be a whole number that is not negative, or None, not {max_iter!r}.")
+    if time_limit is not None and not (_is_number(time_limit) and time_limit >= 0):
+        raise PlanningError(f"time_limit must be a number of seconds, or None, not {time_limit!r}.")
+    deadline = math.inf if time_limit is None else started + time_limit
+    return Limits(None if max_iter is None else int(max_iter), deadline, options.textbook or bool(options.steps))
