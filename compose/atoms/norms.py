@@ -38,7 +38,7 @@ class Norm1(Norm):
     latex = r"\left\|%s\right\|_1"
     formula = "Σ|uᵢ|"
     prox_formula = "soft threshold"
-    polyhedral = True
+    polyhedral = takes_zero_weights = True
 
     def values(self, U: Array) -> Array:
         return np.abs(U).sum(axis=1)
@@ -75,7 +75,7 @@ class NormInf(Norm):
     latex = r"\left\|%s\right\|_\infty"
     formula = "max |uᵢ|"
     prox_formula = "clip at a level found by sorting"
-    polyhedral = True
+    polyhedral = takes_zero_weights = True
     entry_cost = 60.0
 
     def values(self, U: Array) -> Array:
@@ -126,6 +126,7 @@ class Norm2(Norm):
     latex = r"\left\|%s\right\|_2"
     formula = "√(Σuᵢ²)"
     prox_formula = "max(1 - step/‖v‖, 0)·v"
+    takes_zero_weights = True
     entry_cost = 6.0
 
     def values(self, U: Array) -> Array:

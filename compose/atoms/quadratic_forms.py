@@ -32,7 +32,7 @@ class SumSquares(ConvexAtom):
     gradient_formula = "2u"
     prox_formula = "v/(1 + 2·step)"
     constants = "Lipschitz 2, strongly convex 2"
-    smooth = has_hessian = quadratic = polyhedral = nonneg = supercoercive = True
+    smooth = has_hessian = quadratic = polyhedral = nonneg = supercoercive = takes_zero_weights = True
     entry_cost = 2.0
 
     @property
@@ -224,7 +224,7 @@ class QuadForm(ConvexAtom):
 
     def __init__(self, matrix: Matrix) -> None:
         self._sparse = sp.issparse(matrix)
-        self.matrix = sp.csr_array(matrix, dtype=float) if self._sparse else np.asarray(matrix, dtype=float)
+        self.matrix: Matrix = sp.csr_array(matrix, dtype=float) if self._sparse else np.asarray(matrix, dtype=float)
         self.order = self.matrix.shape[0]
         stays_sparse = self._sparse and self.order > EXACT_ORDER
         self._factors = SparseFactors(self.matrix) if stays_sparse else DenseFactors(self.matrix)
@@ -310,13 +310,9 @@ class QuadForm(ConvexAtom):
         along = scales[:, None] * slopes
         if (row_lengths(Y - along) <= ROUNDING * row_lengths(Y)).all():
             return along, scales**2 * values
-        if self._factors.definite:
-            return Y, self.conjugates(Y)
-        return self._duals_of_singular(Y, U, slopes)
-
-    def _duals_of_singular(self, Y: Array, U: Array, slopes: Array) -> tuple[Array, Array]:
-        # The product with P first removes the part of the miss that lies outside the range.
-        miss = self._times(self._factors.solve(Y - slopes))
+        miss = Y - slopes
+        if not self._factors.definite:  # What lies outside the range would send w far away.
+            miss = self._times(self._factors.solve(miss))
         values, slopes = self.values_and_gradient(U + self.conjugate_gradient(miss))
         return slopes, values
 

@@ -8,8 +8,6 @@ from compose.arrays import Array
 from compose.kernels.jit import kernel
 
 TINY = float(np.finfo(float).tiny)
-#: Rows taken at a time, so that their roots and quotients have a loop of their own, which is vectorised.
-BLOCK = 256
 
 
 @kernel()
@@ -37,26 +35,19 @@ def split_rows(V: Array, radius: float, radii: Array | None, beyond: bool, out: 
         return 1.0 - within if beyond else within
 
     rows, width = V.shape
-    if width == 2 and V.strides[0] == V.itemsize:
+    if width == 2:
         for i in range(rows):
             first, second = V[i, 0], V[i, 1]
             factor = share(first * first + second * second, i)
             out[i, 0], out[i, 1] = factor * first, factor * second
         return
-    factors = np.empty(BLOCK)
-    for start in range(0, rows, BLOCK):
-        count = min(BLOCK, rows - start)
-        block, result = V[start : start + count], out[start : start + count]
-        for i in range(count):
-            squares = 0.0
-            for j in range(width):
-                squares += block[i, j] * block[i, j]
-            factors[i] = squares
-        for i in range(count):
-            factors[i] = share(factors[i], start + i)
-        for i in range(count):
-            for j in range(width):
-                result[i, j] = factors[i] * block[i, j]
+    for i in range(rows):
+        squares = 0.0
+        for j in range(width):
+            squares += V[i, j] * V[i, j]
+        factor = share(squares, i)
+        for j in range(width):
+            out[i, j] = factor * V[i, j]
 
 
 @kernel()

@@ -50,8 +50,6 @@ def test_prox_is_optimal_at_any_scale(case, scale, step):
     if isinstance(atom, atoms.NegLogDet) and scale**2 > 1e6 * step:
         return  # Both matrices are singular to working precision.
     values, conjugates = atom.values(U), atom.conjugates(Y)
-    if isinstance(atom, atoms.RelativeEntropy):  # A dual's second entry can underflow.
-        conjugates[Y[:, 1] == 0] = 0.0
     size = (norms(V) + norms(U)) * norms(Y) + np.abs(values) + np.abs(conjugates) + (0 if atom.homogeneous else 1)
     gaps = values + conjugates - (U * Y).sum(axis=1)
     assert np.isfinite(gaps).all()
@@ -65,6 +63,14 @@ def test_rows_are_independent_and_layout_is_free(case):
     assert_allclose(case.atom.prox(V, STEPS), singly, atol=1e-12)
     weighted = V - 0.7 * case.atom.prox(V / 0.7, STEPS / 0.7)
     assert_allclose(case.atom.prox_conjugate(V, 0.7, STEPS), weighted, atol=1e-11)
+
+
+@pytest.mark.parametrize("name", [name for name, case in CASES.items() if case.atom.takes_zero_weights])
+def test_a_zero_weight_leaves_its_row_free(name):
+    atom, V, weights = CASES[name].atom, CASES[name].rows(4), np.array([[0.0], [0.0], [1.0]])
+    V[0] = 0.0
+    assert (atom.prox(V, weights)[:2] == V[:2]).all()
+    assert not atom.prox_conjugate(V, 0.7, weights)[:2].any()
 
 
 def test_subgradients_support_the_function(case):
@@ -149,6 +155,16 @@ def test_pnorm_prox_on_long_rows_of_mixed_sizes(p):
     assert_allclose(U + Y, V, rtol=1e-10)
     assert (atom.dual_norms(Y) <= steps[:, 0] * (1 + 1e-13)).all()
     assert_allclose((U * Y).sum(axis=1), steps[:, 0] * atom.values(U), rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["rel_entr", "quad_over_lin", "geo_mean_weighted", "log_sum_exp", "pnorm_3"])
+def test_root_finding_copes_with_entries_of_unrelated_sizes(name):
+    atom, generator = CASES[name].atom, np.random.default_rng(15)
+    V = CASES[name].rows(16, 5000) * 10 ** generator.uniform(-12, 12, (5000, CASES[name].width))
+    U, Y = atom.prox(V, 1.0), atom.prox_conjugate(V, 1.0)
+    assert (norms(U + Y - V) <= 1e-12 * (norms(U) + norms(Y))).all()
+    gaps = atom.values(U) + atom.conjugates(Y) - (U * Y).sum(axis=1)
+    assert (np.abs(gaps) <= 1e-10 * (norms(U) + norms(V)) * norms(Y)).all()
 
 
 def test_sorted_l1_prox_matches_scipys_isotonic_regression():
