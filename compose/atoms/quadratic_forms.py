@@ -228,7 +228,7 @@ class QuadForm(ConvexAtom):
         self.order = self.matrix.shape[0]
         stays_sparse = self._sparse and self.order > EXACT_ORDER
         self._factors = SparseFactors(self.matrix) if stays_sparse else DenseFactors(self.matrix)
-        self.entry_cost = 40.0 * (1 + self.matrix.nnz / self.order) if stays_sparse else 3.0 * self.order
+        self.entry_cost = 40.0 * (1 + matrix.nnz / self.order) if stays_sparse else 3.0 * self.order
 
     @cached_property
     def _digest(self) -> bytes:
