@@ -4,10 +4,12 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import count
 
+import numpy as np
+
 from compose.arrays import Array
 from compose.backends.base import Iterate
 from compose.backends.gradient_adm import GradientADM
-from compose.backends.strongly_convex import diagonal_cover
+from compose.backends.strongly_convex import find_cover
 from compose.backends.two_block import is_equation
 
 
@@ -33,7 +35,7 @@ class EGADM(GradientADM):
         if not composed or not all(is_equation(form.terms[index]) for index in composed):
             return None
         x, y = self.blocks.other, self.blocks.main
-        if not x.own or x.slacked or not y.own or diagonal_cover(form).mask[y.coordinates].all():
+        if not x.own or x.slacked or not y.own or find_cover(form, np.ones(form.size, dtype=bool), True, 1).mask[y.coordinates].all():
             return None
         return "a prox block and a smooth block tied by a linear equation, with no strong convexity"
 
