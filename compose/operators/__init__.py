@@ -3,7 +3,55 @@
 from compose.operators.algebra import add, blocks_of, chain, place, restrict, scale, split_diagonal, transpose, vstack
 from compose.operators.axes import along_axis, summation
 from compose.operators.base import REGISTRY, Operator
+from compose.operators.complex import complex_diagonal, complex_matrix
+from compose.operators.convolutions import convolution, convolution_shape
+from compose.operators.differences import ImageGradient, cumulative_sum, difference, image_gradient
 from compose.operators.explicit import Dense, Sparse, as_operator
+from compose.operators.foreign import external
 from compose.operators.products import ratio
 from compose.operators.select import Select, diagonal, identity, symmetric_embedding, zero
+from compose.operators.solves.base import memory_budget
+from compose.operators.solves.dense import cholesky_solver
+from compose.operators.solves.system import NormalSystem
 from compose.operators.structure import Differences
+from compose.operators.transforms import cosine, fourier
+
+__all__ = [
+    "Dense",
+    "Differences",
+    "ImageGradient",
+    "NormalSystem",
+    "Operator",
+    "REGISTRY",
+    "Select",
+    "Sparse",
+    "add",
+    "along_axis",
+    "as_operator",
+    "blocks_of",
+    "chain",
+    "cholesky_solver",
+    "complex_diagonal",
+    "complex_matrix",
+    "convolution",
+    "convolution_shape",
+    "cosine",
+    "cumulative_sum",
+    "diagonal",
+    "difference",
+    "external",
+    "fourier",
+    "identity",
+    "image_gradient",
+    "memory_budget",
+    "place",
+    "ratio",
+    "restrict",
+    "scale",
+    "split_diagonal",
+    "summation",
+    "symmetric_embedding",
+    "transpose",
+    "vstack",
+    "zero",
+]

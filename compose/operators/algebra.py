@@ -143,7 +143,9 @@ def _(operator: Stack, select: Select) -> Operator | None:
     if not select.is_contiguous:
         return None
     start, stop = select.span
-    windows = ((range(max(start - key.start, 0), min(stop, key.stop) - key.start), part) for key, part in operator.pieces)
+    windows = (
+        (range(max(start - key.start, 0), min(stop, key.stop) - key.start), part) for key, part in operator.pieces
+    )
     return vstack([chain(Select(window, 1.0, part.shape[0]), part) for window, part in windows if window])
 
 

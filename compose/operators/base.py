@@ -52,10 +52,10 @@ class Operator:
 
     def apply_many(self, x: Array) -> Array:
         """`apply` for a vector or for each column of a block."""
-        return self.apply(x) if self.takes_blocks or x.ndim == 1 else _by_column(self.apply, x, self.shape[0])
+        return self.apply(x) if self.takes_blocks or x.ndim == 1 else by_column(self.apply, x, self.shape[0])
 
     def adjoint_many(self, y: Array) -> Array:
-        return self.adjoint(y) if self.takes_blocks or y.ndim == 1 else _by_column(self.adjoint, y, self.shape[1])
+        return self.adjoint(y) if self.takes_blocks or y.ndim == 1 else by_column(self.adjoint, y, self.shape[1])
 
     @cached_property
     def transposed(self) -> Operator:
@@ -302,7 +302,7 @@ def like_ratio(a: Operator, b: Operator) -> float | None:
     return a.ratio_to(b) if type(a) is type(b) and a.shape == b.shape else None
 
 
-def _by_column(multiply: Any, block: Array, rows: int) -> Array:
+def by_column(multiply: Any, block: Array, rows: int) -> Array:
     result = np.empty((rows, block.shape[1]), order="F")
     for at in range(block.shape[1]):
         result[:, at] = multiply(np.ascontiguousarray(block[:, at]))

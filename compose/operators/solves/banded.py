@@ -1,0 +1,140 @@
+"""Cholesky factorisation of a band, which a few dense columns may border."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from compose.arrays import Array, Matrix, Weights
+from compose.kernels.banded import factor_band, solve_band
+from compose.operators.base import CALL_COST
+from compose.operators.matrices import gram
+from compose.operators.solves.base import LIGHT, STEADY, Equations, Method, Solve, fits, guarded
+from compose.operators.solves.dense import cholesky_cost
+from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
+
+#: Bands at least this long and at most this wide go to the compiled loops.
+COMPILED_LENGTH, COMPILED_WIDTH = 20_000, 8
+#: The longest rows, on average, that are worth a search for a band.
+LONGEST_ROWS = 256
+
+
+def _factor_band(band: Array) -> tuple[Solve, Array] | None:
+    """A solve and the pivots; the band is overwritten."""
+    if len(band) >= COMPILED_LENGTH and band.shape[1] <= COMPILED_WIDTH:
+
+        def solve(rhs: Array) -> Array:
+            x = np.empty(len(rhs))
+            solve_band(band, np.ascontiguousarray(rhs), x)
+            return x
+
+        return (solve, 1 / band[:, 0]) if factor_band(band) else None
+    from scipy.linalg.lapack import dpbtrf, dpbtrs, dpttrf, dpttrs
+
+    if band.shape[1] == 2:
+        pivots, below, failed = dpttrf(band[:, 0], band[:-1, 1])
+        return None if failed else (lambda rhs: dpttrs(pivots, below, rhs)[0], pivots)
+    lower, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
+    return None if failed else (lambda rhs: dpbtrs(lower, rhs, lower=1)[0], lower[0] ** 2)
+
+
+def _width(rows: Matrix) -> int:
+    """The number of diagonals in a triangle of the Gram matrix."""
+    used = np.flatnonzero(np.diff(rows.indptr))
+    return 1 + int((rows.indices[rows.indptr[used + 1] - 1] - rows.indices[rows.indptr[used]]).max(initial=0))
+
+
+class Banded(Method):
+    def __init__(self, equations: Equations, rows: Matrix, is_border: Array) -> None:
+        super().__init__(equations)
+        self._all_rows, self._border, self._inside = rows, np.flatnonzero(is_border), np.flatnonzero(~is_border)
+        self._rows = rows[:, self._inside] if is_border.any() else rows
+        self._width = width = _width(self._rows)
+        size, border = len(self._inside), len(self._border)
+        self.kind = "banded Cholesky with a dense border" if border else "banded Cholesky"
+        pairs = float(np.square(np.diff(self._rows.indptr), dtype=float).sum() + self._rows.nnz) / 2
+        self.memory = 60 * pairs + 8.0 * (3 * size * (width + border) + rows.shape[0] * border)
+        self.setup_cost = 100 * CALL_COST + 100 * pairs
+        self.solve_cost = 2 * CALL_COST + size * (30 + 2.0 * width)
+        self.factor_cost = 20 * CALL_COST + 5 * pairs + size * (80 + width * (15 + width / 6))
+        if border:
+            self.factor_cost += border * (self.solve_cost + 3 * self._rows.nnz) + cholesky_cost(border)
+            self.factor_cost += (rows.shape[0] + size) * border * (8 + border / 10)
+            self.solve_cost += 10 * CALL_COST + 2.0 * size * (border + 8)
+
+    @classmethod
+    def propose(cls, equations: Equations, to_beat: float) -> Method | None:
+        entries = equations.entries
+        if 400 * CALL_COST + 100 * entries >= to_beat or equations.row_products > LONGEST_ROWS * entries:
+            return None
+        dense = sum(each.shape[1] * each.entries for each in equations.coupling.values() if each.is_dense)
+        if dense > LONGEST_ROWS * entries or not fits(40 * entries):
+            return None
+        rows = stacked_rows(equations.coupling)
+        options = [cls(equations, rows, np.zeros(equations.columns, dtype=bool))]
+        if options[0]._width > COMPILED_WIDTH:
+            counts = np.bincount(rows.indices, minlength=equations.columns)
+            is_border = counts > max(16, 8 * np.median(counts))
+            if 0 < is_border.sum() <= LONGEST_ROWS:
+                options.append(cls(equations, rows, is_border))
+        return min((each for each in options if fits(each.memory)), key=lambda each: each.total_cost, default=None)
+
+    @cached_property
+    def _assembler(self) -> Matrix:
+        pairs = Pairs(self._rows)
+        return pairs.assembler(pairs.left * (self._width - 1) + pairs.right, len(self._inside) * self._width)
+
+    @cached_property
+    def _border_columns(self) -> Array:
+        return self._all_rows[:, self._border].toarray()
+
+    def factor(self, weights: Sequence[Weights], shift: Weights) -> Solve:
+        row_weights = stacked_weights(self.equations.coupling, weights)
+        band = (self._assembler @ row_weights).reshape(-1, self._width)
+        diagonal = self.equations.diagonal_part(weights, shift)
+        guard = STEADY if self.equations.uniform else LIGHT
+
+        def factor_inside(main: Array) -> tuple[Solve, Array] | None:
+            work = band.copy()
+            work[:, 0] = main
+            return _factor_band(work)
+
+        if len(self._border) == 0:
+            diagonal += band[:, 0]
+            return guarded(lambda ridge: factor_inside(diagonal + ridge), diagonal, guard)
+        corner = gram(self._border_columns, row_weights)
+        cross = self._rows.T @ (row_weights[:, None] * self._border_columns)
+        diagonal[self._inside] += band[:, 0]
+        diagonal[self._border] += corner.diagonal()
+
+        def attempt(ridge: Array) -> tuple[Solve, Array] | None:
+            main = diagonal + ridge
+            np.fill_diagonal(corner, main[self._border])
+            inside = factor_inside(main[self._inside])
+            return inside and self._with_border(*inside, cross, corner)
+
+        return guarded(attempt, diagonal, guard)
+
+    def _with_border(self, inner: Solve, pivots: Array, cross: Array, corner: Array) -> tuple[Solve, Array] | None:
+        """Eliminate the band, and factorise what that leaves of the border."""
+        from scipy.linalg.lapack import dpotrs
+
+        reduced = np.array([inner(column) for column in cross.T])
+        try:
+            upper = np.linalg.cholesky(corner - reduced @ cross).T
+        except np.linalg.LinAlgError:
+            return None
+
+        def joined(inside: Array, border: Array) -> Array:
+            x = np.empty(self.equations.columns)
+            x[self._inside], x[self._border] = inside, border
+            return x
+
+        def solve(rhs: Array) -> Array:
+            inside = rhs[self._inside]
+            border = dpotrs(upper, rhs[self._border] - reduced @ inside)[0]
+            return joined(inner(inside) - border @ reduced, border)
+
+        return solve, joined(pivots, upper.diagonal() ** 2)

@@ -1,0 +1,203 @@
+"""What the ways of solving normal equations share: the question, the interface and the care for singular systems."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple, Protocol, TypeAlias
+
+import numpy as np
+
+from compose.arrays import EPSILON, Array, Weights, length
+from compose.operators.base import CALL_COST, Operator
+from compose.operators.matrices import weigh
+from compose.operators.structure import Spectrum
+
+Solve: TypeAlias = Callable[[Array], Array]
+
+#: Needs below this many bytes are granted without asking how much memory there is.
+SURELY_FITS = 5e7
+DEFAULT_TOLERANCE = 1e-10
+
+
+class WarmSolve(Protocol):
+    def __call__(self, rhs: Array, start: Array | None = None, tol: float = DEFAULT_TOLERANCE) -> Array: ...
+
+
+def memory_budget() -> float:
+    """The bytes that one factorisation may take: a quarter of the memory of the machine or of its container."""
+    sizes = []
+    with suppress(AttributeError, ValueError, OSError):
+        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            sizes.append(int(Path(limit).read_text()))
+    return min(sizes, default=8e9) / 4
+
+
+def fits(size: float) -> bool:
+    return size <= SURELY_FITS or size <= memory_budget()
+
+
+class Equations:
+    """The operators of a normal system, and how it will be used."""
+
+    def __init__(self, operators: Sequence[Operator], columns: int, uniform: bool) -> None:
+        self.operators, self.columns, self.uniform = list(operators), columns, uniform
+        # Scalar weights are a splitting method's penalties; arrays come from Newton steps.
+        self.factorisations, self.solves = (3, 200) if uniform else (20, 60)
+
+    @cached_property
+    def spectra(self) -> list[Spectrum | None]:
+        return [operator.spectrum() for operator in self.operators]
+
+    @cached_property
+    def diagonals(self) -> dict[int, Operator]:
+        """The operators whose Gram matrix is diagonal for any weights to come, by position."""
+        found: dict[int, Operator] = {}
+        for at, operator in enumerate(self.operators):
+            if self.uniform and (spectrum := self.spectra[at]) is not None and spectrum.is_diagonal:
+                found[at] = operator
+            elif (select := operator.selection()) is not None:
+                found[at] = select
+        return found
+
+    @cached_property
+    def coupling(self) -> dict[int, Operator]:
+        """All the others."""
+        return {at: operator for at, operator in enumerate(self.operators) if at not in self.diagonals}
+
+    @cached_property
+    def entries(self) -> float:
+        return sum(operator.entries for operator in self.coupling.values())
+
+    @cached_property
+    def row_products(self) -> float:
+        return sum(operator.row_products for operator in self.coupling.values())
+
+    @cached_property
+    def product_cost(self) -> float:
+        return sum(2 * operator.cost + 2 * CALL_COST + 4.0 * sum(operator.shape) for operator in self.operators)
+
+    def diagonal_part(self, weights: Sequence[Weights], shift: Weights) -> Array:
+        total = np.zeros(self.columns) + shift
+        for at, operator in self.diagonals.items():
+            total += operator.column_squares(weights[at])
+        return total
+
+    def multiply(self, weights: Sequence[Weights], diagonal: Array, x: Array) -> Array:
+        """The product with the system's matrix, given its `diagonal_part`."""
+        total = diagonal * x
+        for at, operator in self.coupling.items():
+            total += operator.adjoint(weigh(weights[at], operator.apply(x)))
+        return total
+
+
+class Method:
+    """One way to solve. Costs are in the units of `Operator.cost`; the setup is shared by all factorisations."""
+
+    kind: str
+    exact = True
+    setup_cost = 0.0
+    factor_cost: float
+    #: The part of a factorisation that is saved when the weights are a multiple of the last ones.
+    reusable_cost = 0.0
+    solve_cost: float
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = equations
+
+    @classmethod
+    def propose(cls, equations: Equations, to_beat: float) -> Method | None:
+        """The method, if it applies and fits in memory. It need not look far if it cannot get below `to_beat`."""
+        raise NotImplementedError
+
+    def factor(self, weights: Sequence[Weights], shift: Weights) -> Solve:
+        raise NotImplementedError
+
+    def factor_warm(self, weights: Sequence[Weights], shift: Weights) -> WarmSolve:
+        solve = self.factor(weights, shift)
+        return lambda rhs, start=None, tol=DEFAULT_TOLERANCE: solve(rhs)
+
+    @property
+    def total_cost(self) -> float:
+        uses = self.equations
+        return self.setup_cost + uses.factorisations * self.factor_cost + uses.solves * self.solve_cost
+
+
+def cheapest(equations: Equations, methods: Sequence[type[Method]], to_beat: float = math.inf) -> Method | None:
+    """The best of the methods, if any costs less than `to_beat`. The first one must take diagonal systems."""
+    best = None
+    for method in methods if equations.coupling else methods[:1]:
+        found = method.propose(equations, to_beat)
+        if found is not None and found.total_cost < to_beat:
+            best, to_beat = found, found.total_cost
+    return best
+
+
+class Guard(NamedTuple):
+    """A pivot below `pivot` times its diagonal entry means singular; `ridge` times the diagonal is then added."""
+
+    pivot: float
+    ridge: float
+
+
+#: Keeps the solution from wandering in the null space from one solve to the next.
+STEADY = Guard(1e-13, 1e-11)
+#: Interferes as late and as little as it can, for the ill-conditioned systems of Newton steps.
+LIGHT = Guard(EPSILON, 1e-14)
+
+
+def guarded(attempt: Callable[[Array], tuple[Solve, Array] | None], diagonal: Array, guard: Guard) -> Solve:
+    """Factorise a semidefinite matrix. `attempt(ridge)` adds to its diagonal, and gives a solve and pivots, or None."""
+    empty = diagonal <= 0
+    filler = empty * (diagonal.max(initial=0.0) or 1.0)
+    found = attempt(filler)
+    if found is not None and (found[1] > guard.pivot * diagonal).all():
+        return found[0]
+    if not np.isfinite(diagonal).all():
+        raise np.linalg.LinAlgError("The matrix of a linear system has entries that are not finite.")
+    size = guard.ridge
+    while size < 10:
+        ridge = size * np.abs(diagonal)
+        found = attempt(ridge + filler)
+        if found is not None and (found[1] > 0.1 * ridge).all():
+            return _without_ridge(found[0], ridge)
+        size *= 30
+    raise np.linalg.LinAlgError("The matrix of a linear system is not positive semidefinite.")
+
+
+def _without_ridge(solve: Solve, ridge: Array) -> Solve:
+    """One step of refinement, which needs no product with the matrix: the residual of a solve is ridge * x."""
+    return lambda rhs: solve(rhs + weigh(ridge, solve(rhs)))
+
+
+def refined(solve: Solve, multiply: Solve, steps: int = 5) -> Solve:
+    """Correct an approximate solve by its residual for as long as that helps."""
+
+    def improved(rhs: Array) -> Array:
+        x = solve(rhs)
+        residual = rhs - multiply(x)
+        error, target = length(residual), 1e-13 * length(rhs)
+        for _ in range(steps):
+            if error <= target:
+                break
+            trial = x + solve(residual)
+            residual = rhs - multiply(trial)
+            before, error = error, length(residual)
+            if error < before:
+                x = trial
+            if not error < 0.5 * before:
+                break
+        return x
+
+    return improved
+
+
+def reciprocal(values: Array, cutoff: float = 0.0) -> Array:
+    """1 / values, and zero where they are at most `cutoff` times the largest."""
+    return 1 / np.where(values > cutoff * values.max(initial=0.0), values, math.inf)

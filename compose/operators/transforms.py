@@ -1,0 +1,159 @@
+"""Fourier and cosine transforms, and the circular convolution that the first makes diagonal."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from compose.arrays import Array, Shape, Weights
+from compose.operators.base import CALL_COST, Operator, register
+from compose.operators.matrices import simplest
+from compose.operators.structure import Axis, Spectrum
+
+
+def fft() -> Any:
+    """scipy.fft, which is slow to import."""
+    import scipy.fft
+
+    return scipy.fft
+
+
+def transform_cost(size: float, length: float) -> float:
+    """The cost of real transforms of `size` entries in all, each over `length` of them."""
+    return 10 * CALL_COST + size * (8 + 1.5 * math.log2(max(length, 2)))
+
+
+class Transform(Operator):
+    """An isometry that acts along some axes of a grid."""
+
+    is_structured = True
+
+    def __init__(self, grid: Shape, axes: tuple[int, ...], shape: tuple[int, int]) -> None:
+        self.grid_shape, self.axes, self.shape = grid, axes, shape
+        length = math.prod(grid[axis] for axis in axes)
+        self.cost = transform_cost(shape[0], length)
+        self.entries = float(shape[0] * length * shape[1] // math.prod(grid))
+
+    def exact_norm(self) -> float:
+        return 1.0
+
+    def _column_squares(self, weights: Array | None) -> Array:
+        return np.ones(self.shape[1]) if weights is None else super()._column_squares(weights)
+
+    def spectrum(self, row_weights: Weights = 1.0) -> Spectrum | None:
+        return self._weighted(row_weights) if isinstance(row_weights, np.ndarray) else Spectrum({}, row_weights)
+
+    def _weighted(self, row_weights: Array) -> Spectrum | None:
+        raise NotImplementedError
+
+    def _in_basis(self, basis: str, values: Array) -> Spectrum:
+        bases: dict[Axis, str | Operator] = {}
+        for axis in range(values.ndim):
+            if (values != values.take([0], axis)).any():
+                bases[Axis.of(values.shape, axis)] = basis if axis in self.axes else "standard"
+        return Spectrum(bases, simplest(values))
+
+    def ratio_to(self, other: Any) -> float | None:
+        return 1.0 if (self.grid_shape, self.axes) == (other.grid_shape, other.axes) else None
+
+
+@register
+class Cosine(Transform):
+    """The orthonormal DCT-II."""
+
+    takes_blocks = True
+
+    def __init__(self, grid: Shape, axes: tuple[int, ...]) -> None:
+        super().__init__(grid, axes, (math.prod(grid), math.prod(grid)))
+
+    def apply(self, x: Array) -> Array:
+        return fft().dctn(x.reshape(*self.grid_shape, *x.shape[1:]), axes=self.axes, norm="ortho").reshape(x.shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return fft().idctn(y.reshape(*self.grid_shape, *y.shape[1:]), axes=self.axes, norm="ortho").reshape(y.shape)
+
+    def describe(self) -> str:
+        return "cosine transform"
+
+    def _weighted(self, row_weights: Array) -> Spectrum:
+        return self._in_basis("DCT", row_weights.reshape(self.grid_shape))
+
+
+@register
+class Fourier(Transform):
+    """The orthonormal discrete Fourier transform of a real or complex array. Its values are complex."""
+
+    def __init__(self, grid: Shape, axes: tuple[int, ...], is_complex: bool) -> None:
+        size = math.prod(grid)
+        super().__init__(grid, axes, (2 * size, 2 * size if is_complex else size))
+        self.is_complex = is_complex
+
+    def apply(self, x: Array) -> Array:
+        values = np.ascontiguousarray(x).view(complex) if self.is_complex else x
+        return fft().fftn(values.reshape(self.grid_shape), axes=self.axes, norm="ortho").reshape(-1).view(float)
+
+    def adjoint(self, y: Array) -> Array:
+        values = np.ascontiguousarray(y).view(complex).reshape(self.grid_shape)
+        image = fft().ifftn(values, axes=self.axes, norm="ortho").reshape(-1)
+        return image.view(float) if self.is_complex else image.real.copy()
+
+    def describe(self) -> str:
+        return "Fourier transform"
+
+    def _weighted(self, row_weights: Array) -> Spectrum | None:
+        if self.is_complex:
+            return Spectrum({Axis(1, self.shape[1], 1): self}, row_weights)
+        if (row_weights[::2] != row_weights[1::2]).any():
+            return None
+        # A real array has the same energy at opposite frequencies, so they share their weights.
+        weights = row_weights[::2].reshape(self.grid_shape)
+        return self._in_basis("FFT", (weights + np.roll(np.flip(weights, self.axes), 1, self.axes)) / 2)
+
+
+@register
+class Circulant(Operator):
+    """Circular convolution with a kernel as large as the grid, whose origin is its first entry."""
+
+    takes_blocks = True
+
+    def __init__(self, kernel: Array) -> None:
+        self.kernel = kernel
+        self.shape = (kernel.size, kernel.size)
+        self.cost = 2 * transform_cost(kernel.size, kernel.size)
+
+    @cached_property
+    def _responses(self) -> tuple[Array, Array]:
+        response = fft().rfftn(self.kernel)
+        return response, response.conj()
+
+    def _filter(self, response: Array, x: Array) -> Array:
+        grid, axes = self.kernel.shape, range(self.kernel.ndim)
+        waves = fft().rfftn(x.reshape(*grid, *x.shape[1:]), axes=axes)
+        waves *= response if x.ndim == 1 else response[..., None]
+        return fft().irfftn(waves, grid, axes=axes, overwrite_x=True).reshape(x.shape)
+
+    def apply(self, x: Array) -> Array:
+        return self._filter(self._responses[0], x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._filter(self._responses[1], y)
+
+
+def _chosen(shape: Shape, axes: Sequence[int] | int | None) -> tuple[Shape, tuple[int, ...]]:
+    grid = tuple(map(int, shape)) or (1,)
+    chosen = range(len(grid)) if axes is None or not shape else np.atleast_1d(axes)
+    return grid, tuple(sorted({int(axis) % len(grid) for axis in chosen}))
+
+
+def fourier(shape: Shape, axes: Sequence[int] | int | None = None, is_complex: bool = False) -> Operator:
+    """The orthonormal Fourier transform along the axes (default: all). `is_complex` describes the input."""
+    return Fourier(*_chosen(shape, axes), is_complex)
+
+
+def cosine(shape: Shape, axes: Sequence[int] | int | None = None) -> Operator:
+    """The orthonormal DCT-II along the axes (default: all)."""
+    return Cosine(*_chosen(shape, axes))
