@@ -54,6 +54,8 @@ class ConvexAtom:
     nonneg: bool = False
     #: Whether the conjugate is finite everywhere.
     supercoercive: bool = False
+    #: Whether both proxes are right for a weight of zero, which spares the copies that leave such rows out.
+    takes_zero_weights: bool = False
     #: Rough multiply-add equivalents of the prox, for each entry.
     entry_cost: float = 4.0
 
@@ -183,6 +185,10 @@ class ConvexAtom:
     def project_sublevel(self, V: Array, levels: Array) -> Array:
         """The nearest u to each v with f(u) ≤ level. Levels lie above the infimum."""
         return search_multipliers(self, V, levels, 0.0)[0]
+
+    def sublevel_interval(self, levels: Array) -> tuple[Array, Array] | None:
+        """The ends of each set f(u) ≤ level, for an atom of one entry that can find them."""
+        return None
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         """Forms t, one for each row, which the cones added here hold to exactly t ≥ f(row)."""

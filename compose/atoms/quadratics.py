@@ -1,322 +1,148 @@
-"""Quadratic forms of a row."""
+"""Elementwise atoms that are u² on an interval, and go on as straight lines outside it."""
 
-import hashlib
-from collections.abc import Callable, Hashable
-from functools import cached_property
-from typing import Any
+import math
+from collections.abc import Hashable
 
 import numpy as np
-import scipy.sparse as sp
 
-from compose.arrays import EPSILON, Array, Matrix, Weights
-from compose.atoms.base import ROUNDING, ConvexAtom, RowProx, register
-from compose.atoms.cones import ConeBuilder, Forms
-from compose.atoms.couplings import quotient_graph
-from compose.atoms.norms import ball_part
-from compose.atoms.roots import row_dots, row_lengths
-from compose.atoms.sublinear import quotients
-from compose.operators.estimates import largest_eigenvalue
-
-#: Up to this order the constants are exact eigenvalues; above it, bounds that need no factorisation.
-EXACT_ORDER = 300
-#: A Cholesky pivot below this share of its diagonal entry may hide a singular matrix.
-SAFE_PIVOT = 1e-8
+from compose.arrays import Array, Weights
+from compose.atoms.base import register
+from compose.atoms.cones import ConeBuilder, Forms, columns
+from compose.atoms.elementwise import Elementwise, clip
+from compose.errors import DataError
 
 
-@register
-class SumSquares(ConvexAtom):
-    name = "sum_squares"
-    latex = r"\left\|%s\right\|_2^2"
-    formula = "Σuᵢ²"
-    gradient_formula = "2u"
-    prox_formula = "v/(1 + 2·step)"
-    constants = "Lipschitz 2, strongly convex 2"
-    smooth = has_hessian = quadratic = polyhedral = nonneg = supercoercive = True
-    entry_cost = 2.0
+def bound_squares(builder: ConeBuilder, U: Forms) -> Forms:
+    """New unknowns, held above the squares of the forms."""
+    bounds = builder.variable(*U.shape)
+    builder.second_order(columns(bounds + 1.0, bounds - 1.0, U * 2.0))
+    return bounds
+
+
+class _ClippedSquare(Elementwise):
+    """The function whose slope is 2u, clipped to `slopes`."""
+
+    smooth = has_hessian = polyhedral = nonneg = takes_zero_weights = True
+    constants = "L = 2"
 
     @property
     def lipschitz(self) -> float:
         return 2.0
 
+    def monotonicity(self, sign: int) -> int:
+        return 1 if self.slopes[0] >= 0 else sign
+
+    def infimum(self, width: int) -> float:
+        return 0.0
+
+    def gradient(self, U: Array) -> Array:
+        return self.nearest_dual(2.0 * U)
+
+    def curvature(self, U: Array) -> Array:
+        return 2.0 * ((self.slopes[0] / 2 < U) & (self.slopes[1] / 2 > U))
+
+    def prox(self, V: Array, steps: Weights) -> Array:
+        shrunk = V / (1.0 + 2.0 * steps)
+        slopes = self.gradient(shrunk)
+        return np.where(slopes == 2.0 * shrunk, shrunk, V - steps * slopes)
+
+    def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
+        return weights * self.nearest_dual(V / (weights + 0.5 * steps))
+
+    def conjugate_entries(self, Y: Array) -> Array:
+        return 0.25 * Y * Y
+
+    def _split(self, builder: ConeBuilder, U: Forms) -> tuple[Forms, Forms | None]:
+        """Forms q and l such that the value is the least q² + l."""
+        return U, None
+
+    def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
+        squared, linear = self._split(builder, U)
+        bounds = bound_squares(builder, squared)
+        return (bounds if linear is None else bounds + linear).sum(axis=1)
+
+    def minimize(self, builder: ConeBuilder, U: Forms, weights: Weights) -> None:
+        squared, linear = self._split(builder, U)
+        builder.minimize_quadratic(squared, np.full(U.shape, 2.0 * weights).ravel())
+        if linear is not None:
+            builder.minimize(linear * weights)
+
+
+@register
+class Square(_ClippedSquare):
+    name = "square"
+    latex = r"\left(%s\right)^2"
+    formula = "u²"
+    gradient_formula = "2u"
+    prox_formula = "v / (1 + 2t)"
+    constants = "L = μ = 2"
+    quadratic = supercoercive = True
+    entry_cost = 1.0
+
     @property
     def strong_convexity(self) -> float:
         return 2.0
 
-    def monotonicity(self, sign: int) -> int:
-        return sign
-
-    def values(self, U: Array) -> Array:
-        return row_dots(U, U)
-
-    def gradient(self, U: Array) -> Array:
-        return 2.0 * U
+    def entries(self, U: Array) -> Array:
+        return U * U
 
     def curvature(self, U: Array) -> Array:
         return np.full(U.shape, 2.0)
 
     def prox(self, V: Array, steps: Weights) -> Array:
-        return V / (1 + 2 * steps)
-
-    def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
-        return V * (2 * weights / (2 * weights + steps))
-
-    def conjugates(self, Y: Array) -> Array:
-        return row_dots(Y, Y) / 4
+        return V * (1.0 / (1.0 + 2.0 * steps))
 
     def conjugate_gradient(self, Y: Array) -> Array:
-        return Y / 2
-
-    def dual_interval(self) -> tuple[float, float]:
-        return -np.inf, np.inf
-
-    def project_sublevel(self, V: Array, levels: Array) -> Array:
-        return ball_part(V, np.sqrt(levels)[:, None])
-
-    def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
-        return quotient_graph(builder, U, 1.0)
-
-    def minimize(self, builder: ConeBuilder, U: Forms, weights: Weights) -> None:
-        builder.minimize_quadratic(U, self.hessian(U.constant, weights))
-
-
-class DenseFactors:
-    """Solves with a positive semidefinite matrix P, for right-hand sides in rows."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = matrix
-
-    @cached_property
-    def _dense(self) -> Array:
-        return self.matrix.toarray() if sp.issparse(self.matrix) else self.matrix
-
-    @cached_property
-    def _eigen(self) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(self._dense)
-        return np.maximum(values, 0.0), vectors
-
-    @cached_property
-    def _cholesky(self) -> Array | None:
-        try:
-            lower = np.linalg.cholesky(self._dense)
-        except np.linalg.LinAlgError:
-            return None
-        return lower if (lower.diagonal() ** 2 > SAFE_PIVOT * self._dense.diagonal()).all() else None
-
-    @cached_property
-    def _range(self) -> tuple[Array, Array]:
-        """F with FᵀF = P and G with GᵀG a generalised inverse. The rank is judged at a unit diagonal."""
-        scales = np.sqrt(np.maximum(self._dense.diagonal(), 0.0))
-        inverses = quotients(1.0, scales)
-        values, vectors = np.linalg.eigh(self._dense * inverses * inverses[:, None])
-        if values[0] < -SAFE_PIVOT:  # The scaling has magnified rounding errors.
-            scales = inverses = np.ones(len(values))
-            values, vectors = self._eigen
-        kept = values > 4 * len(values) * EPSILON * values[-1]
-        roots, basis = np.sqrt(values[kept])[:, None], vectors[:, kept].T
-        return roots * basis * scales, basis / roots * inverses
-
-    @property
-    def definite(self) -> bool:
-        return self._cholesky is not None or len(self._range[0]) == len(self._dense)
-
-    def root(self) -> Matrix:
-        """F with FᵀF = P."""
-        return self._range[0] if self._cholesky is None else self._cholesky.T
-
-    def solve(self, R: Array) -> Array:
-        """A solution of wP = r, if there is one."""
-        if self._cholesky is None:
-            return (R @ self._range[1].T) @ self._range[1]
-        from scipy.linalg import cho_solve
-
-        return cho_solve((self._cholesky.T, False), R.T, check_finite=False).T
-
-    def resolvent(self) -> RowProx:
-        """The map from (V, steps) to V(I + 2·step·P)⁻¹."""
-        values, vectors = self._eigen
-        return lambda V, steps: ((V @ vectors) / (1 + 2 * steps * values)) @ vectors.T
-
-
-def _sparse_factors(matrix: Matrix) -> Any:
-    from scipy.sparse.linalg import splu
-
-    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-
-
-class SparseFactors:
-    """As `DenseFactors`, for a matrix too large to be made dense. A singular one gets a slightly larger diagonal."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix = matrix
-
-    def __reduce__(self) -> tuple[type, tuple[Matrix]]:
-        return SparseFactors, (self.matrix,)  # SuperLU's factors do not pickle.
-
-    @cached_property
-    def _factors(self) -> tuple[Any, bool]:
-        diagonal = self.matrix.diagonal()
-        largest = diagonal.max() or 1.0
-        own = np.where(diagonal > 0, diagonal, largest)
-        for shift in (0.0 * own, 1e-12 * own, np.full_like(own, 1e-10 * largest)):
-            try:
-                factors = _sparse_factors(self.matrix + sp.diags_array(shift))
-            except RuntimeError:  # A pivot is exactly zero.
-                continue
-            pivots = factors.U.diagonal()[factors.perm_c]
-            if (factors.perm_r == factors.perm_c).all() and (
-                pivots > (shift / 2 if shift.any() else SAFE_PIVOT * own)
-            ).all():
-                return factors, not shift.any()
-        return _sparse_factors(self.matrix + 1e-6 * largest * sp.eye_array(len(own))), False
-
-    @property
-    def definite(self) -> bool:
-        return self._factors[1]
-
-    def root(self) -> Matrix:
-        factors = self._factors[0]
-        return sp.csc_array(sp.diags_array(factors.U.diagonal() ** -0.5) @ factors.U)[:, factors.perm_c]
-
-    def solve(self, R: Array) -> Array:
-        solve = self._factors[0].solve
-        W = solve(R.T)
-        return (W if self.definite else W + solve(R.T - self.matrix @ W)).T
-
-    def resolvent(self) -> RowProx:
-        latest: dict[float, Callable[[Array], Array]] = {}
-
-        def prox(V: Array, steps: Weights) -> Array:
-            each, points = np.broadcast_to(np.ravel(steps), len(V)), np.empty(V.shape)
-            for step in np.unique(each):
-                if step not in latest:
-                    latest.clear()
-                    latest[step] = _sparse_factors(sp.eye_array(V.shape[1]) + 2 * step * self.matrix).solve
-                points[each == step] = latest[step](V[each == step].T).T
-            return points
-
-        return prox
+        return 0.5 * Y
 
 
 @register
-class QuadForm(ConvexAtom):
-    """uᵀPu for a symmetric P that is positive semidefinite up to rounding. Nothing is computed until it is needed."""
+class SquaredHinge(_ClippedSquare):
+    name = "squared_hinge"
+    latex = r"\left(%s\right)_+^2"
+    formula = "max(u, 0)²"
+    gradient_formula = "2 max(u, 0)"
+    prox_formula = "min(v, v / (1 + 2t))"
+    slopes = (0.0, math.inf)
 
-    name = "quad_form"
-    latex = r"\left\|%s\right\|_P^2"
-    formula = "uᵀPu"
-    gradient_formula = "2Pu"
-    prox_formula = "(I + 2·step·P)⁻¹v"
-    constants = "Lipschitz 2·λmax(P), strongly convex 2·λmin(P)"
-    smooth = has_hessian = quadratic = polyhedral = nonneg = True
+    def entries(self, U: Array) -> Array:
+        positive = np.maximum(U, 0.0)
+        return np.multiply(positive, positive, out=positive)
 
-    def __init__(self, matrix: Matrix) -> None:
-        self._sparse = sp.issparse(matrix)
-        self.matrix = sp.csr_array(matrix, dtype=float) if self._sparse else np.asarray(matrix, dtype=float)
-        self.order = self.matrix.shape[0]
-        stays_sparse = self._sparse and self.order > EXACT_ORDER
-        self._factors = SparseFactors(self.matrix) if stays_sparse else DenseFactors(self.matrix)
-        self.entry_cost = 40.0 * (1 + self.matrix.nnz / self.order) if stays_sparse else 3.0 * self.order
+    def prox(self, V: Array, steps: Weights) -> Array:
+        return np.minimum(V, V / (1.0 + 2.0 * steps))
 
-    @cached_property
-    def _digest(self) -> bytes:
-        parts = (self.matrix.data, self.matrix.indices, self.matrix.indptr) if self._sparse else (self.matrix,)
-        return hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+    def _split(self, builder: ConeBuilder, U: Forms) -> tuple[Forms, None]:
+        above = builder.variable(*U.shape)
+        builder.nonneg(above - U)
+        return above, None
+
+
+@register
+class Huber(_ClippedSquare):
+    name = "huber"
+    latex = r"\operatorname{huber}\left(%s\right)"
+    formula = "u² if abs(u) ≤ M, else 2M abs(u) - M²"
+    gradient_formula = "2 clip(u, -M, M)"
+    prox_formula = "v - 2t clip(v / (1 + 2t), -M, M)"
+    entry_cost = 8.0
+
+    def __init__(self, M: float = 1.0) -> None:
+        if not 0 <= M < math.inf:
+            raise DataError(f"The threshold M of huber must be finite and not negative, but it is {M}.")
+        self.M = float(M)
+        self.slopes = (-2.0 * self.M, 2.0 * self.M)
 
     @property
     def parameters(self) -> Hashable:
-        return self._digest
+        return self.M
 
-    @cached_property
-    def _extreme_eigenvalues(self) -> tuple[float, float]:
-        values = np.linalg.eigvalsh(self.matrix.toarray() if self._sparse else self.matrix)
-        return float(values[0]), max(float(values[-1]), 0.0)
+    def entries(self, U: Array) -> Array:
+        inside = clip(U, -self.M, self.M)
+        return inside * (2.0 * U - inside)
 
-    @cached_property
-    def lipschitz(self) -> float:
-        if self.order <= EXACT_ORDER:
-            return 2 * self._extreme_eigenvalues[1]
-        return 2 * largest_eigenvalue(self.matrix.__matmul__, self.order)
-
-    @cached_property
-    def strong_convexity(self) -> float:
-        if self.order <= EXACT_ORDER:
-            least, size = self._extreme_eigenvalues
-        else:  # Gershgorin's discs.
-            sums = abs(self.matrix).sum(axis=1)
-            least, size = float((2 * self.matrix.diagonal() - sums).min()), float(sums.max())
-        return 2 * least if least > 1e-12 * size else 0.0
-
-    def infimum(self, width: int) -> float:
-        return 0.0
-
-    def _times(self, U: Array) -> Array:
-        return (self.matrix @ U.T).T if self._sparse else U @ self.matrix
-
-    def values(self, U: Array) -> Array:
-        return self.values_and_gradient(U)[0]
-
-    def gradient(self, U: Array) -> Array:
-        return 2 * self._times(U)
-
-    def values_and_gradient(self, U: Array) -> tuple[Array, Array]:
-        images = self._times(U)
-        return np.maximum(row_dots(images, U), 0.0), 2 * images
-
-    def curvature(self, U: Array) -> Array:
-        return np.tile(2 * self.matrix.diagonal(), (len(U), 1))
-
-    def hessian(self, U: Array, weights: Weights) -> Matrix:
-        each = np.broadcast_to(2 * np.ravel(weights), len(U))
-        return each[0] * self.matrix if len(U) == 1 else sp.kron(sp.diags_array(each), self.matrix, format="csr")
-
-    def prox(self, V: Array, steps: Weights) -> Array:
-        return self._factors.resolvent()(V, steps)
-
-    def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
-        # Moreau's identity cancels when the dual is small, and the gradient at the prox when it is not.
-        points = self.prox(V / steps, weights / steps)
-        return np.where(weights * self.lipschitz < steps, weights * self.gradient(points), V - steps * points)
-
-    def warm_prox(self, accuracy: float) -> RowProx | None:
-        return self._factors.resolvent() if isinstance(self._factors, SparseFactors) else None
-
-    def conjugate_gradient(self, Y: Array) -> Array:
-        return self._factors.solve(Y) / 2
-
-    def conjugates(self, Y: Array) -> Array:
-        points = self.conjugate_gradient(Y)
-        values, slopes = self.values_and_gradient(points)
-        inside = self._factors.definite | (row_lengths(slopes - Y) <= ROUNDING * row_lengths(Y))
-        return np.where(inside, np.maximum(row_dots(Y, points) - values, 0.0), np.inf)
-
-    def nearest_dual(self, Y: Array) -> Array | None:
-        return Y if self._factors.definite else None
-
-    def dual_points(self, Y: Array, U: Array) -> tuple[Array, Array]:
-        # The gradient at any w has the conjugate f(w), so the accuracy of the solve cannot spoil a bound.
-        values, slopes = self.values_and_gradient(U)
-        scales = quotients(row_dots(Y, slopes), row_dots(slopes, slopes))
-        along = scales[:, None] * slopes
-        if (row_lengths(Y - along) <= ROUNDING * row_lengths(Y)).all():
-            return along, scales**2 * values
-        if self._factors.definite:
-            return Y, self.conjugates(Y)
-        return self._duals_of_singular(Y, U, slopes)
-
-    def _duals_of_singular(self, Y: Array, U: Array, slopes: Array) -> tuple[Array, Array]:
-        # The product with P first removes the part of the miss that lies outside the range.
-        miss = self._times(self._factors.solve(Y - slopes))
-        values, slopes = self.values_and_gradient(U + self.conjugate_gradient(miss))
-        return slopes, values
-
-    def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
-        return 1.0 if self._factors.definite else super().dual_scale(Y, weights)
-
-    def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
-        root, rows = self._factors.root(), U.shape[0]
-        if not root.shape[0]:
-            return Forms.of(np.zeros(rows))
-        return quotient_graph(builder, U.mapped(sp.kron(sp.eye_array(rows), root)).reshape(rows, -1), 1.0)
-
-    def minimize(self, builder: ConeBuilder, U: Forms, weights: Weights) -> None:
-        builder.minimize_quadratic(U, self.hessian(U.constant, weights))
+    def _split(self, builder: ConeBuilder, U: Forms) -> tuple[Forms, Forms]:
+        inside, beyond = builder.variable(*U.shape), builder.variable(*U.shape)
+        builder.nonneg(beyond - (U - inside))
+        builder.nonneg(beyond + (U - inside))
+        return inside, beyond * (2.0 * self.M)

@@ -8,6 +8,7 @@ import numpy as np
 from compose.arrays import Array, Matrix, Weights, dot, length
 from compose.atoms.base import DUAL_REACH
 from compose.atoms.cones import ConeBuilder, Forms
+from compose.atoms.elementwise import interval_scale
 
 Prox = Callable[[Array, Weights], Array]
 
@@ -156,20 +157,3 @@ class Function:
 
     def _lacks(self, what: str) -> NotImplementedError:
         return NotImplementedError(f"{self.name} has no {what}.")
-
-
-def interval_scale(y: Array, low: Weights, high: Weights) -> float:
-    """The largest s in [0, 1] with low ≤ s·y ≤ high, or 0 if there is none."""
-    inside = np.minimum(np.maximum(y, low), high)
-    outside = np.flatnonzero(inside != y)
-    if not outside.size:
-        return 1.0
-    if not y[outside].all():
-        return 0.0
-    scale = float((inside[outside] / y[outside]).min())
-    if not 0.0 < scale <= 1.0:
-        return 0.0
-    if np.any(low > 0) or np.any(high < 0):  # Shrinking may leave an interval that excludes zero.
-        slack = 1e-14 * np.abs(y)
-        return scale if np.all((scale * y + slack >= low) & (scale * y - slack <= high)) else 0.0
-    return scale

@@ -7,7 +7,8 @@ import numpy as np
 
 from compose.arrays import Array, Weights, dot, length
 from compose.atoms.cones import ConeBuilder, Forms
-from compose.functions.base import Function, interval_scale
+from compose.atoms.elementwise import interval_scale
+from compose.functions.base import Function
 from compose.functions.composition import ends_in_clipping, exact_order
 from compose.functions.variation import TotalVariation
 

@@ -1,0 +1,37 @@
+"""Reading a flat vector as the rows that an atom applies to."""
+
+import numpy as np
+
+from compose.arrays import Array, Weights
+from compose.atoms import ConvexAtom
+from compose.atoms.cones import Forms
+from compose.functions.base import Function
+
+
+class OverRows(Function):
+    """A function of `rows` rows of `width` entries. If `strided`, they are the columns of a (width, rows) array."""
+
+    def __init__(self, atom: ConvexAtom, rows: int, width: int, strided: bool) -> None:
+        self.atom, self.rows, self.width, self.size = atom, rows, width, rows * width
+        self.strided = strided and rows > 1 and width > 1
+        self.has_graph = atom.has_graph
+
+    def _table(self, u: Array) -> Array:
+        return u.reshape(self.width, self.rows).T if self.strided else u.reshape(self.rows, self.width)
+
+    def _table_of_forms(self, u: Forms) -> Forms:
+        return u.reshape(self.width, self.rows).T if self.strided else u.reshape(self.rows, self.width)
+
+    def _flat(self, table: Array) -> Array:
+        return (table.T if self.strided else table).ravel()
+
+    def _spread(self, per_row: Weights) -> Weights:
+        """One number for each row, repeated for each of its entries."""
+        if self.width == 1 or not isinstance(per_row, np.ndarray):
+            return per_row
+        return np.tile(per_row, self.width) if self.strided else np.repeat(per_row, self.width)
+
+    def pool(self, values: Array) -> Weights:
+        if self.width == 1 or not np.ndim(values):
+            return values
+        return float(np.mean(values)) if self.rows == 1 else self._spread(self._table(values).mean(axis=1))
