@@ -10,6 +10,7 @@ from compose.atoms.powers import InvPos, NegSqrt, Power
 from compose.atoms.quadratic_forms import QuadForm, SumSquares
 from compose.atoms.quadratics import Huber, Square, SquaredHinge
 from compose.atoms.spectral import LambdaMax, NegLogDet, NuclearNorm, SigmaMax
+from compose.atoms.symbolic import make_symbolic
 
 __all__ = [
     "REGISTRY",
@@ -43,4 +44,5 @@ __all__ = [
     "SquaredHinge",
     "SumLargest",
     "SumSquares",
+    "make_symbolic",
 ]

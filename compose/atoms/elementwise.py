@@ -146,7 +146,10 @@ class Elementwise(ConvexAtom):
         def balance(u: Array, slope: Array, bend: Array, y: Array) -> tuple[Array, Array, Array]:
             return slope - y, bend, np.abs(y)
 
-        return self.solve(balance, -math.inf, math.inf, np.full(Y.shape, self.inner), Y)
+        return self.solve(balance, -math.inf, math.inf, self.slope_guess(Y), Y)
+
+    def slope_guess(self, Y: Array) -> Array:
+        return np.full(Y.shape, self.inner)
 
     def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
         """The nearest u minimises (u - v)² + max(f(u) - level, 0)², which takes no prox."""
