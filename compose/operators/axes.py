@@ -99,7 +99,7 @@ class AlongAxis(Operator):
             return self.input_axis.spread(self.operator.column_squares())
         return super()._column_squares(weights)
 
-    def entrywise(self, function: Any) -> Any:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         inner = self.operator.entrywise(function)
         if inner is None and (matrix := self.operator._affordable) is not None:
             inner = stored(function(matrix) if is_array(matrix) else with_values(matrix, function(matrix.data)))

@@ -187,16 +187,16 @@ class Operator:
         return self._column_squares(None)
 
     def _column_squares(self, weights: Array | None) -> Array:
-        if self.entrywise(np.square) is not None:
-            return self.entrywise(np.square).adjoint(spread(weights, self.shape[0]))
+        if self._entry_squares is not None:
+            return np.abs(self._entry_squares.adjoint(spread(weights, self.shape[0])))
         if self._affordable is not None:
             return matrices.column_squares(self._affordable, weights)
         return probe_squares(self.adjoint, np.sqrt(spread(weights, self.shape[0])))
 
     def magnitude(self, x: Array) -> Array:
         """About |A| @ |x|: the size of the terms that `apply` adds up."""
-        if self.entrywise(np.abs) is not None:
-            return np.abs(self.entrywise(np.abs).apply(np.abs(x)))
+        if self._entry_sizes is not None:
+            return np.abs(self._entry_sizes.apply(np.abs(x)))
         if self._affordable is not None:
             return matrices.magnitude(self._affordable, x)
         return np.maximum(np.sqrt(probe_squares(self.apply, x)), np.abs(self.apply(np.abs(x))))
@@ -204,9 +204,17 @@ class Operator:
     def adjoint_magnitude(self, y: Array) -> Array:
         return self.transposed.magnitude(y)
 
-    def entrywise(self, function: Any) -> Any:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         """The operator whose entries are `function` (np.abs or np.square) of these, if it is matrix-free too."""
         return None
+
+    @cached_property
+    def _entry_squares(self) -> Operator | None:
+        return self.entrywise(np.square)
+
+    @cached_property
+    def _entry_sizes(self) -> Operator | None:
+        return self.entrywise(np.abs)
 
     # Structure
 
@@ -233,10 +241,6 @@ class Operator:
 
     def spectrum(self, row_weights: Weights = 1.0) -> Spectrum | None:
         """`gram(row_weights)` in a basis that is fast to apply and makes it diagonal, if one is known."""
-        return None
-
-    def spectrum_after(self, inner: Operator, row_weights: Weights) -> Spectrum | None:
-        """The spectrum of self @ inner."""
         return None
 
     def kronecker_terms(self) -> list[KroneckerTerm] | None:
@@ -287,7 +291,7 @@ class Transposed(Operator):
         matrix = self.operator.matrix().T
         return matrix if is_array(matrix) else to_csr(matrix)
 
-    def entrywise(self, function: Any) -> Any:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         changed = self.operator.entrywise(function)
         return None if changed is None else Transposed(changed)
 

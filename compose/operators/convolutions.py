@@ -162,7 +162,7 @@ class Convolution(Operator):
         sizes = Convolution(np.abs(self.kernel), self.input_shape, self.mode)
         return math.sqrt(sizes.kernel.sum() * sizes.adjoint(np.ones(self.shape[0])).max())
 
-    def entrywise(self, function: Any) -> Operator | None:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         # Where an edge folds several taps onto one entry this is only an estimate, which large grids settle for.
         if self.mode in ("wrap", "reflect") and self.entries <= 1e5:
             return None

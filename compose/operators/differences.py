@@ -116,7 +116,7 @@ class CumulativeSum(Operator):
     def matrix(self) -> Matrix:
         return np.tri(self.shape[0])
 
-    def entrywise(self, function: Any) -> Operator:
+    def entrywise(self, function: np.ufunc) -> Operator:
         return self
 
     def ratio_to(self, other: Any) -> float:
@@ -199,7 +199,7 @@ class ImageGradient(Neighbours):
     def exact_norm(self) -> float:
         return math.hypot(*map(_path_norm, self.grid))
 
-    def entrywise(self, function: Any) -> Operator:
+    def entrywise(self, function: np.ufunc) -> Operator:
         return Neighbours(self.grid)
 
     def differences(self) -> None:

@@ -270,10 +270,10 @@ class Chain(Operator):
         return last.support()
 
     def spectrum(self, row_weights: Weights = 1.0) -> Spectrum | None:
-        for at, factor in enumerate(self.factors[:-1]):
+        for factor in self.factors[:-1]:
             spectrum = factor.spectrum(row_weights)
             if spectrum is None or not spectrum.is_diagonal:
-                return factor.spectrum_after(product_of(self.factors[at + 1 :]), row_weights)
+                return None
             row_weights = spectrum.values
         return self.factors[-1].spectrum(row_weights)
 

@@ -165,7 +165,7 @@ class Select(Operator):
     def adjoint_magnitude(self, y: Array) -> Array:
         return self._scatter(np.abs(weigh(self.weights, y)))
 
-    def entrywise(self, function: Any) -> Any:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         return Select(self.positions, function(self.weights), self.shape[1])
 
     def support(self) -> Array:
@@ -229,7 +229,7 @@ class Zero(Operator):
     def triplets(self) -> Triplets:
         return np.zeros(0, dtype=np.intp), np.zeros(0, dtype=np.intp), np.zeros(0)
 
-    def entrywise(self, function: Any) -> Any:
+    def entrywise(self, function: np.ufunc) -> Operator | None:
         return self
 
     def support(self) -> Array:

@@ -99,7 +99,8 @@ class Kronecker(Method):
             eigenvalues, bases[axis] = _eigen(matrix)
             total += axis.spread(eigenvalues)
         inverse = reciprocal(total, EPSILON)
-        if self._inverts:
+        # A product with an explicit inverse leaves a residual as large as the condition number makes it.
+        if self._inverts and total.max() * inverse.max() < 1e5:
             ((axis, vectors),) = bases.items()
             half = vectors * np.sqrt(inverse.reshape(axis)[0, :, 0])
             whole = half @ half.T
