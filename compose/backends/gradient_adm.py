@@ -12,7 +12,6 @@ import numpy as np
 from compose.arrays import Array
 from compose.backends.balanced_adm import BalancedADM
 from compose.backends.base import Estimate, Iterate, Method, Step
-
 from compose.backends.two_block import TwoBlocks, is_equation, isotropy, norm_of, unusable
 from compose.canonical.form import Point
 
@@ -30,6 +29,7 @@ class GradientADM(Method):
     )
     assumptions = "A block with a prox and a block with a Lipschitz gradient, tied by a linear equation."
     step_names = ("gamma", "tau")
+    conditioning = ("scale",)
     #: Whether a second gradient step corrects the first.
     corrects: ClassVar[bool]
 
@@ -52,6 +52,10 @@ class GradientADM(Method):
         if self._as_published:
             sets = [index for index in form.indices("prox") if functions[index].indicator]
             kept += [index for index in sets if not form.terms[index].operator.support()[~in_y].any()]
+        else:
+            # The accelerated form gives x a step for each term, so a coordinate with no term of its own goes to y.
+            supports = [form.terms[index].operator.support() for index in form.indices("prox")]
+            in_y = ~np.logical_or.reduce([np.zeros_like(in_y), *(each for each in supports if not in_y[each].any())])
         return TwoBlocks(form, in_y, kept, sign=1.0)
 
     @cached_property

@@ -162,7 +162,7 @@ class FullQuadratic(StronglyConvex):
 
     @cached_property
     def _hessian(self) -> Matrix:
-        parts = [_term_hessian(term) for term in self.smooth.terms]
+        parts = [term_hessian(term) for term in self.smooth.terms]
         if all(map(sp.issparse, parts)):
             return sp.csc_array(sum(parts[1:], parts[0]))
         return sum(part.toarray() if sp.issparse(part) else part for part in parts)
@@ -203,7 +203,7 @@ class FullQuadratic(StronglyConvex):
         return {}
 
 
-def _term_hessian(term: Term) -> Matrix:
+def term_hessian(term: Term) -> Matrix:
     inner = term.function.hessian(np.zeros(term.function.size))
     if inner.ndim == 1:
         return term.operator.gram(inner)
