@@ -97,7 +97,19 @@ def _curvature_range(piece: Piece, refusal: str) -> tuple[float, float]:
                 "domain that you mean, say so: Symbol(name, positive=True), or Piecewise with oo outside."
             )
         bends.append(float(bend))
+    _check_slopes(piece, dense, refusal)
     return max(float(np.nanmin(bends)), 0.0), float(np.nanmax(bends))
+
+
+def _check_slopes(piece: Piece, points: Array, refusal: str) -> None:
+    """A slope that falls between two points shows a pole, or a bend too narrow for any point to land in."""
+    slope = piece.derivatives[1]
+    with np.errstate(all="ignore"):
+        falls = np.nan_to_num(np.diff(slope.roughly(points)))
+    for index in np.argsort(falls)[:12]:
+        left, right = points[index : index + 2].tolist()
+        if slope.precisely(left) - slope.precisely(right) > 1e-30 * abs(falls[index]) > 0:
+            raise DCPError(f"{refusal} {left:.9g} its slope is greater than at {right:.9g}.")
 
 
 def _oddness(point: float) -> float:
@@ -130,7 +142,8 @@ def _proven_modulus(piece: Piece, least: float) -> float:
 def _inverse(piece: Piece, forward: Any, *others: Any) -> Formula | None:
     """A short formula for the inverse of an increasing function on the piece, checked at a few points."""
     target = sympy.Dummy("y", real=True)
-    points = np.array([point for point in (piece.inner + k / 3 for k in range(-4, 5)) if piece.low < point < piece.high])
+    points = piece.inner + np.arange(-4, 5) / 3
+    points = points[(float(piece.low) < points) & (points < float(piece.high))]
     steps = [np.linspace(0.5, 2.0, points.size)] * len(others)
     images = Formula(forward, *others).roughly(points, *steps)
 
@@ -177,7 +190,7 @@ class Analysis:
 
 
 def _exact(expression: Any) -> Any:
-    """Floats as the decimals that they print as. Odd exponents stay, since they would make polynomials of any degree."""
+    """Floats as the decimals that they print as, but for exponents that would make polynomials of huge degree."""
     decimals = {number: sympy.Rational(repr(float(number))) for number in expression.atoms(sympy.Float)}
     exponents = {power.exp for power in expression.atoms(sympy.Pow)}
     return expression.xreplace({old: new for old, new in decimals.items() if old not in exponents or new.q <= 20})
@@ -185,7 +198,8 @@ def _exact(expression: Any) -> Any:
 
 def _analyse(given: Any, symbol: Any) -> Analysis:
     expression = _exact(given.xreplace({symbol: X}))
-    low, high = sympy.S.Zero if symbol.is_nonnegative else -sympy.oo, sympy.S.Zero if symbol.is_nonpositive else sympy.oo
+    low = sympy.S.Zero if symbol.is_nonnegative else -sympy.oo
+    high = sympy.S.Zero if symbol.is_nonpositive else sympy.oo
     pieces = cut(expression, low, high)
     if not pieces:
         raise DCPError(f"{given} is not real and finite on any interval of {symbol}.")

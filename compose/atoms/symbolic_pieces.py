@@ -20,6 +20,7 @@ _SWITCHES = (sympy.Abs, sympy.sign, sympy.Heaviside, sympy.Max, sympy.Min, sympy
 _EDGES = {sympy.log: (0,), sympy.loggamma: (0,), sympy.gamma: (0,), sympy.acosh: (1,)} | dict.fromkeys(
     (sympy.asin, sympy.acos, sympy.atanh), (-1, 1)
 )
+_POLES = {sympy.tan: sympy.cos, sympy.sec: sympy.cos, sympy.cot: sympy.sin, sympy.csc: sympy.sin}
 
 
 def search_points(expression: Any, low: Any, high: Any, density: int) -> Array:
@@ -86,6 +87,8 @@ def _guards(node: Any) -> list[Any]:
         return [node.args[0]]
     if node.is_Pow and not (node.exp.is_Integer and node.exp >= 0):
         return [node.base]
+    if node.func in _POLES:
+        return [_POLES[node.func](node.args[0])]
     return [node.args[0] - edge for edge in _EDGES.get(node.func, ())]
 
 

@@ -71,9 +71,9 @@ class Merged(Function):
             for earlier in reversed(range(index)):
                 if not ends_in_clipping(self.parts[earlier : index + 1]):
                     break
-                if not self.parts[earlier].indicator:  # Clipping has moved the point that this dual belongs to.
-                    renewed = np.where(moved != point, self.parts[earlier].subgradient(moved), duals[earlier])
-                    dual, duals[earlier] = dual + (duals[earlier] - renewed), renewed
+                # Clipping has moved the point that the earlier dual belongs to.
+                renewed = np.where(moved != point, self.parts[earlier].subgradient(moved), duals[earlier])
+                dual, duals[earlier] = dual + (duals[earlier] - renewed), renewed
             duals.append(dual)
             point = moved
         # What is left goes to a penalty, so that the multipliers of slack constraints stay at zero.
