@@ -323,7 +323,10 @@ class NegLogDet(OfEigenvalues):
         values = self.values(-inside) - self.n
         edge = ~np.isfinite(values)
         if edge.any():
-            inside[edge], values[edge] = self.supporting_duals(inside[edge], U[edge])
+            # Through the prox, the small eigenvalues would be lost beside the large, and the conjugate with them.
+            spectrum, rebuild = self._decomposed(-inside[edge])
+            spectrum = np.maximum(spectrum, 1e-10 * np.abs(spectrum).max(axis=1, keepdims=True) + 1e-150)
+            inside[edge], values[edge] = -rebuild(spectrum), -np.log(spectrum).sum(axis=1) - self.n
         return inside, values
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
