@@ -199,4 +199,4 @@ def matrix_operator(factor: Expression, transposed: bool) -> ops.Operator:
         matrix = matrix.reshape(1, -1) if factor.ndim == 1 else matrix.T if transposed else matrix
         return ops.complex_matrix(matrix) if factor.is_complex else ops.as_operator(matrix)
 
-    return vars(factor).setdefault("_transposed" if transposed else "_operator", Derived()).get((factor,), build)
+    return vars(factor).setdefault("_as_transposed" if transposed else "_as_operator", Derived()).get((factor,), build)

@@ -10,6 +10,7 @@ from compose.arrays import Array, Shape, Weights, flatten, unflatten
 from compose.atoms import ConvexAtom
 from compose.errors import DataError, DCPError, ShapeError
 from compose.expressions import latex_text
+from compose.language.descent import prox_by_descent
 
 #: How far a supporting plane may pass above the function, beside the sizes involved, before that is no rounding.
 _SLACK = 1e-6
@@ -19,13 +20,14 @@ class Adapter(ConvexAtom):
     """`given` names the methods that the user's class defines."""
 
     has_graph = False
-    entry_cost = 100.0
 
     def __init__(self, user: Any, given: frozenset[str], shape: Shape, is_complex: bool) -> None:
         self.user, self.given, self.shape, self.is_complex = user, given, shape, is_complex
         self.name = type(user).__name__
         self.latex = latex_text(self.name).replace("%", "%%") + r"\left(%s\right)"
-        self.smooth, self.has_prox = "gradient" in given, "prox" in given
+        self.smooth = "gradient" in given
+        # A prox that is found by descent is dear, so it serves only where nothing else does, as in a constraint.
+        self.entry_cost = 100.0 if "prox" in given else 1e5
         self.full_domain, self.nonneg = "project" not in given, bool(user.nonneg)
         self._lipschitz, self._strong_convexity = self._constant("lipschitz"), self._constant("strong_convexity")
         self.supercoercive = self._strong_convexity > 0 and "conjugate" in given
@@ -88,10 +90,16 @@ class Adapter(ConvexAtom):
         return (U - self.prox(U, step)) / step
 
     def prox(self, V: Array, steps: Weights) -> Array:
-        if not self.has_prox:
-            return super().prox(V, steps)
-        lengths = np.broadcast_to(steps, (len(V), 1))[:, 0]
-        return np.array([self._array("prox", row, float(step)) for row, step in zip(V, lengths, strict=True)])
+        pairs = zip(V, np.broadcast_to(steps, (len(V), 1))[:, 0].tolist(), strict=True)
+        if "prox" in self.given:
+            return np.array([self._array("prox", row, step) for row, step in pairs])
+        return np.array([prox_by_descent(self, row, step) for row, step in pairs])
+
+    def supporting_duals(self, Y: Array, U: Array) -> tuple[Array, Array]:
+        if "prox" in self.given:
+            return super().supporting_duals(Y, U)
+        slopes = self.gradient(U)
+        return slopes, (slopes * U).sum(axis=1) - self.values(U)
 
     def nearest(self, U: Array) -> Array:
         return U if self.full_domain else np.array([self._array("project", row) for row in U])
@@ -106,7 +114,7 @@ class Adapter(ConvexAtom):
         for point in (start, 0.1 + np.abs(start)):
             if self.smooth and np.isfinite(self.values(point)).all() and (self.nearest(point) == point).all():
                 self._check_plane("gradient", point, self.gradient(point), direction)
-            if self.has_prox:
+            if "prox" in self.given:
                 near = self.prox(point, 0.7)
                 self._check_plane("prox", near, (point - near) / 0.7, direction)
 

@@ -1,0 +1,128 @@
+"""CVXPY's variables and parameters, each tied to what stands for it in compose."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose import language as co
+from compose.arrays import Array
+from compose.errors import PlanningError
+from compose.expressions import Alias, Constraint, Expression, Parameter, Variable, arrange
+from compose.expressions.notation import named
+from compose.language.spectral import real_form
+
+_STRUCTURES = ("imag", "diag", "NSD", "hermitian", "sparsity")
+
+
+def _current(node: Any) -> Any:
+    # CVXPY warns whenever the value of a leaf with a sparsity pattern is read.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        return node.value
+
+
+def _same(a: Any, b: Any) -> bool:
+    if sp.issparse(a) or sp.issparse(b):
+        return sp.issparse(a) and sp.issparse(b) and (a != b).nnz == 0
+    return np.array_equal(a, b)
+
+
+class ParameterLink:
+    """A parameter, or a function of parameters that only CVXPY can evaluate."""
+
+    def __init__(self, source: Any) -> None:
+        self.source = source
+        signs = {"nonneg": source.is_nonneg(), "nonpos": source.is_nonpos()}
+        self.parameter = Parameter(source.shape, source.name()[:60], complex=source.is_complex(), **signs)
+        self.is_leaf = not source.args
+        self._seen: Any = None
+        self._version = self.parameter.version
+
+    def read(self) -> None:
+        """Take over a value that is new on either side. An unchanged one keeps all that was computed from it."""
+        value = _current(self.source)
+        if not _same(value, self._seen):
+            self.parameter.value = value
+        elif self.is_leaf and self.parameter.version != self._version:
+            self.source.value = self.parameter.value
+        self._seen, self._version = self.parameter.data, self.parameter.version
+
+
+def _scattered(entries: Expression, shape: tuple[int, ...], places: tuple[Array, ...]) -> Expression:
+    positions = np.full(shape, -1)
+    positions[places] = np.arange(entries.size)
+    return arrange.take(entries, positions, entries.notation)
+
+
+def _structured(source: Any) -> Expression:
+    """A variable with a structure that compose's own lack, as a linear map of its free entries."""
+    flags, shape, name = source.attributes, source.shape, source.name()
+    if flags["diag"] or flags["sparsity"]:
+        places = np.diag_indices(shape[0]) if flags["diag"] else tuple(source.sparse_idx)
+        entries = Variable(len(places[0]), name, complex=flags["complex"])
+        return _scattered(1j * Variable(entries.shape, name) if flags["imag"] else entries, shape, places)
+    if flags["imag"]:
+        return 1j * Variable(shape, name, symmetric=flags["symmetric"])
+    if not source.is_complex():
+        return -Variable(shape, name, PSD=True)
+    real = Variable(shape, name, symmetric=True)
+    if flags["symmetric"]:
+        return real + 1j * Variable(shape, name, symmetric=True)
+    if real.size == 1:
+        return arrange.broadcast(real, shape, is_complex=True)
+    upper = co.vec_to_upper_tri(Variable(shape[0] * (shape[0] - 1) // 2, name), strict=True)
+    return real + 1j * (upper - upper.T)
+
+
+class VariableLink:
+    """A variable, the expression that stands for it, and the constraints that this needs besides."""
+
+    def __init__(self, source: Any, bounds: list[Any]) -> None:
+        flags, name = source.attributes, source.name()
+        for flag in ("integer", "boolean"):
+            if flags[flag] is not False and flags[flag] is not None:
+                raise PlanningError(
+                    f"The variable {name} is {flag}, and compose solves only continuous problems. "
+                    "Use a mixed-integer solver, or relax the variable yourself."
+                )
+        symmetric = flags["symmetric"] or flags["PSD"]
+        if source.ndim > 2 and (symmetric or flags["NSD"] or flags["hermitian"] or flags["diag"]):
+            raise PlanningError(f"The variable {name} is a batch of structured matrices. Give each its own variable.")
+        self.source = source
+        self.constraints: list[Constraint] = []
+        self._seen: Any = None
+        nonneg, nonpos = flags["nonneg"] or flags["pos"], flags["nonpos"] or flags["neg"]
+        if not any(flags[flag] for flag in _STRUCTURES) and not (symmetric and flags["complex"]):
+            self.expression: Expression = Variable(
+                source.shape,
+                name,
+                nonneg=nonneg,
+                nonpos=nonpos,
+                bounds=bounds or None,
+                **{flag: flags[flag] for flag in ("symmetric", "PSD", "complex")},
+            )
+            return
+        body = _structured(source)
+        self.expression = Alias(body, named(name), (), source.is_nonneg(), source.is_nonpos())
+        lower, upper = bounds or (None, None)
+        self.constraints += [body >= low for low in (lower, 0 if nonneg else None) if low is not None]
+        self.constraints += [body <= high for high in (upper, 0 if nonpos else None) if high is not None]
+        if source.is_complex() and (flags["PSD"] or flags["NSD"]):
+            self.constraints.append(real_form(body if flags["PSD"] else -body) >> 0)
+
+    def read(self) -> None:
+        """Start from a value that the user has set in CVXPY since the last solve."""
+        if isinstance(self.expression, Variable) and not _same(self.source.value, self._seen):
+            self.expression.value = self.source.value
+            self._seen = self.expression.value
+
+    def write(self, solved: bool) -> Any:
+        value = self.expression.value
+        if solved and value is None:  # Nothing depends on it, as in x ** 0.
+            value = np.zeros(self.source.shape)
+        self._seen = value
+        if value is not None:
+            value = sp.diags_array(value.diagonal()) if self.source.attributes["diag"] else np.array(value)
+        self.source.save_value(value)
+        return value
