@@ -1,0 +1,103 @@
+"""Factorisations of a whole quasi-definite Newton system, whose pattern stays the same from step to step."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+
+Solve = Callable[[Array], Array]
+
+#: Up to this order a dense factorisation with pivoting costs no more than the calls around it.
+SMALL = 90
+#: How many times quicker a dense factorisation's arithmetic is than qdldl's.
+DENSE_ADVANTAGE = 12.0
+WIDEST_BAND = 64
+
+
+class Augmented:
+    """A symmetric matrix, given by entries in its upper triangle (repeats add up) and a further diagonal.
+
+    LDLᵀ in a fixed order is quick, but needs regularisation and squares some condition numbers. LU with pivoting
+    needs next to none, and is what a run turns to when refinement no longer mends the other's errors.
+    """
+
+    def __init__(self, size: int, rows: Array, columns: Array) -> None:
+        self.size = size
+        keys = np.concatenate([columns.astype(np.int64) * size + rows, np.arange(size) * (size + 1)])
+        keys, self._places = np.unique(keys, return_inverse=True)
+        self._columns, self._rows = np.divmod(keys, size)
+        self._starts = np.searchsorted(self._columns, np.arange(size + 1))
+        self._dense = size <= SMALL or 8 * keys.size > size * size
+        self._ldl = None
+
+    @property
+    def always_pivots(self) -> bool:
+        return self._dense
+
+    def factor(self, entries: Array, diagonal: Array, pivoting: bool = False) -> Solve:
+        """Raises LinAlgError on a zero pivot."""
+        values = np.bincount(self._places, np.concatenate([entries, diagonal]))
+        if not np.isfinite(values).all():
+            raise np.linalg.LinAlgError("The Newton system is not finite.")
+        if self._dense:
+            return self._dense_lu(values)
+        self._upper.data = values
+        try:
+            return self._sparse_lu() if pivoting else self._sparse_ldl()
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+
+    @cached_property
+    def _upper(self) -> Matrix:
+        return sp.csc_array((np.ones(self._rows.size), self._rows, self._starts), shape=(self.size, self.size))
+
+    def _sparse_ldl(self) -> Solve:
+        import qdldl
+
+        if self._ldl is not None:
+            self._ldl.update(self._upper, upper=True)
+            return self._ldl.solve
+        self._ldl = solver = qdldl.Solver(self._upper, upper=True)
+        if self.size > 4 * SMALL and self._rows.size > 6 * self.size:
+            heights = np.diff(solver.factors()[0].indptr).astype(float)
+            self._dense = DENSE_ADVANTAGE * (heights @ heights) > 2 / 3 * self.size**3 + 200 * self.size**2
+        return solver.solve
+
+    def _dense_lu(self, values: Array) -> Solve:
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        matrix = np.zeros((self.size, self.size), order="F")
+        matrix[self._rows, self._columns] = matrix[self._columns, self._rows] = values
+        factors, pivots, singular = dgetrf(matrix, overwrite_a=True)
+        if singular:
+            raise np.linalg.LinAlgError("The Newton system is singular.")
+        return lambda right: dgetrs(factors, pivots, right)[0]
+
+    @cached_property
+    def _band(self) -> tuple[Array, Array, int]:
+        """An order that keeps the entries near the diagonal, its inverse, and how near they are."""
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        pattern = sp.csc_array((np.ones(self._rows.size), self._rows, self._starts), shape=self._upper.shape)
+        order = reverse_cuthill_mckee(pattern)
+        ranks = np.argsort(order)
+        return order, ranks, int(np.abs(ranks[self._rows] - ranks[self._columns]).max())
+
+    def _sparse_lu(self) -> Solve:
+        from scipy.linalg.lapack import dgbtrf, dgbtrs
+        from scipy.sparse.linalg import splu
+
+        order, ranks, width = self._band
+        if width > WIDEST_BAND:
+            whole = sp.csc_array(self._upper + sp.triu(self._upper, 1).T)
+            return splu(whole, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+        rows, columns = ranks[self._rows], ranks[self._columns]
+        band = np.zeros((3 * width + 1, self.size), order="F")
+        band[2 * width + rows - columns, columns] = band[2 * width + columns - rows, rows] = self._upper.data
+        factors, pivots, singular = dgbtrf(band, width, width, overwrite_ab=True)
+        if singular:
+            raise np.linalg.LinAlgError("The Newton system is singular.")
+        return lambda right: dgbtrs(factors, width, width, right[order], pivots)[0][ranks]

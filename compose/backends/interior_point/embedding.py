@@ -1,0 +1,229 @@
+"""The homogeneous embedding of a cone programme with a quadratic objective (Andersen and Ye, 1999).
+
+    Px + Aᵀz + qτ = 0,    Ax + s - bτ = 0,    κ + <q, x> + <b, z> + xᵀPx/τ = 0
+
+At a solution either τ > 0 and (x, s, z)/τ is optimal, or κ > 0 and x or z is a ray.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix, dot
+from compose.backends.interior_point.conic import Programme
+from compose.backends.interior_point.kkt import ConeSystem
+from compose.backends.interior_point.newton import MOST_REFINEMENTS
+from compose.backends.interior_point.path import EXACT, LEAST_SIZE, LEAST_VALUE, MOST_STEPS
+from compose.backends.interior_point.symmetric import reach
+
+#: Steps in which μ must halve.
+PATIENCE = 15
+
+
+@dataclass(frozen=True)
+class State:
+    programme: Programme
+    x: Array
+    z: Array
+    s: Array
+    tau: float
+    kappa: float
+
+    @cached_property
+    def model(self) -> tuple[Matrix, Array, float]:
+        """P, q and the constant, with the smooth terms' quadratic models at x/τ."""
+        P, q, constant = self.programme.P, self.programme.q, self.programme.constant
+        for columns, curve in self.programme.curves:
+            u = self.x[columns] / self.tau
+            slope, hessian = curve.gradient(u), curve.hessian(u)
+            block = sp.coo_array(sp.diags_array(hessian) if hessian.ndim == 1 else hessian)
+            P = P + sp.csr_array((block.data, (columns[block.row], columns[block.col])), shape=P.shape)
+            q = q + np.bincount(columns, slope - block @ u, q.size)
+            constant += curve.value(u) - dot(u, slope - block @ u / 2)
+        return P, q, constant
+
+    @cached_property
+    def _bent(self) -> Array:
+        return self.model[0] @ self.x
+
+    @cached_property
+    def residual(self) -> Array:
+        """That of the first equation, then that of the second."""
+        programme = self.programme
+        dual = self._bent + programme.At @ self.z + self.model[1] * self.tau
+        return np.concatenate([dual, programme.A @ self.x + self.s - programme.b * self.tau])
+
+    @cached_property
+    def gap(self) -> float:
+        return dot(self.s, self.z) + self.tau * self.kappa
+
+    @cached_property
+    def _means(self) -> tuple[float, ...]:
+        return tuple(float(np.abs(v).sum()) / max(v.size, 1) + LEAST_SIZE * self.tau for v in (self.x, self.z))
+
+    @property
+    def balance(self) -> float:
+        return min(max(self._means[0] / self._means[1], 1e-6), 1e6)
+
+    @cached_property
+    def weights(self) -> Array:
+        tightness = 1 / np.maximum(1.0, 0.01 * np.abs(self.programme.b))
+        return np.concatenate([np.abs(self.x) + self._means[0], np.abs(self.z) + self._means[1] * tightness])
+
+    @cached_property
+    def defect(self) -> float:
+        return self.gap + dot(self.weights, np.abs(self.residual))
+
+    @cached_property
+    def error(self) -> float:
+        """About how far the objective at x/τ may be from the optimum, relatively."""
+        value = dot(self.x, self.model[1] + self._bent / (2 * self.tau)) / self.tau + self.model[2]
+        return self.defect / self.tau / self.tau / (abs(value) + LEAST_VALUE)
+
+    def moved(self, direction: "Direction", step: float) -> "State":
+        x, z, s = self.x + step * direction.x, self.z + step * direction.z, self.s + step * direction.s
+        return State(self.programme, x, z, s, self.tau + step * direction.tau, self.kappa + step * direction.kappa)
+
+
+@dataclass(frozen=True)
+class Direction:
+    x: Array
+    z: Array
+    s: Array
+    tau: float
+    kappa: float
+
+
+class _Newton:
+    """The Newton equations at one state.
+
+    A direction is sought as θ times the state itself, with θ = dτ/τ, plus a rest. The system for θ then has the
+    residuals on its right instead of q and b, so it stays accurate as they vanish.
+    """
+
+    def __init__(self, system: ConeSystem, at: State) -> None:
+        self.system, self.at, self.size = system, at, at.x.size
+        for cone, part in at.programme.parts:
+            cone.rescale(at.s[part], at.z[part])
+        self._column, self._row = -at.residual, at.residual.copy()
+        self._column[self.size :] += 2 * at.s
+        self._row[self.size :] *= -1
+        self.factor()
+
+    def factor(self) -> None:
+        self.system.factor(self.at.model[0], self.at.balance)
+        self._response = self.system.solve(self._column)
+        self._pivot = self.at.gap - dot(self._row, self._response)
+
+    def _solve(self, right: Array, last: float) -> tuple[Array, float]:
+        rest = self.system.solve(right)
+        theta = (last + dot(self._row, rest)) / self._pivot
+        return rest + theta * self._response, theta
+
+    def _refined(self, right: Array, last: float, goal: float) -> tuple[Array, float, float]:
+        rest, theta = self._solve(right, last)
+        best = rest, theta, np.inf
+        for _ in range(MOST_REFINEMENTS):
+            left = self.system.residual(right + theta * self._column, rest)
+            left_last = last + dot(self._row, rest) - theta * self.at.gap
+            defect, previous = dot(self.at.weights, np.abs(left)) + abs(left_last), best[2]
+            if defect < previous:
+                best = rest, theta, defect
+            if defect <= goal or not defect < 0.5 * previous:
+                break
+            more, more_theta = self._solve(left, left_last)
+            rest, theta = rest + more, theta + more_theta
+        return best
+
+    def direction(self, share: float, offset: Array, last_offset: float, accuracy: float) -> Direction:
+        """The direction that removes this share of the residuals, with ds + H dz = -offset."""
+        at, size, programme = self.at, self.size, self.at.programme
+        right = -share * at.residual
+        right[size:] += offset
+        last = share * at.gap - last_offset - dot(at.z, offset)
+        rest, theta, defect = self._refined(right, last, accuracy * at.defect)
+        if defect > 0.1 * at.defect and at.error > 1e-10 and self.system.can_pivot:
+            self.system.pivots = True
+            self.factor()
+            rest, theta, _ = self._refined(right, last, accuracy * at.defect)
+        dz = rest[size:] + theta * at.z
+        ds = theta * at.s - (share + theta) * at.residual[size:] - programme.A @ rest[:size]
+        ds[: programme.equations] = 0.0
+        # Tiny slacks are known best from complementarity. In the other cones H is too ill-conditioned for that.
+        plain = slice(programme.equations, programme.polyhedral_rows)
+        ds[plain] = -offset[plain] - at.s[plain] / at.z[plain] * dz[plain]
+        return Direction(rest[:size] + theta * at.x, dz, ds, theta * at.tau, -last_offset / at.tau - theta * at.kappa)
+
+
+def _longest(at: State, move: Direction) -> float:
+    own = reach(np.array([at.tau, at.kappa]), np.array([move.tau, move.kappa]))
+    return min([own, *(cone.reach(move.s[part], move.z[part]) for cone, part in at.programme.parts)])
+
+
+def _admissible(at: State, move: Direction, step: float, degree: int, centrality: float) -> float:
+    """Shorten a step until it stays near the central path of the nonsymmetric cones, and the smooth models hold."""
+    cones = [(cone, part) for cone, part in at.programme.parts if not cone.symmetric]
+    if not cones and not at.programme.curves:
+        return step
+    for _ in range(40):
+        trial = at.moved(move, step)
+        allowance = 0.01 * step * at.gap / at.tau**2
+        if all(cone.admits(trial.s[p], trial.z[p], centrality * trial.gap / degree) for cone, p in cones) and all(
+            curve.model_holds(at.x[part] / at.tau, trial.x[part] / trial.tau - at.x[part] / at.tau, allowance)
+            for part, curve in at.programme.curves
+        ):
+            return step
+        step *= 0.85 if step > 0.3 else 0.6
+    return 0.0
+
+
+def _advance(system: ConeSystem, at: State, degree: int) -> State:
+    newton, parts = _Newton(system, at), at.programme.parts
+    predicted = newton.direction(1.0, at.s, at.tau * at.kappa, 0.03)
+    reached = _admissible(at, predicted, min(1.0, 0.9999 * _longest(at, predicted)), degree, 0.0)
+    best, sigma = (0.0, predicted), (1 - reached) ** 3
+    # If the corrected step is short, try one without the correction, and then one that only centres.
+    for centring, trust in ((sigma, min(1.0, 10 * reached)), (max(sigma, 0.5), 0.0), (1.0, 0.0)):
+        target, offset = centring * at.gap / degree, np.zeros(at.s.size)
+        for cone, part in parts:
+            offset[part] = cone.offset(trust * predicted.s[part], predicted.z[part], target)
+        last_offset = at.tau * at.kappa + trust * predicted.tau * predicted.kappa - target
+        move = newton.direction(1 - centring, offset, last_offset, 1e-4)
+        step = _admissible(at, move, min(1.0, 0.99 * _longest(at, move)), degree, 1.0)
+        best = max(best, (step, move), key=lambda pair: pair[0])
+        if step > 0.1:
+            break
+    return at.moved(best[1], best[0])
+
+
+def _start(programme: Programme) -> State:
+    s = np.concatenate([np.zeros(programme.equations), *(cone.centre() for cone in programme.cones)])
+    x, z, plain = np.zeros(programme.q.size), s.copy(), slice(programme.equations, programme.polyhedral_rows)
+    s[plain] = np.maximum(1.0, programme.b[plain])
+    z[plain] = 1 / s[plain]
+    for columns, curve in programme.curves:
+        x[columns] = curve.interior(x[columns])
+    return State(programme, x, z, s, 1.0, 1.0)
+
+
+def embed(programme: Programme) -> Iterator[State]:
+    """The iterates, for as long as they make progress."""
+    system, at = ConeSystem(programme), _start(programme)
+    degree = 1 + sum(cone.degree for cone in programme.cones)
+    record, least, idle = np.inf, np.inf, 0
+    for _ in range(MOST_STEPS):
+        try:
+            at = _advance(system, at, degree)
+        except np.linalg.LinAlgError:
+            return
+        if not (np.isfinite(at.defect) and at.tau > 1e-60):
+            return
+        yield at
+        # Near a solution only the error counts; elsewhere a falling μ may be leading to a ray.
+        progress = at.error < 0.5 * least or (least > 1e-7 and at.gap < 0.5 * record)
+        record, least, idle = (at.gap, min(least, at.error), 0) if progress else (record, least, idle + 1)
+        if at.error < EXACT or idle > (3 if least < 1e-7 else PATIENCE):
+            return

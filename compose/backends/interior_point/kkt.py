@@ -1,0 +1,99 @@
+"""The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.backends.interior_point.augmented import Augmented
+from compose.backends.interior_point.conic import Programme
+from compose.backends.interior_point.reductions import MARGIN, SLIGHT, STATIC
+from compose.backends.interior_point.symmetric import Semidefinite
+from compose.operators.matrices import slabs
+
+
+class _Condensed:
+    """The rows of a semidefinite cone, which add a full block to P over the columns that they touch."""
+
+    def __init__(self, cone: Semidefinite, part: slice, A: Matrix) -> None:
+        self.cone, self.part, self.rows = cone, part, A[part]
+        self.transposed = sp.csr_array(self.rows.T)
+        touched = np.unique(self.rows.indices)
+        self._columns, self._upper = self.transposed[touched].toarray(), np.triu_indices(touched.size)
+        self.pattern = touched[self._upper[0]], touched[self._upper[1]]
+
+    def entries(self) -> Array:
+        whitened = np.empty(self._columns.shape)
+        for some in slabs(len(whitened), self.cone.degree**2):
+            whitened[some] = self.cone.whiten(self._columns[some])
+        return (whitened @ whitened.T)[self._upper]
+
+
+class ConeSystem:
+    """Vectors hold the part for x, then the part for z. The cones must have been rescaled before `factor`."""
+
+    def __init__(self, programme: Programme) -> None:
+        self.programme, self.pivots = programme, False
+        self._size = size = programme.q.size
+        self._condensed = [
+            _Condensed(c, part, programme.A) for c, part in programme.parts if isinstance(c, Semidefinite)
+        ]
+        self._kept = [(cone, part) for cone, part in programme.parts if not isinstance(cone, Semidefinite)]
+        self._stop = order = size + programme.b.size - sum(each.cone.size for each in self._condensed)
+        coupling = sp.coo_array(programme.A[: self._stop - size])
+        self._coupling, self._patterns = coupling.data, [(coupling.col, size + coupling.row)]
+        for cone, part in self._kept:
+            places = np.append(size + np.arange(part.start, part.stop), order + np.arange(cone.extra_signs.size))
+            rows, columns = cone.pattern()
+            self._patterns.append((places[rows], places[columns]))
+            order += cone.extra_signs.size
+        self._patterns += [each.pattern for each in self._condensed]
+        self._order, self._P = order, None
+
+    def _lay_out(self, P: Matrix) -> None:
+        self._P, entries = P, sp.coo_array(P)
+        upper = entries.row <= entries.col
+        rows, columns = map(np.concatenate, zip((entries.row[upper], entries.col[upper]), *self._patterns, strict=True))
+        self._system = Augmented(self._order, rows, columns)
+        self._fixed = np.append(entries.data[upper], self._coupling)
+        self._diagonal = np.flatnonzero(rows == columns)
+
+    @property
+    def can_pivot(self) -> bool:
+        return not (self.pivots or self._system.always_pivots)
+
+    def factor(self, P: Matrix, balance: float) -> None:
+        """`balance` is the size of x over that of z. Raises LinAlgError if no regularisation helps."""
+        if P is not self._P:
+            self._lay_out(P)
+        changing = [cone.entries() for cone, _ in self._kept] + [each.entries() for each in self._condensed]
+        values, shifts = np.concatenate([self._fixed, *changing]), np.zeros(self._order)
+        for boost in (1.0, 1e2, 1e4):
+            shift = boost * (STATIC if self.can_pivot else SLIGHT)
+            shifts[: self._size], shifts[self._size : self._stop] = shift / balance, -shift * balance
+            values[self._diagonal] *= 1 + MARGIN * boost
+            try:
+                self._solve = self._system.factor(values, shifts, self.pivots)
+                return
+            except np.linalg.LinAlgError:
+                self.pivots = True
+        raise np.linalg.LinAlgError("The Newton system cannot be factored.")
+
+    def solve(self, right: Array) -> Array:
+        size, stop = self._size, self._stop
+        padded = np.zeros(self._order)
+        padded[:stop] = right[:stop]
+        for each in self._condensed:
+            padded[:size] += each.transposed @ each.cone.divide(right[size:][each.part])
+        both = self._solve(padded)[:stop]
+        rest = [each.cone.divide(each.rows @ both[:size] - right[size:][each.part]) for each in self._condensed]
+        return np.concatenate([both, *rest]) if rest else both
+
+    def residual(self, right: Array, both: Array) -> Array:
+        """What the system without regularisation leaves over. The condensed rows hold by construction."""
+        size, programme = self._size, self.programme
+        dx, dz = both[:size], both[size:]
+        left = right - np.concatenate([self._P @ dx + programme.At @ dz, programme.A @ dx])
+        for cone, part in self._kept:
+            left[size:][part] += cone.multiply(dz[part])
+        left[self._stop :] = 0.0
+        return left

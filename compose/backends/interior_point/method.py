@@ -1,0 +1,154 @@
+"""The interior point method, as the planner and the driver see it."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property, partial
+from typing import ClassVar
+
+import numpy as np
+
+from compose.arrays import Array
+from compose.backends.base import Estimate, Iterate, Method
+from compose.backends.interior_point.conic import Conic, Programme
+from compose.backends.interior_point.embedding import embed
+from compose.backends.interior_point.forecast import Forecast
+from compose.backends.interior_point.newton import NewtonSystem
+from compose.backends.interior_point.path import Position, follow
+from compose.backends.interior_point.piecewise import Piecewise, Saddle
+from compose.backends.interior_point.polish import polish, reached_ends
+from compose.backends.interior_point.rays import Rays
+from compose.backends.interior_point.rows import Rows
+from compose.canonical.form import Point
+from compose.operators.solves.base import fits
+
+#: The method's own measure of error is on the high side, so a point is worth testing at this multiple of `tol`.
+RIPE = 3.0
+#: A piecewise run that ends below this error leaves nothing for the conic one to gain.
+SETTLED = 1e-10
+#: Steps that cost less than this (about 3 ms) can be spent freely on an exact answer.
+CHEAP_STEP = 1.2e7
+
+Reader = Callable[[Array, Array], Point]
+
+
+class _Run:
+    """Turns positions into iterates: says which are ripe, has them polished, and remembers the best."""
+
+    def __init__(self, tol: float, cheap: bool) -> None:
+        self.ripe_error, self.cheap = RIPE * tol, cheap
+        self.error: float = math.inf
+        self.best: Callable[[], Point] | None = None
+        self._next_polish, self._attempts = min(self.ripe_error, 1e-5), 0
+
+    def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, ripe: bool = True) -> Iterate:
+        if error < self.error:
+            self.error, self.best = error, point
+        return Iterate(point, {"x": x, "y": y}, ripe and error <= self.ripe_error)
+
+    def polished(self, system: NewtonSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
+        """The position, and then the steps of its polish if one is due."""
+
+        def offer(position: Position, ripe: bool) -> Iterate:
+            return self.offer(partial(read, position.x, position.y), position.x, position.y, position.error, ripe)
+
+        if before is None or not 0 < at.error <= self._next_polish or not at.distances.size:
+            yield offer(at, self._attempts != 1 or not self.cheap or at.error < 1e-3 * self.ripe_error)
+            return
+        self._next_polish, self._attempts = 1e-3 * at.error, self._attempts + 1
+        best = at
+        for candidate in polish(system, at, reached_ends(before, at), 6 if self.cheap else 3):
+            yield offer(best, False)
+            best = candidate if candidate.error <= best.error else best
+            if best.error < 1e-12:
+                break
+        if best is not at:
+            self._attempts += 1
+        yield offer(best, self._attempts != 1 or not self.cheap)
+
+
+class InteriorPoint(Method):
+    """Newton's method along the central path.
+
+    Piecewise linear-quadratic and separable smooth terms keep no slacks, so a step is one structured solve. Other
+    models, and those that turn out to have no solution, go through the homogeneous embedding of their cones.
+    """
+
+    name = "interior_point"
+    title = "Primal-dual interior point method"
+    citation = "Mehrotra (1992); Andersen and Ye (1999); Dahl and Andersen (2022)"
+    assumptions = "Every term has a description by cones or a Hessian, and the Newton system can be factored."
+    recurrence: ClassVar[tuple[str, ...]] = (
+        r"\begin{bmatrix} P & M^\top \\ M & -D \end{bmatrix} \begin{bmatrix} \Delta x \\ \Delta y \end{bmatrix}"
+        r" = -r_{\sigma\mu}(x, y)",
+        r"(x, y) \leftarrow (x, y) + \alpha\,(\Delta x, \Delta y)",
+        r"\mu \leftarrow \langle s, z \rangle / \nu",
+    )
+
+    @cached_property
+    def _forecast(self) -> Forecast:
+        return Forecast(self.form)
+
+    @cached_property
+    def _piecewise(self) -> tuple[Piecewise, NewtonSystem]:
+        with np.errstate(all="ignore"):
+            piecewise = Piecewise(self.form)
+        return piecewise, NewtonSystem(piecewise.saddle, self._forecast.fills)
+
+    def refusal(self) -> str | None:
+        for term in self.form.terms:
+            function = term.function
+            if not (function.has_graph or function.has_hessian):
+                return f"{function.name} has neither a description by cones nor a second derivative."
+            if term.operator.entries == math.inf:
+                return f"It needs the entries of every map, and {term.operator.describe()} is known only by its action."
+        if not fits(needed := self._forecast.memory):
+            return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
+        return None
+
+    def estimate(self) -> Estimate:
+        return self._forecast.estimate()
+
+    def techniques(self) -> list[str]:
+        if self._forecast.is_piecewise:
+            return [f"eliminated the slacks, so that each Newton step is {self._piecewise[1].description}"]
+        return ["embedded the model's cones in a homogeneous one, whose Newton system is factored whole"]
+
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        """A point near the boundary is a bad start for following the central path, so `start` is not used."""
+        run = _Run(self.options.tol, self.estimate().per_iteration < CHEAP_STEP)
+        if self._forecast.is_piecewise:
+            (piecewise, system), before = self._piecewise, None
+            for at in follow(system):
+                yield from run.polished(system, piecewise.point, before, at)
+                before = at
+        if run.error > SETTLED:
+            yield from self._through_cones(run)
+        if run.best is not None:
+            yield Iterate(run.best, ripe=True)
+
+    def _through_cones(self, run: _Run) -> Iterator[Iterate]:
+        conic = Conic(self.form)
+        programme, before = conic.programme, None
+        rays = Rays(programme)
+        is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
+        system = NewtonSystem(_as_saddle(programme), fills=False) if is_plain else None
+        for state in embed(programme):
+            x, z = state.x / state.tau, state.z / state.tau
+            if verdict := rays.verdict(state):
+                yield Iterate(self.form.origin, ripe=False, verdict=verdict)
+                return
+            if system is None:
+                yield run.offer(partial(conic.point, x, z), x, z, state.error)
+                continue
+            at = Position(system.saddle, x, z, z[programme.equations :], state.s[programme.equations :] / state.tau)
+            yield from run.polished(system, conic.point, before, at)
+            before = at
+
+
+def _as_saddle(programme: Programme) -> Saddle:
+    """A programme with only equations and inequalities, in the form that can be polished."""
+    count, size = programme.A.shape
+    low, high = np.where(np.arange(count) < programme.equations, -np.inf, 0.0), np.full(count, np.inf)
+    matrix, hessian = Rows(np.zeros((0, size)), programme.A), programme.P if programme.P.nnz else None
+    zeros = np.zeros(count), programme.q, np.zeros(size)
+    return Saddle(matrix, -programme.b, low, high, *zeros, hessian, programme.constant)

@@ -1,0 +1,91 @@
+"""The Newton system of a saddle: the choice of a reduction, iterative refinement, and the retreat to a stabler one."""
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.backends.interior_point.augmented import SMALL
+from compose.backends.interior_point.bands import WIDEST, bandwidth
+from compose.backends.interior_point.piecewise import Saddle
+from compose.backends.interior_point.reductions import (
+    Bordered,
+    DualBand,
+    Normal,
+    Pivoted,
+    PivotedBand,
+    Reduction,
+    Whole,
+    Woodbury,
+)
+
+MOST_REFINEMENTS = 8
+#: Below this order a general sparse factorisation is quicker than looking for a band.
+LEAST_BANDED = 200
+#: The largest order at which a dense LU factorisation is an acceptable retreat.
+LARGEST_RETREAT = 4000
+
+
+def _reductions(saddle: Saddle, fills: bool) -> list[Reduction]:
+    """The quickest reduction, then a stabler one if it is affordable."""
+    matrix, plain = saddle.matrix, saddle.hessian is None
+    (count, size), dense = matrix.shape, len(matrix.dense)
+    if count + size <= SMALL:
+        return [Pivoted(saddle)]
+    careful: list[Reduction] = [Bordered(saddle)] if size <= LARGEST_RETREAT else []
+    if plain and 0 < dense < size / 2 and size >= LEAST_BANDED and bandwidth(matrix.sparse) <= WIDEST:
+        return [Woodbury(saddle), *(careful if dense > 10 else [Pivoted(saddle)])]
+    if plain and not dense and size >= LEAST_BANDED and 1 < matrix.lengths.max(initial=0) <= WIDEST + 1:
+        banded = DualBand(saddle)
+        if banded.width <= WIDEST and banded.is_definite:
+            return [banded, PivotedBand(saddle)]
+    return [Normal(saddle), *careful] if fills else [Whole(saddle), Pivoted(saddle)]
+
+
+class NewtonSystem:
+    """[P, Mᵀ; M, -D]. `fills` says that its factors would be dense."""
+
+    def __init__(self, saddle: Saddle, fills: bool) -> None:
+        self.saddle = saddle
+        self._ladder = _reductions(saddle, fills)
+        self.description = self._ladder[0].description
+
+    def factor(self, D: Array, balance: float) -> None:
+        """`balance` is the size of x over that of y. Raises LinAlgError if no regularisation helps."""
+        self._D, self._balance = D, balance
+        for boost in (1.0, 1e2, 1e4):
+            try:
+                self._solve = self._ladder[0].factor(D, balance, boost)
+                return
+            except np.linalg.LinAlgError:
+                continue
+        if not self._retreat():
+            raise np.linalg.LinAlgError("The Newton system cannot be factored.")
+
+    def _retreat(self) -> bool:
+        if len(self._ladder) == 1:
+            return False
+        self._ladder = self._ladder[1:]
+        self.factor(self._D, self._balance)
+        return True
+
+    def rough(self, right_x: Array, right_y: Array) -> tuple[Array, Array]:
+        return self._solve(right_x, right_y)
+
+    def solve(
+        self, right: tuple[Array, Array], weights: tuple[Array, Array], goal: float, bearable: float = np.inf
+    ) -> tuple[Array, Array]:
+        """Refine until the weighted sum of the residuals is below `goal`; retreat if it stays above `bearable`."""
+        matrix, best, least = self.saddle.matrix, self._solve(*right), np.inf
+        dx, dy = best
+        for _ in range(MOST_REFINEMENTS):
+            left_x = right[0] - self.saddle.bend(dx) - matrix.adjoint(dy)
+            left_y = right[1] - matrix.apply(dx) + self._D * dy
+            defect, previous = dot(weights[0], np.abs(left_x)) + dot(weights[1], np.abs(left_y)), least
+            if defect < least:
+                best, least = (dx, dy), defect
+            if defect <= goal or not defect < 0.5 * previous:
+                break
+            more_x, more_y = self._solve(left_x, left_y)
+            dx, dy = dx + more_x, dy + more_y
+        if least > bearable and self._retreat():
+            return self.solve(right, weights, goal)
+        return best

@@ -1,0 +1,210 @@
+"""Mehrotra's predictor-corrector method on a saddle. It proves nothing about problems that have no solution."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.backends.interior_point.newton import NewtonSystem
+from compose.backends.interior_point.piecewise import Saddle
+from compose.backends.interior_point.symmetric import reach
+
+MOST_STEPS = 200
+#: Steps in which the error must halve.
+PATIENCE = 12
+#: The least size of x and y, and of the objective, that errors are measured against. The data are of order 1.
+LEAST_SIZE, LEAST_VALUE = 1e-4, 1e-7
+#: A relative error that rounding leaves no hope of improving.
+EXACT = 1e-14
+#: The softness that stands for infinity.
+SOFTEST = 1e40
+
+
+@dataclass(frozen=True)
+class Position:
+    """A point, with its residuals. `anchors` are where the smooth rows' functions are expanded."""
+
+    saddle: Saddle
+    x: Array
+    y: Array
+    distances: Array
+    multipliers: Array
+    anchors: tuple[Array, ...] = ()
+
+    @cached_property
+    def image(self) -> Array:
+        return self.saddle.matrix.apply(self.x) + self.saddle.offset
+
+    @cached_property
+    def _bent(self) -> Array:
+        return self.saddle.bend(self.x)
+
+    @cached_property
+    def pull(self) -> Array:
+        """The gradient in x, which is zero at a solution."""
+        return self._bent + self.saddle.cost + self.saddle.matrix.adjoint(self.y)
+
+    @cached_property
+    def push(self) -> Array:
+        """The gradient in y, which the multipliers cancel at a solution."""
+        push = self.image - self.saddle.softness * self.y
+        for (rows, _), anchor in zip(self.saddle.curves, self.anchors, strict=True):
+            push[rows] -= anchor
+        return push
+
+    @cached_property
+    def softness(self) -> Array:
+        softness = self.saddle.softness.copy()
+        for (rows, curve), anchor in zip(self.saddle.curves, self.anchors, strict=True):
+            softness[rows] = 1 / np.maximum(curve.hessian(anchor), 1 / SOFTEST)
+        return softness
+
+    @cached_property
+    def gap(self) -> float:
+        return dot(self.distances, self.multipliers)
+
+    @cached_property
+    def _sizes(self) -> tuple[tuple[Array, Array], float]:
+        x, y = np.abs(self.x), np.abs(self.y)
+        mean_x, mean_y = (float(v.sum()) / max(v.size, 1) + LEAST_SIZE for v in (x, y))
+        x += mean_x
+        y += mean_y * self.saddle.tightness
+        return (x, y), mean_x / mean_y
+
+    @property
+    def weights(self) -> tuple[Array, Array]:
+        """What a unit of each residual may cost in the objective."""
+        return self._sizes[0]
+
+    @property
+    def balance(self) -> float:
+        return self._sizes[1]
+
+    @cached_property
+    def defect(self) -> float:
+        """About how far the objective may be from the optimum."""
+        left = self.saddle.add_ends(self.push.copy(), self.multipliers)
+        return self.gap + dot(self.weights[0], np.abs(self.pull)) + dot(self.weights[1], np.abs(left, out=left))
+
+    @cached_property
+    def error(self) -> float:
+        saddle = self.saddle
+        value = dot(self.x, saddle.cost + self._bent / 2) + dot(self.y, self.image + self.push) / 2
+        for (rows, curve), anchor in zip(saddle.curves, self.anchors, strict=True):
+            value += curve.value(anchor) - dot(self.y[rows], anchor) / 2
+        value += saddle.constant
+        return self.defect / (abs(value) + LEAST_VALUE)
+
+
+def _start(system: NewtonSystem) -> Position:
+    """A least-squares fit to the kinks, moved inside the intervals until the products with the multipliers are even."""
+    saddle = system.saddle
+    has_low, has_high = saddle.low > -np.inf, saddle.high < np.inf
+    half = np.where(has_high, (saddle.high - saddle.low) / 2, 0.0)
+    y, offset = np.where(has_low, saddle.low + half, 0.0), saddle.offset.copy()
+    # A bound that is far from the origin should not attract x.
+    D = saddle.softness + np.where(has_high, 1 / half, has_low * np.maximum(1.0, -offset) ** 2)
+    anchors = tuple(curve.interior(np.zeros(offset[rows].size)) for rows, curve in saddle.curves)
+    for (rows, curve), anchor in zip(saddle.curves, anchors, strict=True):
+        y[rows], D[rows] = curve.gradient(anchor), 1 / np.maximum(curve.hessian(anchor), LEAST_SIZE)
+        offset[rows] -= anchor
+    system.factor(D, 1.0)
+    x, dy = system.rough(-saddle.cost - saddle.matrix.adjoint(y), saddle.softness * y - offset)
+    multipliers = -saddle.at_ends(saddle.matrix.apply(x) + offset - saddle.softness * y)
+    free, single = ~has_low, has_low & ~has_high
+    for rows, _ in saddle.curves:
+        free[rows] = False
+    y[free] += dy[free]
+    if single.any():
+        slacks = multipliers[: saddle.low_ends][single[saddle.lower]]
+        y[single] += np.maximum(dy[single], 0.0) + _margin(dy[single])
+        shifts = np.where(np.abs(saddle.at_ends(single)) > 0, _margin(slacks * saddle.tightness[single]), 0.0)
+        multipliers = np.maximum(multipliers, 0.0) + shifts
+    distances = saddle.distances(y)
+    if distances.size:
+        products = distances * np.abs(multipliers)
+        mu = float(np.mean(products * np.abs(saddle.at_ends(saddle.tightness)))) + LEAST_SIZE
+        loose = np.flatnonzero(products[: saddle.low_ends][single[saddle.lower]] > 100 * mu)
+        multipliers = np.maximum(multipliers, 0.0) + mu / distances
+        ends, rows = np.flatnonzero(single[saddle.lower])[loose], np.flatnonzero(single)[loose]
+        distances[ends] = 100 * mu / multipliers[ends]
+        y[rows] = saddle.low[rows] + distances[ends]
+    return Position(saddle, x, y, distances, multipliers, anchors)
+
+
+def _margin(values: Array) -> float:
+    return max(float(np.abs(values).mean()), -float(values.min()), 1e-2)
+
+
+def _advance(system: NewtonSystem, at: Position) -> Position:
+    saddle, distances, multipliers = at.saddle, at.distances, at.multipliers
+    inverse = 1 / distances
+    stiffness = multipliers * inverse
+    system.factor(saddle.add_ends(at.softness.copy(), stiffness, 1.0), at.balance)
+    right_x, right_y = -at.pull, -at.push
+    correction = np.zeros(0)
+    if distances.size:
+        moves = saddle.at_ends(system.rough(right_x, right_y)[1])
+        shares = moves * inverse  # The predictor changes each multiplier by -1 - share, relatively.
+        dual, primal = 1 / max(1.0, -shares.min()), 1 / max(1.0, 1 + shares.max())
+        if not saddle.is_linear:
+            dual = primal = min(dual, primal)
+        first = moves * multipliers
+        second = first * shares
+        linear, square = float(first.sum()), float(second.sum())
+        reached = at.gap + dual * linear - primal * (at.gap + linear) - dual * primal * (linear + square)
+        sigma = min(1.0, max(reached, 0.0) / at.gap) ** 3
+        aim = max(sigma * at.gap, min(at.gap, 1e-2 * (at.defect - at.gap)) if saddle.curves else 0.0)
+        first += second
+        if min(dual, primal) < 0.1:  # So short a predictor says little about the second-order error.
+            first *= 10 * min(dual, primal)
+        first += aim / distances.size
+        correction = np.multiply(first, inverse, out=first)
+        right_y = saddle.add_ends(right_y, -correction)
+    bearable = 0.1 * at.defect if at.error > 1e-10 else np.inf
+    dx, dy = system.solve((right_x, right_y), at.weights, 1e-3 * at.defect, bearable)
+    moves = saddle.at_ends(dy)
+    changes = correction - multipliers - stiffness * moves
+    share = 1 - min(0.01, max(at.error, 1e-4))
+    dual, primal = min(1.0, share * reach(distances, moves)), min(1.0, share * reach(multipliers, changes))
+    if not saddle.is_linear:
+        dual = primal = min(dual, primal)
+    anchors = at.anchors
+    if saddle.curves:
+        primal, anchors = _within_models(at, dx, primal)
+        dual = primal
+    y = at.y + dual * dy
+    for (rows, curve), anchor in zip(saddle.curves, anchors, strict=True):
+        y[rows] = curve.gradient(anchor)
+    return Position(saddle, at.x + primal * dx, y, distances + dual * moves, multipliers + primal * changes, anchors)
+
+
+def _within_models(at: Position, dx: Array, step: float) -> tuple[float, tuple[Array, ...]]:
+    """Shorten a step until the smooth functions' quadratic models hold along it."""
+    moves = at.saddle.matrix.apply(dx) + at.push
+    pairs = list(zip(at.saddle.curves, at.anchors, strict=True))
+    for _ in range(100):
+        allowance = 0.01 * step * at.gap
+        if all(curve.model_holds(anchor, step * moves[rows], allowance) for (rows, curve), anchor in pairs):
+            return step, tuple(anchor + step * moves[rows] for (rows, _), anchor in pairs)
+        step *= 0.6
+    return 0.0, at.anchors
+
+
+def follow(system: NewtonSystem) -> Iterator[Position]:
+    """The iterates, for as long as they make progress."""
+    try:
+        at = _start(system)
+        record, idle = np.inf, 0
+        for _ in range(MOST_STEPS):
+            if not np.isfinite(at.defect):
+                return
+            yield at
+            record, idle = (at.defect, 0) if at.defect < 0.5 * record else (record, idle + 1)
+            if at.error < EXACT or idle > (2 if record < 1e-9 * at.defect / at.error else PATIENCE):
+                return
+            at = _advance(system, at)
+    except np.linalg.LinAlgError:
+        return

@@ -1,0 +1,263 @@
+"""Ways to solve [P + δx, Mᵀ; M, -(D + δy)] (dx, dy) = (right_x, right_y), for a diagonal D that changes at each step."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.backends.interior_point.augmented import Augmented, Solve
+from compose.backends.interior_point.bands import Band, band_cholesky, band_solver, bandwidth
+from compose.backends.interior_point.piecewise import Saddle
+from compose.backends.interior_point.rows import Rows
+from compose.operators.matrices import gram, to_dense, with_values
+
+PairSolve = Callable[[Array, Array], tuple[Array, Array]]
+
+#: The regularisation, in units in which x and y are of order 1, without pivoting and with it.
+STATIC, SLIGHT = 1e-9, 1e-13
+#: What a diagonal is raised by, relatively, so that rounding leaves a Gram matrix definite.
+MARGIN = 1e-15
+
+
+class Reduction(ABC):
+    """`factor` takes the size of x over that of y, and a boost to the regularisation; it may raise LinAlgError."""
+
+    description: ClassVar[str]
+
+    def __init__(self, saddle: Saddle) -> None:
+        self.saddle, self.matrix = saddle, saddle.matrix
+
+    @abstractmethod
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve: ...
+
+
+def _cholesky(matrix: Array) -> Solve:
+    from scipy.linalg.lapack import dpotrs
+
+    upper = np.linalg.cholesky(matrix).T
+    return lambda right: dpotrs(upper, right)[0]
+
+
+def _raise_diagonal(diagonal: Array, shift: Array | float, boost: float) -> None:
+    diagonal *= 1 + MARGIN * boost
+    diagonal += shift
+
+
+def _through_x(matrix: Rows, weights: Array, solve: Solve) -> PairSolve:
+    def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+        dx = solve(right_x + matrix.adjoint(weights * right_y))
+        return dx, weights * (matrix.apply(dx) - right_y)
+
+    return solve_pair
+
+
+class Whole(Reduction):
+    description = "a sparse LDLᵀ factorisation of the saddle-point system"
+    pivots = False
+    #: Scaling the blocks apart by this steers the pivots from P to M.
+    tilt = 1.0
+
+    @cached_property
+    def _system(self) -> tuple[Augmented, Array]:
+        count, size = self.matrix.shape
+        coupling = self.matrix.as_sparse()
+        rows, columns = coupling.indices, size + np.repeat(np.arange(count), np.diff(coupling.indptr))
+        values = coupling.data
+        if self.saddle.hessian is not None:
+            hessian = sp.coo_array(self.saddle.hessian)
+            upper = hessian.row <= hessian.col
+            rows, columns = np.append(rows, hessian.row[upper]), np.append(columns, hessian.col[upper])
+            values = np.append(values, self.tilt * hessian.data[upper])
+        return Augmented(size + count, rows, columns), values
+
+    def _shifts(self, D: Array, balance: float, boost: float) -> tuple[Array | float, Array | float]:
+        shift = boost * (SLIGHT if self.pivots or self._system[0].always_pivots else STATIC)
+        return shift / balance, shift * balance
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        (system, values), (shift_x, shift_y) = self._system, self._shifts(D, balance, boost)
+        size, tilt = self.matrix.shape[1], self.tilt
+        diagonal = np.concatenate([(self.saddle.diagonal + shift_x) * tilt, (D + shift_y) / -tilt])
+        solve = system.factor(values, diagonal, self.pivots)
+
+        def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+            both = solve(np.concatenate([tilt * right_x, right_y]))
+            return both[:size], both[size:] / tilt
+
+        return solve_pair
+
+
+class Pivoted(Whole):
+    description = "an LU factorisation of the saddle-point system"
+    pivots = True
+
+
+class PivotedBand(Pivoted):
+    """For high differences, whose Gram matrix is singular to working precision although they have full rank."""
+
+    tilt = 2.0**-24
+
+    def _shifts(self, D: Array, balance: float, boost: float) -> tuple[Array | float, Array | float]:
+        return (0.0, 0.0) if boost == 1 else super()._shifts(D, balance, boost)
+
+
+class Normal(Reduction):
+    description = "a dense Cholesky factorisation of the normal equations"
+
+    @cached_property
+    def _steady(self) -> tuple[int, Array]:
+        """How many of the first rows are plain squares, and their share of the matrix, with P's."""
+        saddle, dense = self.saddle, self.matrix.dense
+        plain = ((saddle.low == -np.inf) & (saddle.high == np.inf) & (saddle.softness > 0))[: len(dense)]
+        count = len(dense) if plain.all() else int(plain.argmin())
+        fixed = gram(dense[:count], 1 / saddle.softness[:count]) + np.diag(saddle.diagonal)
+        return count, fixed if saddle.hessian is None else fixed + to_dense(saddle.hessian)
+
+    def _gram(self, weights: Array, shift: float, boost: float) -> Array:
+        (count, fixed), dense, sparse = self._steady, self.matrix.dense, self.matrix.sparse
+        normal = fixed + gram(dense[count:], weights[count : len(dense)]) if count < len(dense) else fixed.copy()
+        diagonal, lengths = np.einsum("ii->i", normal), self.matrix.lengths[len(dense) :]
+        if lengths.max(initial=0) > 1:
+            normal += gram(sparse, weights[len(dense) :]).toarray()
+        else:
+            diagonal += np.bincount(sparse.indices, sparse.data**2 * weights[len(dense) :][lengths > 0], len(normal))
+        _raise_diagonal(diagonal, shift, boost)
+        return normal
+
+    def _weights(self, D: Array, shift: float) -> Array:
+        count = self._steady[0]
+        return 1 / np.concatenate([self.saddle.softness[:count], D[count:] + shift])
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        weights = self._weights(D, boost * STATIC * balance)
+        return _through_x(self.matrix, weights, _cholesky(self._gram(weights, boost * SLIGHT / balance, boost)))
+
+
+class Bordered(Normal):
+    """The heaviest rows, equations among them, are not eliminated, so they cannot drown the others."""
+
+    description = "a dense LU factorisation of the normal equations, bordered by the active rows"
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        from scipy.linalg.lapack import dgetrf, dgetrs
+
+        (count, size), split, shift = self.matrix.shape, len(self.matrix.dense), boost * SLIGHT
+        weights = self._weights(D, shift * balance)
+        heavy = (weights * balance > 1e3) & (self.matrix.lengths > 1) & (np.arange(count) >= self._steady[0])
+        kept = np.flatnonzero(heavy)
+        kept = np.sort(kept[np.argsort(D[kept])[: 2 * size + 100]])
+        border = np.vstack(
+            [self.matrix.dense[kept[kept < split]], self.matrix.sparse[kept[kept >= split] - split].toarray()]
+        )
+        corner = np.diag(-1 / weights[kept])
+        weights[kept] = 0.0
+        whole = np.block([[self._gram(weights, shift / balance, boost), border.T], [border, corner]])
+        factors, pivots, singular = dgetrf(whole.T, overwrite_a=True)
+        if singular:
+            raise np.linalg.LinAlgError("The Newton system is singular.")
+
+        def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+            right = np.concatenate([right_x + self.matrix.adjoint(weights * right_y), right_y[kept]])
+            both = dgetrs(factors, pivots, right)[0]
+            dy = weights * (self.matrix.apply(both[:size]) - right_y)
+            dy[kept] = both[size:]
+            return both[:size], dy
+
+        return solve_pair
+
+
+class Woodbury(Reduction):
+    """A few dense rows beside a diagonal P and banded sparse rows."""
+
+    description = "Woodbury's identity around a banded Cholesky factorisation"
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self.matrix.sparse, bandwidth(self.matrix.sparse))
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        from scipy.linalg.lapack import dtbtrs
+
+        split, below = len(self.matrix.dense), Rows(self.matrix.dense[:0], self.matrix.sparse)
+        weights = 1 / (D[split:] + 10 * boost * STATIC * balance)
+        band = self._band.gram(weights)
+        _raise_diagonal(band[:, 0], self.saddle.diagonal + boost * STATIC / balance, boost)
+        factor = band_cholesky(band)
+
+        def divide(right: Array, transposed: str = "N") -> Array:
+            return (right.T / factor[0]).T if len(factor) == 1 else dtbtrs(factor, right, "L", transposed)[0]
+
+        whitened = divide(self.matrix.dense.T)
+        small = whitened.T @ whitened
+        _raise_diagonal(np.einsum("ii->i", small), D[:split] + boost * SLIGHT * balance, boost)
+        solve_small = _cholesky(small)
+
+        def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+            pulled = divide(right_x + below.adjoint(weights * right_y[split:]))
+            top = solve_small(pulled @ whitened - right_y[:split])
+            dx = divide(pulled - whitened @ top, "T")
+            return dx, np.concatenate([top, weights * (below.apply(dx) - right_y[split:])])
+
+        return solve_pair
+
+
+class DualBand(Reduction):
+    """The normal equations in y, for a diagonal P. A tiny D does them no harm, where it ruins those in x."""
+
+    description = "a banded Cholesky factorisation of the normal equations in the multipliers"
+
+    def __init__(self, saddle: Saddle) -> None:
+        super().__init__(saddle)
+        sparse, long = self.matrix.sparse, self.matrix.lengths > 1
+        self._short, self._long = np.flatnonzero(~long), np.flatnonzero(long)
+        firsts = sparse.indices[sparse.indptr[self._long]]
+        self._in_place = long.all() and bool((firsts[1:] >= firsts[:-1]).all())
+        if not self._in_place:
+            self._long = self._long[np.argsort(firsts, kind="stable")]
+        self._singles, self._rows = sparse[self._short], sparse if self._in_place else sparse[self._long]
+        self._columns = sp.csr_array(self._rows.T)
+        self.width = bandwidth(self._columns)
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether every coordinate has curvature, its own or a barrier's."""
+        curved = self.saddle.diagonal > 0
+        curved[self._singles.indices] = True
+        return bool(curved.all())
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self._columns, self.width)
+
+    @cached_property
+    def _constant(self) -> tuple[Array, Array]:
+        inverse = 1 / self.saddle.diagonal
+        return inverse, self._band.gram(inverse)
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        short, long, singles, rows, columns = self._short, self._long, self._singles, self._rows, self._columns
+        weights = 1 / (D[short] + boost * SLIGHT * balance)
+        if short.size:
+            squares: Matrix = with_values(singles, singles.data**2)
+            inverse = 1 / (self.saddle.diagonal + squares.T @ weights + boost * STATIC / balance)
+            band = self._band.gram(inverse)
+        else:
+            inverse, band = self._constant[0], self._constant[1].copy()
+        _raise_diagonal(band[:, 0], D if self._in_place else D[long], boost - 1)
+        solve = band_solver(band)
+
+        def solve_long(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+            dy = solve(rows @ (inverse * right_x) - right_y)
+            return inverse * (right_x - columns @ dy), dy
+
+        def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
+            dy = np.empty(D.size)
+            dx, dy[long] = solve_long(right_x + singles.T @ (weights * right_y[short]), right_y[long])
+            dy[short] = weights * (singles @ dx - right_y[short])
+            return dx, dy
+
+        return solve_long if self._in_place else solve_pair

@@ -1,0 +1,111 @@
+"""Stacked matrices that keep dense rows dense, and the scaling that balances them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.operators.matrices import rescale, with_values
+
+MOST_PASSES = 40
+
+
+@dataclass(frozen=True)
+class Rows:
+    """An array above a CSR array without stored zeros. Either may have no rows."""
+
+    dense: Array
+    sparse: Matrix
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return len(self.dense) + self.sparse.shape[0], self.dense.shape[1]
+
+    @cached_property
+    def _transposed(self) -> Matrix:
+        return self.sparse.T
+
+    @cached_property
+    def lengths(self) -> Array:
+        """The number of nonzeros in each row."""
+        return np.concatenate([np.count_nonzero(self.dense, axis=1), np.diff(self.sparse.indptr)])
+
+    def apply(self, x: Array) -> Array:
+        if not self.dense.size:
+            return self.sparse @ x
+        return np.concatenate([self.dense @ x, self.sparse @ x]) if len(self.dense) < self.shape[0] else self.dense @ x
+
+    def adjoint(self, y: Array) -> Array:
+        split = len(self.dense)
+        if not split:
+            return self._transposed @ y
+        return y[:split] @ self.dense + self._transposed @ y[split:] if split < y.size else y @ self.dense
+
+    def entrywise(self, function: Callable[[Array], Array]) -> "Rows":
+        return Rows(function(self.dense), with_values(self.sparse, function(self.sparse.data)))
+
+    def scaled(self, rows: Array, columns: Array) -> "Rows":
+        split = len(self.dense)
+        return Rows(rescale(self.dense, rows[:split], columns), rescale(self.sparse, rows[split:], columns))
+
+    def as_sparse(self) -> Matrix:
+        return sp.vstack([sp.csr_array(self.dense), self.sparse], format="csr") if len(self.dense) else self.sparse
+
+
+def typical(values: Array, default: float = 1.0) -> float:
+    """A size that represents the finite nonzero values, whatever a few outliers such as very loose bounds do."""
+    sizes = np.abs(values[:: 1 + values.size // 2000])
+    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
+    if sizes.size < 100 and values.size >= 2000:
+        sizes = np.abs(values[(values != 0) & np.isfinite(values)])
+    return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) if sizes.size else default
+
+
+def power_of_two(factors: Array | float) -> Array:
+    """Scaling by these is exact."""
+    return np.exp2(np.round(np.log2(factors)))
+
+
+def _ratios(counts: Array, sums: Array) -> Array:
+    return np.divide(counts, sums, out=np.ones(sums.size), where=sums > 0)
+
+
+def equilibrate(
+    matrix: Rows,
+    guides: list[Array],
+    tied: Array | None = None,
+    row_factors: Callable[[Array, Array, Array], Array] | None = None,
+) -> tuple[Array, Array]:
+    """Factors for rows and columns that bring the mean nonzero of each near 1.
+
+    Ruiz's iteration on the largest entries has many fixed points, and stops at one that depends on the user's units.
+    On the mean entries it has only one. A row with a single entry says nothing about its column, unless it is `tied`
+    to others in a cone, which also needs its own `row_factors(factors, sums, counts)`. The `guides` are further rows,
+    such as costs, that scale as the columns do.
+    """
+    sizes, lengths = matrix.entrywise(np.abs), matrix.lengths.astype(float)
+    informative = lengths > 1 if tied is None else (lengths > 1) | tied
+    hints = np.abs(np.array(guides))
+    hint_lengths = np.count_nonzero(hints, axis=1)
+    counts = np.count_nonzero(hints, axis=0) + _column_counts(matrix, informative)
+    rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
+    for _ in range(MOST_PASSES):
+        sums = sizes.apply(columns)
+        rows = _ratios(lengths, sums) if row_factors is None else row_factors(rows, rows * sums, lengths)
+        previous = columns
+        columns = _ratios(counts, sizes.adjoint(rows * informative) + _ratios(hint_lengths, hints @ columns) @ hints)
+        if np.abs(columns / previous - 1).max() < 0.1:
+            break
+    sums = sizes.apply(columns)
+    rows = _ratios(lengths, sums) if row_factors is None else row_factors(rows, rows * sums, lengths)
+    return rows, columns
+
+
+def _column_counts(matrix: Rows, chosen: Array) -> Array:
+    """The number of nonzeros that the chosen rows have in each column."""
+    split, sparse = len(matrix.dense), matrix.sparse
+    counts = np.bincount(sparse.indices, np.repeat(chosen[split:], np.diff(sparse.indptr)), matrix.shape[1])
+    return counts + np.count_nonzero((matrix.dense != 0)[chosen[:split]], axis=0)
