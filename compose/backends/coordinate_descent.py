@@ -2,17 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import count
 from typing import ClassVar
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, dot
+from compose.arrays import Array, dot
 from compose.backends.base import CALL_COST, Estimate, Iterate, Method
 from compose.backends.coordinate_faces import face_cost
 from compose.backends.coordinate_loss import Loss, WorkingSet
-from compose.backends.coordinate_model import MOST_GRAM, ModelSolver
+from compose.backends.coordinate_model import MOST_GRAM
+from compose.backends.coordinate_newton import Newton, State
 from compose.backends.coordinate_penalty import Penalty, PenaltyTerms, Unsupported
 from compose.backends.split import assemble
 from compose.canonical.form import Point
@@ -22,17 +23,8 @@ from compose.operators.base import AFFORDABLE_ENTRIES
 FEWEST_ENTERING = 64
 #: The method gives up after this many iterations that improve neither the objective nor the residual.
 PATIENCE = 8
-MOST_BACKTRACKS = 100
-
-
-@dataclass(frozen=True)
-class State:
-    """A point, with the smooth terms' arguments, total value and gradients there."""
-
-    x: Array
-    arguments: list[Array]
-    value: float
-    slopes: list[Array]
+#: A longer run is watched by the driver, since it may be heading for infinity.
+USUAL_ITERATIONS = 40
 
 
 class CoordinateDescent(Method):
@@ -85,7 +77,7 @@ class CoordinateDescent(Method):
     def estimate(self) -> Estimate:
         loss, penalty, size = self._loss, self._penalties.total, self.form.size
         operators = [loss.terms[at].operator for at in loss.data]
-        rows = sum(op.shape[0] for op in operators)
+        rows = loss.rows
         held = np.count_nonzero((penalty.stationarity(penalty.nearest(penalty.kink), penalty.kink)[1]) < np.inf)
         # Of the coordinates that a kink or a bound can hold, seldom more than the rows can tell apart come loose.
         moving = size - held + min(held, max(FEWEST_ENTERING, min(held, rows) / 3))
@@ -106,92 +98,61 @@ class CoordinateDescent(Method):
         ]
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        loss, penalty, solver = self._loss, self._penalties.total, ModelSolver()
-        state = self._state(penalty.nearest(start.x))
-        if not math.isfinite(state.value):
-            state = self._state(penalty.nearest(np.zeros(start.x.size)))
-        gradient = loss.pull_back(state.slopes)
+        loss, penalty, tol = self._loss, self._penalties.total, self.options.tol
+        for x in (penalty.nearest(start.x), penalty.nearest(np.zeros(start.x.size))):
+            if math.isfinite((state := State.at(loss, x, loss.arguments(x))).value):
+                break
+        else:
+            return
+        newton, gradient = Newton(loss, penalty, is_warm=bool(x.any())), loss.pull_back(state.slopes)
         residual, slack = penalty.stationarity(state.x, gradient)
         working: WorkingSet | None = None
-        caution, least, idle = 1e-3 if start.x.any() else 1.0, math.inf, 0
-        while idle < PATIENCE and math.isfinite(state.value):
-            index, is_complete = self._choose(slack, working)
-            working = working if working is not None and index is working.index else WorkingSet(loss, index)
-            new, length, gain = self._advance(state, gradient, working, solver, caution, is_complete)
-            if length:
-                state, gradient = new, loss.pull_back(new.slopes)
+        least, idle, shortfall = math.inf, 0, 0.0
+        for iteration in count():
+            working, is_complete = self._choose(slack, working)
+            state, gain = newton.step(state, gradient, working, self._forcing(shortfall) if is_complete else 1e-2)
+            if gain:
+                gradient = loss.pull_back(state.slopes)
                 residual, slack = penalty.stationarity(state.x, gradient)
             decrement = dot(residual, residual / loss.scales)
             size = abs(self.form.constant + dot(self.form.linear, state.x) + state.value + penalty.value(state.x))
-            is_idle = decrement >= 0.9 * least and gain <= 1e-3 * min(self.options.tol, 1e-6) * size
+            is_idle = decrement >= 0.9 * least and gain <= 1e-6 * min(tol, 1e-6) * size
             least, idle = min(least, decrement), idle + 1 if is_idle else 0
-            is_stuck = not length and (caution == 1.0 or loss.is_quadratic)
-            ripe = is_stuck or is_idle or _gap(penalty, state.x, residual) + decrement <= self.options.tol * size
+            gap = _gap(penalty, state.x, residual) + decrement
+            shortfall = tol * size / gap if gap else math.inf
+            ripe = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
             yield Iterate(partial(self._point, state, gradient), {"x": state.x}, ripe)
-            if is_stuck:
+            if not gain or idle >= PATIENCE:
                 return
-            caution = max(0.1 * caution, 1e-12) if length == 1 else min(1.0, caution / length**2) if length else 1.0
 
-    def _state(self, x: Array, arguments: list[Array] | None = None) -> State:
-        arguments = arguments or self._loss.arguments(x)
-        with np.errstate(over="ignore", invalid="ignore"):
-            return State(x, arguments, *self._loss.evaluate(arguments))
+    def _forcing(self, shortfall: float) -> float:
+        """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
+        enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
+        return max(enough, 1e-14 if self._loss.is_quadratic else 1e-3)
 
     def _point(self, state: State, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
         return assemble(self.form, state.x, slopes, self._penalties.duals(state.x, gradient))
 
-    def _choose(self, slack: Array, working: WorkingSet | None) -> tuple[Array, bool]:
+    def _choose(self, slack: Array, working: WorkingSet | None) -> tuple[WorkingSet, bool]:
         """The free coordinates and those nearest to coming loose; and whether all that should move are among them."""
         penalty, size = self._penalties.total, slack.size
         if size <= FEWEST_ENTERING:
-            return np.arange(size) if working is None else working.index, True
+            return working or WorkingSet(self._loss, np.arange(size)), True
         scores = slack / np.sqrt(penalty.group_sums(self._loss.scales))
         free, loose = np.count_nonzero(scores == np.inf), np.count_nonzero(scores > 0)
         if working is not None and np.count_nonzero(scores[working.index] > 0) == loose >= working.index.size / 2:
-            return working.index, True
-        room = max(FEWEST_ENTERING, free, size // 50)
-        count = free + min(room, 2 * (loose - free) + free // 8 + 8)
-        if count > 0.8 * size:
-            return np.arange(size), True
+            return working, True
+        # Columns beyond the number of rows are dependent, and few of them can stay.
+        rows = self._loss.rows
+        room = max(FEWEST_ENTERING, min(max(free, size // 20), max(abs(rows - free) // 4, free // 8)))
+        wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
+        if wanted > 0.8 * size:
+            is_whole = working is not None and working.index.size == size
+            return working if working and is_whole else WorkingSet(self._loss, np.arange(size)), True
         chosen = np.zeros(size)
-        chosen[np.argpartition(scores, size - count)[size - count :]] = 1.0
-        return np.flatnonzero(penalty.group_sums(chosen)), count >= loose
-
-    def _advance(
-        self, state: State, gradient: Array, working: WorkingSet, solver: ModelSolver, caution: float, is_complete: bool
-    ) -> tuple[State, float, float]:
-        """One proximal Newton step: the new state, the step's length (zero if there is no descent) and the gain."""
-        loss, index = self._loss, working.index
-        penalty, old, slope = self._penalties.total.restricted(index), state.x[index], gradient[index]
-        hessians = loss.hessians(state.arguments, state.slopes, caution)
-        forcing = 1e-2 if not is_complete else self.options.tol**2 if loss.is_quadratic else 1e-3
-        aim = solver.solve(working, hessians, penalty, old, slope, forcing)
-        moves = working.moves(aim - old)
-        length = 1.0
-        for _ in range(MOST_BACKTRACKS):
-            new = aim if length == 1 else penalty.nearest(old + length * (aim - old))
-            promised = -dot(slope, new - old) - penalty.change(old, new)
-            if not promised > 0:
-                break
-            arguments = [u + length * move for u, move in zip(state.arguments, moves, strict=True)]
-            x = state.x.copy()
-            x[index] = new
-            trial = self._state(x, arguments)
-            excess = self._excess(state, trial, moves, length)
-            if excess <= 0.99 * promised:
-                return trial, length, promised - excess
-            length *= max(0.1, 0.5 * promised / excess) if math.isfinite(excess) else 0.1
-        return state, 0.0, 0.0
-
-    def _excess(self, base: State, trial: State, moves: list[Array], length: float) -> float:
-        """How far the loss at `trial` lies above its tangent at `base`."""
-        excess = trial.value - base.value - length * sum(map(dot, base.slopes, moves))
-        if not abs(excess) <= 1e4 * EPSILON * abs(base.value):
-            return excess
-        # Values cancel near a solution; the secant of the gradient does not.
-        turns = (new - old for new, old in zip(trial.slopes, base.slopes, strict=True))
-        return 0.5 * length * sum(map(dot, turns, moves))
+        chosen[np.argpartition(scores, size - wanted)[size - wanted :]] = 1.0
+        return WorkingSet(self._loss, np.flatnonzero(penalty.group_sums(chosen))), wanted >= loose
 
 
 def _gap(penalty: Penalty, x: Array, residual: Array) -> float:

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from compose.arrays import Array, Matrix, Weights, compact
+from compose.arrays import Array, Matrix, Weights
 from compose.backends.base import CALL_COST
 from compose.backends.split import SmoothPart
 from compose.canonical.form import Form, Term
@@ -16,10 +16,6 @@ from compose.operators.matrices import is_array, spread, to_dense
 FEW_ENTRIES = 30_000
 
 
-def has_diagonal_hessian(term: Term) -> bool:
-    return term.function.separable
-
-
 class Loss(SmoothPart):
     """The smooth part. Its `ridges` add only to the Hessian's diagonal; its other terms have `data`."""
 
@@ -28,12 +24,14 @@ class Loss(SmoothPart):
         self.ridges = {
             at: select
             for at, term in enumerate(self.terms)
-            if has_diagonal_hessian(term) and (select := term.operator.selection()) is not None
+            if term.function.separable and (select := term.operator.selection()) is not None
         }
         self.data = [at for at in range(len(self.terms)) if at not in self.ridges]
+        self.rows = sum(self.terms[at].function.size for at in self.data)
         self.is_quadratic = all(term.function.quadratic for term in self.terms)
-        self.is_separable = all(map(has_diagonal_hessian, self.terms))
+        self.is_separable = all(term.function.separable for term in self.terms)
         self._compressed: dict[int, Matrix] = {}
+        self._last_gathered: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
     def scales(self) -> Array:
@@ -49,34 +47,31 @@ class Loss(SmoothPart):
         curvature = float(term.function.curvature(np.zeros(term.function.size)).mean())
         return curvature if 0 < curvature < np.inf else 1.0
 
-    def hessians(self, arguments: list[Array], slopes: list[Array], caution: float) -> list[Matrix | Weights]:
-        """Each function's Hessian; one or many numbers stand for a diagonal one.
-
-        Where a loss has gone straight, as Huber's does, `caution` is the share of its secant from zero that stands in.
-        """
-        found: list[Matrix | Weights] = []
-        for term, u, slope in zip(self.terms, arguments, slopes, strict=True):
-            function = term.function
-            if not has_diagonal_hessian(term):
-                found.append(function.hessian(u))
-                continue
-            curvature = function.curvature(u)
-            if not function.quadratic and np.isfinite(bound := function.curvature_bound).all():
-                secant = np.minimum(np.abs(slope), bound * np.abs(u)) / np.where(u == 0, 1.0, np.abs(u))
-                curvature = np.maximum(curvature, caution * secant)
-            found.append(compact(curvature))
-        return found
-
     def columns(self, at: int, index: Array) -> Matrix:
         """Some columns of a term's operator, as an array or a CSC array."""
         operator = self.terms[at].operator
         everything = index.size == self.form.size
         if operator.is_dense:
-            return to_dense(operator.matrix() if everything else operator.columns(index))
+            return to_dense(operator.matrix()) if everything else self._gathered(at, index)
         if at not in self._compressed:
             self._compressed[at] = operator.csc if isinstance(operator, Sparse) else sp.csc_array(operator.matrix())
         chosen = self._compressed[at] if everything else self._compressed[at][:, index]
         return chosen.toarray() if chosen.shape[0] * index.size <= max(FEW_ENTRIES, 3 * chosen.nnz) else chosen
+
+    def _gathered(self, at: int, index: Array) -> Array:
+        """Reading a column of a row-major array is slow, so those of the last working set are used again."""
+        operator = self.terms[at].operator
+        missing = np.ones(index.size, dtype=bool)
+        if at in self._last_gathered:
+            known, old = self._last_gathered[at]
+            places = np.minimum(np.searchsorted(known, index), known.size - 1)
+            rows, missing = old.take(places, axis=0), known[places] != index
+        else:
+            rows = np.empty((index.size, operator.shape[0]))
+        if missing.any():
+            rows[missing] = to_dense(operator.columns(index[missing])).T
+        self._last_gathered[at] = index, rows
+        return rows.T
 
 
 class WorkingSet:
@@ -87,16 +82,19 @@ class WorkingSet:
         self._is_whole = index.size == loss.form.size
         self._columns: dict[int, Matrix] = {}
         self._gram: Array | None = None
+        self.scales = loss.scales[index]
+        #: With this much curvature, a step along a flat coordinate is long but finite.
+        self.least_curvature = 1e-14 * self.scales
         #: The work of one product with the columns and one with their transpose, and that of their Gram matrix.
         self.sweep_cost, self.gram_cost = 10 * CALL_COST + 100.0 * index.size, 0.0
         for at in loss.data:
             operator = loss.terms[at].operator
             rows = operator.shape[0]
             if operator.is_dense or is_array(self._matrix(at)):
-                self.sweep_cost += 1.5 * rows * index.size
+                self.sweep_cost += 1.0 * rows * index.size
                 self.gram_cost += _dense_gram_cost(rows, index.size)
             else:
-                self.sweep_cost += 6.0 * self._matrix(at).nnz
+                self.sweep_cost += 4.0 * self._matrix(at).nnz
                 self.gram_cost += min(_sparse_gram_cost(self._matrix(at)), 2 * _dense_gram_cost(rows, index.size))
 
     def _matrix(self, at: int) -> Matrix:
@@ -125,13 +123,8 @@ class WorkingSet:
             self._gram = np.diag(self.ridge(hessians))
             for at in self.loss.data:
                 self._gram += to_dense(self._term_gram(at, hessians[at]))
-            diagonal = self._gram.reshape(-1)[:: self.index.size + 1]
-            diagonal += self.floor(diagonal)
+            np.fill_diagonal(self._gram, np.maximum(self._gram.diagonal(), self.least_curvature))
         return self._gram
-
-    def floor(self, diagonal: Array) -> Array:
-        """What to add to the Hessian's diagonal so that a step along a flat coordinate is long, but finite."""
-        return np.maximum(1e-14 * self.loss.scales[self.index] - diagonal, 0.0)
 
     def _term_gram(self, at: int, hessian: Matrix | Weights) -> Matrix:
         operator = self.loss.terms[at].operator
@@ -152,16 +145,15 @@ class WorkingSet:
         parts = matrices.slabs(*columns.shape, max(16 * matrices.SLAB, self.index.size**2))
         return sum(matrices.gram(by_rows[part].toarray(), weights[part]) for part in parts)
 
-    def stacked(self, hessians: list[Matrix | Weights]) -> tuple[Matrix, Array]:
-        """C and r such that the data terms' Hessian is (diag(r) C)ᵀ (diag(r) C)."""
+    def stacked(self, hessians: list[Matrix | Weights]) -> tuple[Matrix, Weights]:
+        """C and w such that the data terms' Hessian is Cᵀ diag(w) C."""
+        if len(self.loss.data) == 1:
+            return self._matrix(self.loss.data[0]), hessians[self.loss.data[0]]
         parts = [self._matrix(at) for at in self.loss.data] or [np.zeros((1, self.index.size))]
         weights = [spread(hessians[at], self.loss.terms[at].function.size) for at in self.loss.data] or [np.ones(1)]
-        roots = np.sqrt(np.concatenate(weights))
-        if len(parts) == 1:
-            return parts[0], roots
         if all(map(is_array, parts)):
-            return np.vstack(parts), roots
-        return sp.vstack([sp.csc_array(part) for part in parts], format="csc"), roots
+            return np.vstack(parts), np.concatenate(weights)
+        return sp.vstack([sp.csc_array(part) for part in parts], format="csc"), np.concatenate(weights)
 
 
 def _dense_gram_cost(rows: float, columns: float) -> float:

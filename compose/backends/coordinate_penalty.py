@@ -49,6 +49,10 @@ class Penalty:
             return np.arange(self.size), np.arange(self.size + 1)
         return np.argsort(self.labels, kind="stable"), np.append(0, np.cumsum(np.bincount(self.labels)))
 
+    @property
+    def unpenalised(self) -> Array:
+        return (self.left == 0) & (self.right == 0) & (self.radii == 0) & np.isinf(self.lower) & np.isinf(self.upper)
+
     def group_sums(self, values: Array) -> Array:
         """For each coordinate, the sum over its group."""
         return values if self.labels is None else np.bincount(self.labels, values)[self.labels]

@@ -26,8 +26,8 @@ def weigh_columns(values: Array, rows: Array, starts: Array, weights: Array) -> 
 
 @kernel(fastmath=True)
 def sweep(
-    columns: tuple[int, Array, Array, Array],
-    model: tuple[Array, Array, Array, Array],
+    columns: tuple[int, float, Array, Array, Array],
+    model: tuple[Array, Array, Array, Array, Array],
     table: Array,
     blocks: tuple[Array, Array, Array, Array],
     order: Array,
@@ -36,30 +36,36 @@ def sweep(
 ) -> float:
     """One proximal step on each block in `order`. Returns Σ curvature · step², about twice the decrease.
 
+    The Hessian is weight · (the matrix, or BᵀB) + diag(ridge) - lean leanᵀ, and has the given diagonal.
     It updates x, image = columns @ (x - centre), and the blocks' curvatures, which grow when they prove too low.
     """
-    layout, values, rows, starts = columns
-    centre, gradient, ridge, diagonal = model
+    layout, weight, values, rows, starts = columns
+    centre, gradient, ridge, lean, diagonal = model
     members, edges, radii, curvatures = blocks
+
+    leaning = np.zeros(1)
+    for j in range(x.size):
+        leaning[0] += lean[j] * (x[j] - centre[j])
 
     def slope(j: int) -> float:
         total = 0.0
-        if layout == GRAM:
-            return gradient[j] + image[j]
         column = values[starts[j] : starts[j + 1]]
-        if layout == DENSE:
+        if layout == GRAM:
+            total = image[j]
+        elif layout == DENSE:
             for at in range(column.size):
                 total += column[at] * image[at]
         else:
             where = rows[starts[j] : starts[j + 1]]
             for at in range(column.size):
                 total += column[at] * image[where[at]]
-        return gradient[j] + ridge[j] * (x[j] - centre[j]) + total
+        return gradient[j] + ridge[j] * (x[j] - centre[j]) - lean[j] * leaning[0] + weight * total
 
     def move(j: int, new: float) -> None:
         step = new - x[j]
         if step != 0.0:
             x[j] = new
+            leaning[0] += lean[j] * step
             column = values[starts[j] : starts[j + 1]]
             if layout == SPARSE:
                 where = rows[starts[j] : starts[j + 1]]
