@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Solve
+from compose.operators.solves.banded import _factor_band
 
 #: Beyond this many diagonals, a general sparse factorisation does as well.
 WIDEST = 12
@@ -50,7 +51,7 @@ def band_cholesky(band: Array) -> Array:
 
 
 def band_solver(band: Array) -> Solve:
-    from scipy.linalg.lapack import dpbtrs
-
-    factor = band_cholesky(band)
-    return lambda right: dpbtrs(factor, right, lower=True)[0]
+    """The band is overwritten."""
+    if (factored := _factor_band(band)) is None:
+        raise np.linalg.LinAlgError("The banded matrix is not positive definite.")
+    return factored[0]

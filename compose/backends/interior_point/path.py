@@ -117,20 +117,18 @@ def _start(system: NewtonSystem) -> Position:
     for rows, _ in saddle.curves:
         free[rows] = False
     y[free] += dy[free]
-    if single.any():
-        slacks = multipliers[: saddle.low_ends][single[saddle.lower]]
-        y[single] += np.maximum(dy[single], 0.0) + _margin(dy[single])
-        shifts = np.where(np.abs(saddle.at_ends(single)) > 0, _margin(slacks * saddle.tightness[single]), 0.0)
-        multipliers = np.maximum(multipliers, 0.0) + shifts
-    distances = saddle.distances(y)
-    if distances.size:
-        products = distances * np.abs(multipliers)
-        mu = float(np.mean(products * np.abs(saddle.at_ends(saddle.tightness)))) + LEAST_SIZE
-        loose = np.flatnonzero(products[: saddle.low_ends][single[saddle.lower]] > 100 * mu)
-        multipliers = np.maximum(multipliers, 0.0) + mu / distances
-        ends, rows = np.flatnonzero(single[saddle.lower])[loose], np.flatnonzero(single)[loose]
-        distances[ends] = 100 * mu / multipliers[ends]
-        y[rows] = saddle.low[rows] + distances[ends]
+    if not multipliers.size:
+        return Position(saddle, x, y, multipliers, multipliers, anchors)
+    distances, ends = saddle.distances(y), np.flatnonzero(single[saddle.lower])
+    tightness, slacks = np.abs(saddle.at_ends(saddle.tightness)), multipliers[ends]
+    multipliers = np.maximum(multipliers, 0.0)
+    if ends.size:
+        distances[ends] = np.maximum(dy[single], 0.0) + _margin(dy[single])
+        multipliers[ends] += _margin(slacks * tightness[ends])
+    mu = float(np.mean(distances * multipliers * tightness)) + LEAST_SIZE
+    multipliers += mu / distances
+    distances[ends] = np.minimum(distances[ends], 100 * mu / multipliers[ends])
+    y[single] += distances[ends]
     return Position(saddle, x, y, distances, multipliers, anchors)
 
 
