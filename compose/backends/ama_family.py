@@ -13,6 +13,7 @@ from compose.arrays import Array
 from compose.backends.alternation import Alternation, FenchelAlternation, PrimalAlternation
 from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
 from compose.backends.dual_ascent import DualAscent
+from compose.backends.grid_ascent import dual_ascent_for
 from compose.backends.ppg import PPG
 from compose.backends.split import Part, SmoothPart
 from compose.backends.strongly_convex import Cover, find_cover
@@ -90,7 +91,7 @@ class AlternatingMethod(Method):
         """The accelerated form, as far as it can be told to apply without a factorisation."""
         if self._as_published or not self.cover.complete:
             return None
-        ascent = DualAscent(self.form, self.cover)
+        ascent = dual_ascent_for(self.form, self.cover, self.options.tol)
         smooth_left = any(self.form.kinds[index] == "smooth" for index in ascent.composed.indices)
         return None if not ascent.composed.has_prox or (smooth_left and self._ppg) else ascent
 
@@ -118,7 +119,7 @@ class AlternatingMethod(Method):
 
     def estimate(self) -> Estimate:
         if self._ascent:
-            return self._ascent.estimate(self.options.tol)
+            return self._ascent.estimate()
         if self._ppg:
             # The same work as PPG's, without the rewrites that condition it.
             estimate = self._ppg.estimate()

@@ -1,131 +1,30 @@
 """FISTA on the dual of min f(x) + P(Mx + offset), f strongly convex: the accelerated form of the AMA family."""
 
 import math
-from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property, partial
 
 import numpy as np
 
-from compose.arrays import Array, Weights, dot
+from compose.arrays import Array, Weights, dot, length
 from compose.backends.base import CALL_COST, Estimate, Iterate, Step
 from compose.backends.momentum import GROWTH, MOST_BACKTRACKS, Momentum
+from compose.backends.responses import KernelResponse, Response, may_cancel, response_of
 from compose.backends.split import ComposedPart, assemble
-from compose.backends.strongly_convex import Cover, StronglyConvex, form_matrix
+from compose.backends.strongly_convex import Cover
 from compose.backends.two_block import adopt_copy, norm_of
 from compose.canonical.form import Form, Point
+from compose.operators import Operator
 
-
-class Response(ABC):
-    """How x(y) = argmin f(x) + <y, Mx> follows the dual y, through a state that is affine in y.
-
-    Extrapolating the state with y leaves one product with M, and one with Mᵀ, to an iteration.
-    """
-
-    def __init__(self, f: StronglyConvex, composed: ComposedPart) -> None:
-        self.f, self.composed = f, composed
-
-    @abstractmethod
-    def state(self, y: Array) -> Array: ...
-
-    @abstractmethod
-    def primal(self, state: Array) -> Array: ...
-
-    @abstractmethod
-    def argument(self, state: Array, x: Array) -> Array:
-        """Mx + offset, the dual function's gradient."""
-
-    @abstractmethod
-    def bend(self, move: Array, change: Array) -> float:
-        """A bound on the dual function's second difference along `move`, which changes the state by `change`."""
-
-    def row_curvatures(self) -> list[Array]:
-        """For each term, about the diagonal of the dual function's Hessian."""
-        inverse = 1 / self.f.diagonal
-        operators = [term.operator for term in self.composed.terms]
-        return [M.row_squares(inverse) if isinstance(inverse, np.ndarray) else inverse * M.row_squares() for M in operators]
-
-
-class SeparableResponse(Response):
-    """The state is -Mᵀy."""
-
-    def state(self, y: Array) -> Array:
-        return -self.composed.operator.adjoint(y)
-
-    def primal(self, state: Array) -> Array:
-        return self.f.minimiser(state)
-
-    def argument(self, state: Array, x: Array) -> Array:
-        return self.composed.argument(x)
-
-    def bend(self, move: Array, change: Array) -> float:
-        return dot(change, change / self.f.diagonal)
-
-
-class LinearResponse(Response):
-    """f is a quadratic, so the state can hold x and Mx + offset themselves."""
-
-    def solve(self, y: Array) -> Array:
-        return self.f.minimiser(-self.composed.operator.adjoint(y))
-
-    def state(self, y: Array) -> Array:
-        x = self.solve(y)
-        return np.concatenate([x, self.composed.argument(x)])
-
-    def primal(self, state: Array) -> Array:
-        return state[: self.f.form.size]
-
-    def argument(self, state: Array, x: Array) -> Array:
-        return state[x.size :]
-
-    def bend(self, move: Array, change: Array) -> float:
-        return -dot(move, change[self.f.form.size :])
-
-
-class KernelResponse(LinearResponse):
-    """f = ½xᵀHx and each map is diag(r)·H, so x(y) = -Σ r·y: H⁻¹H cancels, and H may be singular."""
-
-    def __init__(self, f: StronglyConvex, composed: ComposedPart, ratios: list[Array]) -> None:
-        super().__init__(f, composed)
-        self.ratios = ratios
-
-    def solve(self, y: Array) -> Array:
-        return -sum(ratio * y[rows] for ratio, rows in zip(self.ratios, self.composed.slices, strict=True))
-
-    def row_curvatures(self) -> list[Array]:
-        return [np.square(ratio) * self.f.diagonal for ratio in self.ratios]
-
-
-def _may_cancel(f: StronglyConvex, composed: ComposedPart) -> bool:
-    """Whether the shapes allow every map to be a multiple of f's Hessian, row by row."""
-    if len(f.smooth.terms) != 1 or f.form.linear.any():
-        return False
-    term = f.smooth.terms[0]
-    square = all(other.function.size == f.form.size and other.selection is None for other in composed.terms)
-    return square and term.offset is None and form_matrix(term.function) is not None
-
-
-def _hessian_ratios(f: StronglyConvex, composed: ComposedPart) -> list[Array] | None:
-    """For each map the r with M = diag(r)·H. Two random vectors find it however M was written."""
-    probes = np.random.default_rng(0).standard_normal((2, f.form.size))
-    bent = np.array([f.smooth.gradient(probe) for probe in probes])
-    squares = np.square(bent).sum(axis=0)
-    ratios = []
-    for term in composed.terms:
-        mapped = np.array([term.operator.apply(probe) for probe in probes])
-        ratio = (mapped * bent).sum(axis=0) / np.where(squares > 0, squares, 1.0)
-        misfit = np.abs(mapped - ratio * bent)
-        if (misfit > 1e-11 * (np.abs(mapped).sum(axis=0) + np.abs(ratio) * math.sqrt(squares.mean()))).any():
-            return None
-        ratios.append(ratio)
-    return ratios
+#: A state that is updated by increments is computed afresh once in this many iterations.
+REFRESH_PERIOD = 40
 
 
 class DualAscent:
     """Restarted FISTA on the dual, with a step for each row that backtracks and grows, so it needs no norm."""
 
-    def __init__(self, form: Form, cover: Cover) -> None:
-        self.form = form
+    def __init__(self, form: Form, cover: Cover, tol: float) -> None:
+        self.form, self.cover, self.tol = form, cover, tol
         folded = cover.foldable(form)
         self.f = cover.kind(form, cover.indices, folded)
         held = {*cover.indices, *folded}
@@ -134,11 +33,7 @@ class DualAscent:
     @cached_property
     def response(self) -> Response | None:
         """None if f proves not to be strongly convex."""
-        if not self.f.hessian_metric:
-            return SeparableResponse(self.f, self.composed)
-        if self.composed and _may_cancel(self.f, self.composed) and (ratios := _hessian_ratios(self.f, self.composed)):
-            return KernelResponse(self.f, self.composed, ratios)
-        return None if self.f.singular else LinearResponse(self.f, self.composed)
+        return response_of(self.f, self.composed)
 
     @cached_property
     def row_steps(self) -> Weights:
@@ -151,22 +46,23 @@ class DualAscent:
         curvatures = np.concatenate(pooled) if pooled else np.ones(1)
         return 1 / float(curvatures.max()) if curvatures.max() <= 2 * curvatures.min() else 1 / curvatures
 
-    def estimate(self, tol: float) -> Estimate:
+    def estimate(self) -> Estimate:
         size, composed = self.form.size, self.composed
         work = composed.operator_cost + composed.prox_cost + self.f.folded.prox_cost + 20 * CALL_COST
         work += 30 * (size + composed.size)
         setup = 2 * work
-        if self.f.hessian_metric and not _may_cancel(self.f, composed):
+        if self.f.hessian_metric and not may_cancel(self.f, composed):
             rows = sum(term.function.size for term in self.f.smooth.terms)
             setup, work = setup + (size / 3 + rows) * size**2 / 8, work + 2 * size**2
-        return Estimate(setup, work, self._iterations(tol))
+        return Estimate(setup, work, self._iterations())
 
-    def _iterations(self, tol: float) -> float:
+    def _iterations(self) -> float:
         """The dual's condition number is that of MMᵀ, which grows with the length of a chain of differences."""
         if not self.composed:
             return 1.0
-        difficulty = max(_difficulty(term.operator, self.form.size) for term in self.composed.terms)
-        return 15 * math.log10(10 / tol) * difficulty * (3 if self.f.hessian_metric else 1)
+        difficulty = max(_difficulty(term.operator) for term in self.composed.terms)
+        digits = -math.log10(self.tol)
+        return 15 * (digits + 1) * (3 if self.f.hessian_metric else 1) + difficulty * digits**3 / 10
 
     def constants(self) -> dict[str, float]:
         """In a quadratic's own metric the modulus is 1, and the step is found without the map's norm."""
@@ -210,8 +106,8 @@ class DualAscent:
                 steps = step * row_steps
                 forward = base + steps * argument
                 new = composed.prox_conjugate(forward, steps)
-                new_state = response.state(new)
                 move = new - base
+                new_state = response.advance(base_state, move, new)
                 scaled_move = move / steps
                 allowed, bend = dot(move, scaled_move), response.bend(move, new_state - base_state)
                 if bend <= allowed * (1 + 1e-9) or not allowed:
@@ -230,6 +126,8 @@ class DualAscent:
             weight = momentum.next_weight(overshot=dot(scaled_move, advance) < 0)
             base, base_state = new + weight * advance, new_state + weight * (new_state - state)
             y, state = new, new_state
+            if response.drifts and count % REFRESH_PERIOD == 0:
+                state, base_state = response.state(y), response.state(base)
 
     def _point(self, y: Array, state: Array, forward: Array, steps: Weights, mean: Array) -> Point:
         assert self.response is not None
@@ -244,5 +142,16 @@ class DualAscent:
         return assemble(self.form, x, duals)
 
 
-def _difficulty(operator, size):
-    return 1.0
+def _difficulty(operator: Operator) -> float:
+    """The geometric mean of one and the condition number that a slowly varying vector reveals in a sparse map.
+
+    That number is the worst case, in which one flat piece of the solution spans a whole chain of differences.
+    """
+    rows, columns = operator.shape
+    if operator.is_dense or rows < 16 or operator.entries <= rows:
+        return 1.0
+    slow = np.linspace(0.0, 1.0, columns)
+    slow *= slow * slow
+    typical_gain = math.sqrt(float(operator.row_squares().sum()) / columns)
+    slow_gain = length(operator.apply(slow)) / length(slow)
+    return min(math.sqrt(typical_gain / slow_gain), rows) if slow_gain else 1.0
