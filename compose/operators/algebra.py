@@ -15,7 +15,7 @@ from compose.arrays import Weights
 from compose.errors import ShapeError
 from compose.operators.base import Operator
 from compose.operators.blocks import BlockRow, Stack, Sum, stack_selections
-from compose.operators.explicit import Dense, Sparse, stored
+from compose.operators.explicit import Dense, Sparse
 from compose.operators.matrices import from_triplets, is_array, is_one, pick, simplest, to_dense
 from compose.operators.products import Chain, Scaled, peel, product_of
 from compose.operators.select import Select, Zero
@@ -150,8 +150,16 @@ def _(operator: Stack, select: Select) -> Operator | None:
 
 
 def _explicit(triplets: Any, shape: tuple[int, int]) -> Operator:
-    size = shape[0] * shape[1]
-    return stored(from_triplets(triplets, shape, dense=size <= max(SMALL, 2 * len(triplets[2]))))
+    """Dense or sparse, over only the range of columns in use: thousands of short rows then stack in linear time."""
+    rows, columns, values = triplets
+    start, stop = 0, shape[1]
+    if shape[0] <= 2 and stop > 64 and len(columns):
+        start, stop = int(columns.min()), int(columns.max()) + 1
+    is_dense = shape[0] * (stop - start) <= max(min(SMALL, 64 * len(values)), 2 * len(values))
+    if not is_dense:
+        return Sparse(from_triplets(triplets, shape))
+    block = Dense(from_triplets((rows, columns - start, values), (shape[0], stop - start), dense=True))
+    return block if block.shape == shape else BlockRow([(start, block)], shape[1])
 
 
 def _is_cheap_to_copy(operator: Operator) -> bool:

@@ -20,7 +20,7 @@ def as_complex(x: Array) -> Array:
     return np.ascontiguousarray(x).view(complex)
 
 
-def _embedded(matrix: Matrix) -> Matrix:
+def real_form(matrix: Matrix) -> Matrix:
     """The real matrix with [[a, -b], [b, a]] for each entry a + bi."""
     turn = np.array([[0.0, -1.0], [1.0, 0.0]])
     if is_array(matrix):
@@ -53,7 +53,7 @@ class ComplexDense(Operator):
         return f"complex dense {self.array.shape[0]}x{self.array.shape[1]}"
 
     def matrix(self) -> Matrix:
-        return _embedded(self.array)
+        return real_form(self.array)
 
     def ratio_to(self, other: Any) -> float | None:
         return proportion(flatten(self.array, True), flatten(other.array, True))
@@ -84,7 +84,7 @@ class ComplexDiagonal(Operator):
         return "complex diagonal"
 
     def matrix(self) -> Matrix:
-        return _embedded(sp.diags_array(self.values, format="csr"))
+        return real_form(sp.diags_array(self.values, format="csr"))
 
     def spectrum(self, row_weights: Weights = 1.0) -> Spectrum | None:
         weights = spread(row_weights, self.shape[0])
@@ -98,7 +98,7 @@ class ComplexDiagonal(Operator):
 
 def complex_matrix(matrix: Matrix) -> Operator:
     """A complex matrix, dense or sparse, acting on complex vectors."""
-    return ComplexDense(matrix) if is_array(matrix) else Sparse(_embedded(sp.csr_array(matrix)))
+    return ComplexDense(matrix) if is_array(matrix) else Sparse(real_form(sp.csr_array(matrix)))
 
 
 def complex_diagonal(values: Array) -> Operator:

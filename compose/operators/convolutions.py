@@ -78,6 +78,17 @@ class Convolution(Operator):
         return tuple(length + taps - 1 for length, taps in zip(self.output_shape, self.kernel.shape, strict=True))
 
     def matrix(self) -> Matrix:
+        is_short = self.shape[1] < np.count_nonzero(self.kernel) and self.mode in ("full", "valid")
+        return self._shifted_kernels() if is_short else self._gathered_taps()
+
+    def _shifted_kernels(self) -> Array:
+        """The matrix a column at a time, where most taps of a row fall outside the array."""
+        padded = np.pad(self.kernel, [(length - 1, length - 1) for length in self.input_shape])
+        windows = np.lib.stride_tricks.sliding_window_view(padded, self.input_shape)
+        kept = (slice(self._offset(axis), self._offset(axis) + rows) for axis, rows in enumerate(self.output_shape))
+        return windows[tuple(kept)].reshape(self.shape)[:, ::-1].copy()
+
+    def _gathered_taps(self) -> Matrix:
         padded = self._padded_shape
         index, inside = (array.reshape(-1) for array in self._extension(padded))
         flipped = np.flip(self.kernel)
@@ -91,7 +102,7 @@ class Convolution(Operator):
         """One kernel for each axis, if this one is their outer product."""
         if self.kernel.ndim == 1:
             return None
-        peak = np.unravel_index(np.abs(self.kernel).argmax(), self.kernel.shape)
+        peak: Any = np.unravel_index(np.abs(self.kernel).argmax(), self.kernel.shape)
         lines = [self.kernel[(*peak[:axis], slice(None), *peak[axis + 1 :])] for axis in range(self.kernel.ndim)]
         lines[1:] = [line / self.kernel[peak] for line in lines[1:]]
         return lines if _agree(reduce(np.multiply.outer, lines), self.kernel) else None

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape, Weights
-from compose.kernels.grid import plane_divergence, plane_gradient
+from compose.kernels.grid import plane_divergence
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets
@@ -178,13 +178,6 @@ class ImageGradient(Neighbours):
         super().__init__(grid)
         self.grid = grid
         self._is_compiled = len(grid) == 2 and min(grid) > 1 and self.shape[1] >= COMPILED_FROM
-
-    def apply(self, x: Array) -> Array:
-        if not self._is_compiled or x.ndim > 1:
-            return super().apply(x)
-        result = np.empty((2, *self.grid))
-        plane_gradient(np.ascontiguousarray(x).reshape(self.grid), result)
-        return result.reshape(-1)
 
     def adjoint(self, y: Array) -> Array:
         if not self._is_compiled or y.ndim > 1:

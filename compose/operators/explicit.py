@@ -10,11 +10,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
+from compose.kernels.compressed import gather_lines, scatter_lines
 from compose.operators import matrices
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import is_array, proportion, slabs, to_csr
 from compose.operators.select import Select, find_selection
 from compose.operators.structure import Differences, find_differences
+
+#: The number of stored entries from which compiled products repay loading Numba.
+COMPILED_FROM = 5e5
 
 
 class Explicit(Operator):
@@ -143,11 +147,31 @@ class Sparse(Explicit):
     def row_products(self) -> float:
         return float(np.square(np.diff(self.array.indptr), dtype=float).sum())
 
+    @cached_property
+    def _by_rows(self) -> tuple[Array, Array, Array]:
+        return _narrowed(self.array, self.shape[1])
+
+    @cached_property
+    def _by_columns(self) -> tuple[Array, Array, Array]:
+        return _narrowed(self.csc, self.shape[0])
+
     def apply(self, x: Array) -> Array:
-        return self.array @ x
+        if self.entries < COMPILED_FROM or x.shape != self.shape[1:]:
+            return self.array @ x
+        x, result = np.ascontiguousarray(x, dtype=float), np.zeros(self.shape[0])
+        used = np.count_nonzero(x != 0)
+        if 3 * used > len(x):
+            gather_lines(*self._by_rows, x, result)
+        elif used:
+            scatter_lines(*self._by_columns, x, result)
+        return result
 
     def adjoint(self, y: Array) -> Array:
-        return self._flipped @ y
+        if self.entries < COMPILED_FROM or y.shape != self.shape[:1]:
+            return self._flipped @ y
+        result = np.zeros(self.shape[1])
+        scatter_lines(*self._by_rows, np.ascontiguousarray(y, dtype=float), result)
+        return result
 
     @cached_property
     def transposed(self) -> Operator:
@@ -206,6 +230,13 @@ class Sparse(Explicit):
 
     def pick_columns(self, start: int, stop: int) -> Operator:
         return Sparse(self.array[:, start:stop])
+
+
+def _narrowed(matrix: Matrix, length: int) -> tuple[Array, Array, Array]:
+    """The arrays of a compressed matrix with the narrowest indices that fit: products wait on memory."""
+    unsigned = f"u{matrix.indices.itemsize}"
+    indices = matrix.indices.astype(np.uint16) if length <= 1 << 16 else matrix.indices.view(unsigned)
+    return matrix.indptr.view(unsigned), indices, matrix.data
 
 
 def stored(matrix: Matrix) -> Operator:

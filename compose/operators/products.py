@@ -203,7 +203,11 @@ class Chain(Operator):
         first, *others = self.factors if is_wide else self.factors[::-1]
         result = first.matrix()
         for factor in others:
-            if is_array(result):
+            # A few lines pass through a large matrix-free factor for less than it takes to write it out.
+            if is_array(result) or (
+                min(self.shape) * factor.cost < 8 * factor.entries and factor.entries > factor.cost
+            ):
+                result = to_dense(result)
                 result = factor.adjoint_many(result.T).T if is_wide else factor.apply_many(result)
             else:
                 result = product(result, factor.matrix()) if is_wide else product(factor.matrix(), result)

@@ -120,8 +120,9 @@ class Select(Operator):
 
     def after(self, inner: Select) -> Select:
         """self @ inner."""
-        at, key = inner.positions, self.key
-        index = at[key] if is_array(at) or not is_array(key) else at.start + at.step * key  # type: ignore
+        at = inner.positions
+        key: Any = self.key
+        index = at.start + at.step * key if isinstance(at, range) and is_array(key) else at[key]
         return Select(index, self.weights * pick(inner.weights, key), inner.shape[1])
 
     def describe(self) -> str:

@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
-from compose.arrays import Array, Shape, Weights
+from compose.arrays import Array, Matrix, Shape, Weights
 from compose.operators.base import CALL_COST, Operator, register
+from compose.operators.complex import as_complex, real_form
+from compose.operators.explicit import stored
 from compose.operators.matrices import simplest
 from compose.operators.structure import Axis, Spectrum
 
@@ -24,7 +27,15 @@ def fft() -> Any:
 
 def transform_cost(size: float, length: float) -> float:
     """The cost of real transforms of `size` entries in all, each over `length` of them."""
-    return 10 * CALL_COST + size * (8 + 1.5 * math.log2(max(length, 2)))
+    return 10 * CALL_COST + size * (5 + 0.6 * math.log2(max(length, 2)))
+
+
+def staggered(x: Array) -> Array:
+    """A copy to transform in place. Rows a power of two apart would all fall into the same few cache sets."""
+    spare = 8 if x.ndim > 1 and x.shape[-1] % 64 == 0 else 0
+    copy = np.empty((*x.shape[:-1], x.shape[-1] + spare))[..., : x.shape[-1]]
+    copy[...] = x
+    return copy
 
 
 class Transform(Operator):
@@ -40,6 +51,13 @@ class Transform(Operator):
 
     def exact_norm(self) -> float:
         return 1.0
+
+    def _written_out(self, function: Any) -> Matrix:
+        """The Kronecker product of a one-dimensional transform along each chosen axis."""
+        eye, kron = (np.eye, np.kron) if self.is_dense else (sp.eye_array, partial(sp.kron, format="csr"))
+        sides = enumerate(self.grid_shape)
+        lines = [function(np.eye(size), axis=0, norm="ortho") if at in self.axes else eye(size) for at, size in sides]
+        return reduce(kron, lines, eye(1))
 
     def _column_squares(self, weights: Array | None) -> Array:
         return np.ones(self.shape[1]) if weights is None else super()._column_squares(weights)
@@ -71,13 +89,20 @@ class Cosine(Transform):
         super().__init__(grid, axes, (math.prod(grid), math.prod(grid)))
 
     def apply(self, x: Array) -> Array:
-        return fft().dctn(x.reshape(*self.grid_shape, *x.shape[1:]), axes=self.axes, norm="ortho").reshape(x.shape)
+        return self._transform(fft().dctn, x)
 
     def adjoint(self, y: Array) -> Array:
-        return fft().idctn(y.reshape(*self.grid_shape, *y.shape[1:]), axes=self.axes, norm="ortho").reshape(y.shape)
+        return self._transform(fft().idctn, y)
+
+    def _transform(self, function: Any, x: Array) -> Array:
+        work = staggered(x.reshape(*self.grid_shape, *x.shape[1:]))
+        return function(work, axes=self.axes, norm="ortho", overwrite_x=True).reshape(x.shape)
 
     def describe(self) -> str:
         return "cosine transform"
+
+    def matrix(self) -> Matrix:
+        return stored(self._written_out(fft().dct)).matrix()
 
     def _weighted(self, row_weights: Array) -> Spectrum:
         return self._in_basis("DCT", row_weights.reshape(self.grid_shape))
@@ -93,16 +118,19 @@ class Fourier(Transform):
         self.is_complex = is_complex
 
     def apply(self, x: Array) -> Array:
-        values = np.ascontiguousarray(x).view(complex) if self.is_complex else x
+        values = as_complex(x) if self.is_complex else x
         return fft().fftn(values.reshape(self.grid_shape), axes=self.axes, norm="ortho").reshape(-1).view(float)
 
     def adjoint(self, y: Array) -> Array:
-        values = np.ascontiguousarray(y).view(complex).reshape(self.grid_shape)
+        values = as_complex(y).reshape(self.grid_shape)
         image = fft().ifftn(values, axes=self.axes, norm="ortho").reshape(-1)
         return image.view(float) if self.is_complex else image.real.copy()
 
     def describe(self) -> str:
         return "Fourier transform"
+
+    def matrix(self) -> Matrix:
+        return real_form(self._written_out(fft().fft))[:, :: 1 if self.is_complex else 2]
 
     def _weighted(self, row_weights: Array) -> Spectrum | None:
         if self.is_complex:

@@ -142,7 +142,11 @@ def test_random_systems(seed, uniform, shift):
     ("kind", "uniform", "build"),
     [
         ("diagonal", True, lambda: [ops.cosine((50, 50), None), ops.identity(2500)]),
-        ("diagonal under the DCT", True, lambda: [ops.image_gradient((64, 64)), ops.identity(4096)]),
+        (
+            "diagonal under the DCT",
+            True,
+            lambda: [ops.convolution(BLUR, (64, 64), "reflect"), ops.image_gradient((64, 64))],
+        ),
         ("diagonal under the FFT", True, lambda: [ops.convolution(BLUR, (64, 64), "wrap")]),
         ("banded Cholesky", False, lambda: [ops.difference((30_000,), 0, 2)]),
         ("banded Cholesky with a dense border", False, lambda: [with_intercept(ops.difference((30_000,), 0))]),

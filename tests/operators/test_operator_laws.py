@@ -73,7 +73,11 @@ def gram_from_spectrum(spectrum, size):
     basis = np.eye(size)
     for axis, name in spectrum.bases.items():
         unit = np.eye(axis.length)
-        named = {"standard": unit, "DCT": scipy.fft.dct(unit, axis=0, norm="ortho"), "FFT": np.fft.fft(unit, norm="ortho")}
+        named = {
+            "standard": unit,
+            "DCT": scipy.fft.dct(unit, axis=0, norm="ortho"),
+            "FFT": np.fft.fft(unit, norm="ortho"),
+        }
         change = named[name] if isinstance(name, str) else to_dense(name.matrix())
         basis = np.kron(np.eye(axis.before), np.kron(change, np.eye(axis.after))) @ basis
     return basis.conj().T * spectrum.values @ basis

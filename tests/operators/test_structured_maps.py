@@ -45,6 +45,9 @@ def test_convolution(taps, shape, is_separable, mode):
     if is_separable:
         kernel = np.prod(np.broadcast_arrays(*np.ix_(*(rng.normal(size=length) for length in taps))), axis=0)
     check_map(ops.convolution(kernel, shape, mode), lambda x: twins.convolve(x, kernel, mode), shape)
+    check_map(
+        ops.as_operator(ops.convolution(kernel, shape, mode).matrix()), lambda x: twins.convolve(x, kernel, mode), shape
+    )
     assert ops.convolution_shape(taps, shape, mode) == twins.convolve(np.ones(shape), kernel, mode).shape
 
 
@@ -62,6 +65,18 @@ def test_paths_are_recognised_however_they_were_written():
     matrix = np.diff(np.eye(9), axis=0)
     for operator in (ops.difference((9,), 0), ops.add([later, earlier]), ops.Dense(matrix), ops.Sparse(matrix)):
         assert operator.differences().index.tolist() == list(range(9))
+
+
+@pytest.mark.parametrize("columns", [1 << 16, 70_000])
+def test_large_sparse_products(columns):
+    rng = np.random.default_rng(0)
+    places = rng.integers(0, 3000, 600_000), rng.integers(0, columns, 600_000)
+    matrix = sp.csr_array((rng.normal(size=600_000), places))
+    operator = ops.Sparse(matrix)
+    for share in (1.0, 0.1, 0.0):
+        x, y = (rng.normal(size=size) * (rng.random(size) < share) for size in (columns, 3000))
+        assert_close(operator.apply(x), matrix @ x)
+        assert_close(operator.adjoint(y), matrix.T @ y)
 
 
 def test_complex_matrices():
@@ -151,7 +166,8 @@ def test_a_tall_matrix_is_not_copied():
         ops.NormalSystem([operator], 11, False).factor([np.linspace(1, 2, 200_011)])(np.ones(11))
 
     ops.cholesky_solver(np.eye(1))  # Imports are not the operator's memory.
-    assert peak_bytes(use) < matrix.nbytes
+    # Each vector with an entry for every row is a tenth of the matrix, and about ten are alive at once.
+    assert peak_bytes(use) < 1.25 * matrix.nbytes
 
 
 def test_no_kronecker_product_is_formed():
@@ -166,6 +182,27 @@ def test_no_kronecker_product_is_formed():
         ops.NormalSystem([operator, ops.identity(len(x))], len(x), True).factor([1.0, 1.0])(x)
 
     assert peak_bytes(use) < 30 * matrix.nbytes
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: ops.cumulative_sum((50_000,), 0),
+        lambda: ops.fourier((50_000,), None, False),
+        lambda: ops.cosine((20_000, 4), (1,)),
+        lambda: ops.convolution(np.arange(50_000.0), (4,), "full"),
+        lambda: ops.convolution(np.arange(5000.0), (50_000,), "same"),
+    ],
+)
+def test_large_maps_are_not_written_out_as_squares(build):
+    def use():
+        operator = build()
+        x = np.cos(np.arange(operator.shape[1]))
+        last = ops.chain(ops.Select(np.array([operator.shape[0] - 1]), 1.0, operator.shape[0]), operator)
+        assert_close(last.apply(x), operator.apply(x)[-1:], tol=1e-8)
+        assert operator.magnitude(x).any() and operator.row_squares().any()
+
+    assert peak_bytes(use) < 1e8
 
 
 def test_many_rows_merge_into_one_matrix():

@@ -10,6 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from compose import operators as ops
 from compose.operators import axes, base, blocks, complex, convolutions, differences, foreign, products, select
+from compose.operators.centred import Centred
 from compose.operators.transforms import Circulant, Cosine, Fourier
 
 MODES = ("full", "same", "valid", "wrap", "reflect")
@@ -211,7 +212,16 @@ def complex_diagonal(rng):
     return ops.complex_diagonal(values), real_form(np.diag(values))
 
 
+def centred(rng):
+    operator, matrix = dense(rng, 2 + size(rng), 2 + size(rng))
+    pivots = rng.permutation(matrix.shape[1])[: rng.integers(1, 3)]
+    twin = matrix - matrix[:, pivots] @ np.linalg.lstsq(matrix[:, pivots], matrix)[0]
+    twin[:, pivots] = matrix[:, pivots]
+    return Centred(operator, pivots), twin
+
+
 EXAMPLES = {
+    Centred: centred,
     ops.Dense: dense,
     ops.Sparse: sparse,
     ops.Select: selection,
@@ -276,6 +286,8 @@ def tree(rng, rows, columns, depth):
             return ops.along_axis(operator, before, 3 - before), twin
         case 7:
             (operator, matrix), left, right = branch(rows, columns), rng.normal(size=rows), rng.normal(size=columns)
-            return ops.chain(ops.diagonal(left), ops.chain(operator, ops.diagonal(right))), left[:, None] * matrix * right
+            return ops.chain(ops.diagonal(left), ops.chain(operator, ops.diagonal(right))), left[
+                :, None
+            ] * matrix * right
     operator, matrix = branch(columns, rows)
     return ops.transpose(operator), matrix.T

@@ -19,6 +19,8 @@ from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 COMPILED_LENGTH, COMPILED_WIDTH = 20_000, 8
 #: The longest rows, on average, that are worth a search for a band.
 LONGEST_ROWS = 256
+#: A long band that is wider than this comes from a mesh, and is nearly empty.
+WIDEST = 400
 
 
 def _factor_band(band: Array) -> tuple[Solve, Array] | None:
@@ -46,6 +48,15 @@ def _width(rows: Matrix) -> int:
     return 1 + int((rows.indices[rows.indptr[used + 1] - 1] - rows.indices[rows.indptr[used]]).max(initial=0))
 
 
+def _least_width(equations: Equations) -> int:
+    """How far the Gram matrix's middle column reaches, short of a border: found without writing any matrix out."""
+    size = equations.columns
+    unit = np.eye(1, size, size // 2)[0]
+    column = np.abs(equations.multiply([1.0] * len(equations.operators), np.zeros(size), unit))
+    reached = LONGEST_ROWS + np.flatnonzero(column[LONGEST_ROWS:-LONGEST_ROWS] > 1e-12 * column.max())
+    return int(np.abs(reached - size // 2).max()) if len(reached) > 2 else 0
+
+
 class Banded(Method):
     def __init__(self, equations: Equations, rows: Matrix, is_border: Array) -> None:
         super().__init__(equations)
@@ -67,11 +78,14 @@ class Banded(Method):
     @classmethod
     def propose(cls, equations: Equations, to_beat: float) -> Method | None:
         entries = equations.entries
-        if 400 * CALL_COST + 100 * entries >= to_beat or equations.row_products > LONGEST_ROWS * entries:
+        if 400 * CALL_COST + 100 * entries >= to_beat or not fits(80 * entries):
             return None
-        dense = sum(each.shape[1] * each.entries for each in equations.coupling.values() if each.is_dense)
-        if dense > LONGEST_ROWS * entries or not fits(40 * entries):
+        if equations.row_products > min(LONGEST_ROWS, equations.columns / 3) * entries:
             return None
+        if entries > 2e5:
+            width = _least_width(equations)
+            if equations.columns * width**2 / 6 * equations.factorisations >= to_beat or width > WIDEST:
+                return None
         rows = stacked_rows(equations.coupling)
         options = [cls(equations, rows, np.zeros(equations.columns, dtype=bool))]
         if options[0]._width > COMPILED_WIDTH:

@@ -102,6 +102,8 @@ class Method:
 
     kind: str
     exact = True
+    #: Whether its structure means that no factorisation can do better.
+    ends_search = False
     setup_cost = 0.0
     factor_cost: float
     #: The part of a factorisation that is saved when the weights are a multiple of the last ones.
@@ -136,6 +138,8 @@ def cheapest(equations: Equations, methods: Sequence[type[Method]], to_beat: flo
         found = method.propose(equations, to_beat)
         if found is not None and found.total_cost < to_beat:
             best, to_beat = found, found.total_cost
+        if found is not None and found.ends_search:
+            break
     return best
 
 

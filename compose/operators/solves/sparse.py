@@ -72,7 +72,11 @@ class SparseLDL(Method):
         entries, size = equations.entries, equations.columns
         if 2000 * CALL_COST + 1500 * entries >= to_beat or entries > MOST_PRODUCTS / 2:
             return None
-        if sum(each.shape[0] for each in equations.coupling.values() if each.is_dense) > size / 4:
+        operators = equations.coupling.values()
+        dense = [each.shape[0] for each in operators if each.is_dense]
+        if len(dense) == len(operators) or sum(dense) > size / 4:
+            return None
+        if any(each.entries**2 > MOST_PRODUCTS * max(each.shape) for each in operators):
             return None
         rows = stacked_rows(equations.coupling)
         counts = np.diff(rows.indptr).astype(float)

@@ -12,7 +12,7 @@ from compose.operators.axes import along
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.solves.base import Equations, Method, Solve, reciprocal
 from compose.operators.structure import Axis, common_bases
-from compose.operators.transforms import fft, transform_cost
+from compose.operators.transforms import fft, staggered, transform_cost
 
 
 class Diagonal(Method):
@@ -51,6 +51,7 @@ class Spectral(Method):
         self.kind = f"diagonal under the {' and the '.join(names)}"
         lengths = [self._grid[axis] for axis in self._cosines + self._waves] + [axis.length for axis in self._others]
         self.solve_cost = 2 * sum(transform_cost(size, length) for length in lengths)
+        self.ends_search = len(lengths) > 1
         self.factor_cost = (4 + len(values)) * (CALL_COST + 4.0 * size)
 
     @classmethod
@@ -74,17 +75,17 @@ class Spectral(Method):
         for axis, basis in self._others.items():
             x = along(basis.apply_many, x, axis)
         x = x.reshape(self._grid)
-        cosines: dict[str, Any] = {"axes": self._cosines, "norm": "ortho"}
+        cosines: dict[str, Any] = {"axes": self._cosines, "norm": "ortho", "overwrite_x": True}
         if self._cosines:
-            x = fft().dctn(x, **cosines)
+            x = fft().dctn(staggered(x), **cosines)
         if self._waves:
             waves = fft().rfftn(x, axes=self._waves)
             waves *= response
             x = fft().irfftn(waves, [self._grid[axis] for axis in self._waves], self._waves, overwrite_x=True)
         else:
-            x = x * response
+            x = np.multiply(x, response, out=x if self._cosines else None)
         if self._cosines:
-            x = fft().idctn(x, overwrite_x=True, **cosines)
+            x = fft().idctn(x, **cosines)
         x = x.reshape(-1)
         for axis, basis in self._others.items():
             x = along(basis.adjoint_many, x, axis)

@@ -19,7 +19,7 @@ from compose.operators.solves.spectral import Diagonal, Spectral
 from compose.operators.solves.woodbury import Woodbury
 
 #: Those that are quick to assess come first, and set the cost that the others have to beat.
-METHODS = (Diagonal, ConjugateGradients, DenseCholesky, Spectral, Kronecker, Repeated, Banded, Woodbury, SparseLDL)
+METHODS = (Diagonal, ConjugateGradients, DenseCholesky, Kronecker, Spectral, Repeated, Banded, Woodbury, SparseLDL)
 
 
 class NormalSystem:
