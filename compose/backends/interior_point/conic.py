@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.atoms.cones import ConeBuilder, Forms, Membership, concatenate
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
-from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, typical
+from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, size_of_solution, typical
 from compose.backends.interior_point.smooth import Curve
 from compose.backends.interior_point.symmetric import Cone, Orthant, SecondOrder, Semidefinite
 from compose.canonical.form import Form, Point
@@ -177,7 +177,8 @@ class Conic:
 
         rows, columns = equilibrate(matrix, [np.sqrt(np.abs(curvature)), cost], tied, row_factors)
         cost, curvature = cost * columns, curvature * columns**2
-        unit = typical(np.concatenate([(raw.b * rows)[filled | tied], cost / curvature]))
+        binding = (raw.b < 0) | (np.arange(raw.b.size) < raw.equations) | (tied & filled)
+        unit = size_of_solution(raw.b * rows * (filled | tied), binding, cost, curvature)
         self._value = unit * max(typical(cost, 0.0), typical(curvature * unit, 0.0)) or 1.0
         rows = np.where(filled | tied | (raw.b == 0), rows / unit, 1 / np.abs(raw.b))
         self._rows, self._columns = rows, columns = (

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.pieces import Piece, is_piecewise, pieces
-from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, typical
+from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, size_of_solution, typical
 from compose.backends.interior_point.smooth import Curve
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Function
@@ -200,7 +200,8 @@ class Piecewise:
                 slope, bend = curve.derivatives(curve.interior(offset[part]))
                 softness[part], offset[part] = 1 / bend, slope / bend
         cost, curvature = raw.cost * columns, curvature * columns**2
-        unit = typical(np.concatenate([(offset * rows)[raw.matrix.lengths > 0], cost / curvature]))
+        binding = np.where(offset > 0, raw.high, raw.low) != 0
+        unit = size_of_solution(offset * rows * (raw.matrix.lengths > 0), binding, cost, curvature)
         forces = [cost, curvature * unit, slopes / rows, unit / (softness * rows**2)]
         self._value = float(power_of_two(unit * max(typical(force, 0.0) for force in forces) or 1.0))
         # Turn rows over so that an interval with one end has it below.

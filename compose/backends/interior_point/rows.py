@@ -11,6 +11,7 @@ from compose.arrays import Array, Matrix
 from compose.operators.matrices import rescale, with_values
 
 MOST_PASSES = 40
+NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,23 @@ class Rows:
         return sp.vstack([sp.csr_array(self.dense), self.sparse], format="csr") if len(self.dense) else self.sparse
 
 
-def typical(values: Array, default: float = 1.0) -> float:
-    """A size that represents the finite nonzero values, whatever a few outliers such as very loose bounds do."""
-    sizes = np.abs(values[:: 1 + values.size // 2000])
-    sizes = sizes[(sizes > 0) & (sizes < np.inf)]
-    if sizes.size < 100 and values.size >= 2000:
-        sizes = np.abs(values[(values != 0) & np.isfinite(values)])
+def typical(values: Array, default: float = 1.0, binding: Array | None = None) -> float:
+    """A size that represents the finite nonzero values.
+
+    Those that are mere rounding beside the largest do not count. With `binding`, only the values that it marks can be
+    that largest: a bound that the origin satisfies may be as loose as it likes.
+    """
+    sizes = np.abs(values)
+    finite = sizes < np.inf
+    largest = sizes.max(initial=0.0, where=finite if binding is None else finite & binding)
+    sizes = sizes[finite & (sizes > NEGLIGIBLE * largest)]
+    sizes = sizes[:: 1 + sizes.size // 2000]
     return float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) if sizes.size else default
+
+
+def size_of_solution(offsets: Array, binding: Array, cost: Array, curvature: Array) -> float:
+    """A guess from the offsets of equilibrated rows, and from where each coordinate's own parabola is lowest."""
+    return typical(np.append(offsets, cost / curvature), binding=np.append(binding, np.zeros(cost.size, dtype=bool)))
 
 
 def power_of_two(factors: Array | float) -> Array:
