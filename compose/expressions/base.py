@@ -34,7 +34,7 @@ class Expression(Printable):
 
     __array_priority__ = 100
     __pandas_priority__ = 5000
-    __array_ufunc__ = foreign.array_ufunc
+    __array_ufunc__ = foreign.UfuncHook()
     __array_function__ = foreign.array_function
     __hash__ = object.__hash__
     __reduce_ex__ = traversal.reduce_flat
@@ -256,7 +256,8 @@ class Expression(Printable):
     def __lt__(self, other: Any) -> Constraint:
         raise DCPError(
             f"The strict inequality (< or >) on {short(self)} has no closed feasible set. "
-            "Use <= or >=, with a small margin if you need one."
+            "Use <= or >=, with a small margin if you need one; in place of the builtin max or min, use compose's "
+            "maximum or minimum."
         )
 
     __gt__ = __lt__

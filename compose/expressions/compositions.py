@@ -13,6 +13,7 @@ from compose.errors import DCPError
 from compose.expressions import algebra, arrange
 from compose.expressions.base import Axis, Expression, refuse_logistic, require_real
 from compose.expressions.constants import Constant, as_expression, fixed_number
+from compose.expressions.linear import Negate, Product
 from compose.expressions.nonlinear import Alias, Apply, called, unaliased
 from compose.expressions.notation import ATOMIC, POWER, UNARY, Notation, short
 
@@ -20,6 +21,8 @@ from compose.expressions.notation import ATOMIC, POWER, UNARY, Notation, short
 Rule = Callable[[Apply, Apply], Expression | None]
 RULES: dict[tuple[type, type], Rule] = {}
 
+#: The atoms with f(w·u) = f(w)·f(u).
+_MULTIPLICATIVE = (atoms.Abs, atoms.Square)
 _RAISED = Notation("%s ** %s", "{%s}^{%s}", POWER, (ATOMIC, UNARY))
 
 
@@ -36,7 +39,21 @@ def applied(atom: ConvexAtom, argument: Expression, shape: Shape, strided: bool 
     outer, inner = Apply(atom, argument, shape, strided), unaliased(argument)
     if isinstance(inner, Apply) and len(inner.args) == 1 and (rule := RULES.get((type(atom), type(inner.atom)))):
         return rule(outer, inner) or outer
+    if type(atom) in _MULTIPLICATIVE and isinstance(inner, Negate | Product) and not inner.is_complex:
+        return _weights_taken_out(atom, inner, shape) or outer
     return outer
+
+
+def _weights_taken_out(atom: ConvexAtom, argument: Negate | Product, shape: Shape) -> Expression | None:
+    """|w·f|ᵖ as |w|ᵖ·|f|ᵖ for a nonnegative atom f, so that a rule for the two atoms can apply."""
+    inner = unaliased(argument.args[-1])
+    if argument.is_affine() or not (isinstance(inner, Apply) and inner.is_nonneg()):
+        return None
+    body = applied(atom, inner, inner.shape)
+    if isinstance(argument, Product):
+        weights = applied(atom, argument.args[0], argument.args[0].shape)
+        body = body / weights if argument.divides else algebra.multiply(weights, body)
+    return arrange.viewed(body, shape)
 
 
 def entrywise(atom: ConvexAtom, x: Expression, name: str) -> Expression:
@@ -60,6 +77,11 @@ def rowwise(atom: ConvexAtom, x: Expression, axis: Axis = None, keepdims: bool =
 @_rule((atoms.Square, atoms.Huber, atoms.Norm2, atoms.NormInf, atoms.PNorm), (atoms.Abs,))
 def _even_function_of_abs(outer: Apply, inner: Apply) -> Expression:
     return applied(outer.atom, inner.argument, outer.shape, outer.strided)
+
+
+@_rule((atoms.Power,), (atoms.Abs,))
+def _power_of_abs(outer: Apply, inner: Apply) -> Expression | None:
+    return applied(outer.atom, inner.argument, outer.shape) if outer.atom.full_domain else None
 
 
 @_rule((atoms.Max,), (atoms.Abs,))

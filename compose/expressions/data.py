@@ -174,7 +174,7 @@ def check_fits(shape: Shape, role: str) -> None:
     if 4 * 8 * size > _memory():
         raise ShapeError(
             f"The shape {shape} of {role} is too large: one copy takes {8 * size // 10**9:,} GB, a solve needs "
-            f"several, and this machine has {_memory() / 1e9:.0f} GB of memory. Check the shape, or use a smaller model."
+            f"several, and this machine has {_memory() / 1e9:.0f} GB. Check the shape, or use a smaller model."
         )
 
 

@@ -66,6 +66,13 @@ def array_ufunc(expression: Any, ufunc: Any, method: str, *inputs: Any, **option
     return getattr(left, direct)(right) if left is expression else getattr(right, reflected)(left)
 
 
+class UfuncHook:
+    """`array_ufunc` on the class, where NumPy looks; None on an instance, which makes masked arrays defer."""
+
+    def __get__(self, instance: Any, owner: Any = None) -> Any:
+        return array_ufunc if instance is None else None
+
+
 def array_function(expression: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
     if function.__name__ in ("shape", "ndim", "size") and len(args) == 1 and not options:
         return getattr(expression, function.__name__)

@@ -42,7 +42,8 @@ _ESCAPES = {
     '"': "{''}",
     "`": "{'}",
     "'": "{'}",
-    **{character: "\\" + character for character in "_$%#{}&"},
+    **{character: "\\" + character for character in "_$%#{}"},
+    "&": r"\text{\&}",
     # The braces keep markup from forming when the LaTeX sits in HTML or Markdown.
     **{character: "{" + character + "}" for character in "<>[]*"},
 }

@@ -106,14 +106,7 @@ def group_l1(x: Any, groups: Any, weights: Any = None) -> Expression:
         positions, labels = np.concatenate(members), np.repeat(np.arange(len(members)), sizes)
         order = np.argsort(positions, kind="stable")
         body = GroupSum(flat[positions[order]], np.repeat(labels[order], 1 + x.is_complex), fixed, body)
-    typed = (groups if np.isscalar(groups) else range(len(members)),)
-    return called("group_l1", body, x, settings=(groups,) if len(members) <= 8 else typed, weights=weights)
-
-
-def _sorted_atom(weights: Array) -> atoms.ConvexAtom:
-    if weights.min() < 0 or (np.diff(weights) > 0).any():
-        raise DataError("The weights of sorted_l1 must be nonnegative and in decreasing order, or it is not convex.")
-    return atoms.SortedL1(weights)
+    return called("group_l1", body, x, settings=(groups,), weights=weights)
 
 
 def sorted_l1(x: Any, weights: Any) -> Expression:
@@ -122,5 +115,5 @@ def sorted_l1(x: Any, weights: Any) -> Expression:
     require_real(shares, "sorted_l1")
     if shares.shape != (x.size,):
         raise ShapeError(f"sorted_l1 of {x.size} entries needs as many weights, not an array of shape {shares.shape}.")
-    body = configured(_sorted_atom, shares, np.ones(x.size), absolute(x) if x.is_complex else x, ())
+    body = configured(atoms.SortedL1, shares, np.ones(x.size), absolute(x) if x.is_complex else x, ())
     return called("sorted_l1", body, x, shares)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from compose import atoms
-from compose.errors import DataError, ShapeError
+from compose.errors import ShapeError
 from compose.expressions import Expression, arrange
 from compose.expressions.base import Axis
 from compose.expressions.compositions import powered, rowwise
@@ -46,11 +46,7 @@ def geo_mean(x: Any, p: Any = None, *, axis: Axis = None, keepdims: bool = False
     weights = np.ones(width) if p is None else fixed_array(p, "the weights of geo_mean").ravel()
     if weights.size != width:
         raise ShapeError(f"geo_mean of {width} entries needs as many weights, not {weights.size}.")
-    if weights.min() < 0 or not weights.any():
-        raise DataError("The weights of geo_mean must be nonnegative, and not all zero.")
-    if not weights.all():
-        table, weights = table[:, np.flatnonzero(weights)], weights[weights > 0]
-    body = arrange.viewed(-rowwise(atoms.NegGeoMean(weights / weights.sum()), table, 1), shape)
+    body = arrange.viewed(-rowwise(atoms.NegGeoMean(weights), table, 1), shape)
     return called("geo_mean", body, x, settings=() if p is None else (p,), nonneg=True, axis=axis, keepdims=keepdims)
 
 

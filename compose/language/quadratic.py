@@ -88,7 +88,7 @@ def _form_atom(name: str, is_complex: bool, assume_PSD: bool, matrix: Matrix) ->
     if not (assume_PSD or is_semidefinite(matrix)):
         raise DCPError(
             f"The matrix {name} of quad_form is indefinite by more than rounding, so the form is not convex. Check "
-            "how it was made, or clip its negative eigenvalues; if it is known to be semidefinite, pass assume_PSD=True."
+            "how it was made, or clip its negative eigenvalues. assume_PSD=True skips this test."
         )
     return atoms.QuadForm(matrix)
 

@@ -27,7 +27,7 @@ def cumsum(expr: Any, axis: int | None = 0) -> Expression:
     """Running sums along an axis, or over all entries if `axis` is None."""
     x = _signal(expr, "cumsum")
     shape, along = ((x.size,), 0) if axis is None else (x.shape, arrange.one_axis(x, axis))
-    notation = call("cumsum", 1, *([] if axis == 0 else [axis]))
+    notation = call("cumsum", 1, None) if axis is None else call("cumsum", axis=axis or None)
     return Map(x, algebra.on_pairs(ops.cumulative_sum(shape, along), x), shape, notation)
 
 

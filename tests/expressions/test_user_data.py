@@ -55,7 +55,12 @@ def test_on_the_right_and_as_an_offset(name):
     np.testing.assert_allclose((X - FORMS[name]).value, 1 - A)
     np.testing.assert_allclose((FORMS[name] - X).value, A - 1)
     np.testing.assert_allclose(co.multiply(FORMS[name], -3 * X).value, -3 * A)
-    np.testing.assert_allclose((FORMS[name] == X).violation(), abs(A - 1))
+    np.testing.assert_allclose((X == FORMS[name]).violation(), abs(A - 1))
+
+
+@pytest.mark.parametrize("name", sorted(FORMS.keys() - {"nothing masked", "complex64"}))
+def test_on_the_left_of_a_comparison(name):
+    np.testing.assert_allclose((FORMS[name] <= Variable((2, 3), value=np.zeros((2, 3)))).violation(), A)
 
 
 def test_booleans_and_series():

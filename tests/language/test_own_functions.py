@@ -50,6 +50,7 @@ CONVEX = {
     "group size": (lambda x: co.group_l1(x, 6), Z, norm(Z, axis=1).sum()),
     "slices and masks": (lambda x: co.group_l1(x, [slice(2), v > 0]), v, norm(v[:2]) + norm(v[v > 0])),
     "sorted": (lambda x: co.sorted_l1(x, SLOPE), Z[0], SLOPE @ np.sort(np.abs(Z[0]))[::-1]),
+    "matrix_frac": (lambda x: co.matrix_frac(x, M @ M.T), M, 4.0),
     "nuclear": (co.nuclear_norm, M, norm(M, "nuc")),
     "complex huber": (co.huber, Z, np.where(abs(Z) < 1, abs(Z) ** 2, 2 * abs(Z) - 1)),
     "exponential": (lambda x: 2**x, v, 2**v),

@@ -17,6 +17,7 @@ CASES = {
     "squared maximum": (co.maximum(0, 1 - r) ** 2, atoms.SquaredHinge, np.maximum(1 - u, 0) ** 2),
     "squared minimum": (co.minimum(r, 0) ** 2, atoms.SquaredHinge, np.minimum(u, 0) ** 2),
     "squares of neg": (co.sum_squares(co.neg(r)), atoms.SquaredHinge, (np.minimum(u, 0) ** 2).sum()),
+    "weighted squared hinge": (co.square(co.multiply(b, co.pos(r))), atoms.SquaredHinge, (b * np.maximum(u, 0)) ** 2),
     "squared norm": (co.norm(r) ** 2, atoms.Square, u @ u),
     "squared abs": (abs(r) ** 2, atoms.Square, u**2),
     "power of abs": (abs(r) ** 1.5, atoms.Power, abs(u) ** 1.5),
