@@ -117,9 +117,9 @@ class Problem:
                 stop = callback(State(progress, history[-1], compiled))
             return isinstance(stop, bool | np.bool_) and bool(stop)
 
-        driver = Driver(choice.form, tol, limits, choice.successors, observe, watchful=callback is not None)
+        driver = Driver(choice, limits, observe, watchful=callback is not None)
         try:
-            outcome = driver.run(choice.entrant, self._start(compiled, warm_start and not textbook))
+            outcome = driver.run(self._start(compiled, warm_start and not textbook))
         finally:
             display.close()
         self._last_request = (method, tol, textbook, steps)

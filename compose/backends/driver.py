@@ -5,12 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
 from compose.backends import certificate as tests
-from compose.backends.base import Estimate, Iterate, Method
+from compose.backends.base import Estimate, Iterate, Method, Options
 from compose.backends.certificate import Assessment, Certificate
 from compose.backends.schedule import Schedule
 from compose.canonical.form import Form, Point
@@ -54,6 +54,20 @@ class Successor:
     enter: Callable[[], Entrant]
 
 
+class Strategy(Protocol):
+    """What the driver needs of the planner."""
+
+    form: Form
+    options: Options
+
+    @property
+    def entrant(self) -> Entrant: ...
+
+    def successors(self) -> list[Successor]: ...
+
+    def for_form(self, form: Form) -> "Strategy": ...
+
+
 @dataclass(frozen=True)
 class Limits:
     iterations: int | None = None
@@ -86,33 +100,27 @@ class Driver:
     """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
 
     def __init__(
-        self,
-        form: Form,
-        tol: float,
-        limits: Limits,
-        successors: Callable[[], list[Successor]],
-        observe: Callable[[Progress], bool],
-        watchful: bool = False,
+        self, strategy: Strategy, limits: Limits, observe: Callable[[Progress], bool], watchful: bool = False
     ) -> None:
-        self.form, self.tol, self.limits = form, tol, limits
-        self.certificate = Certificate(form, tol)
-        self._find_successors, self._observe, self._watchful = successors, observe, watchful
+        self.form, self.tol, self.limits = strategy.form, strategy.options.tol, limits
+        self.certificate = Certificate(self.form, self.tol)
+        self._strategy, self._observe, self._watchful = strategy, observe, watchful
         self._iterations, self._work, self._test_work = 0, 0.0, 0.0
         self._methods: list[str] = []
         self._notes: list[str] = []
         self._best: Assessment | None = None
         self._latest: Assessment | None = None
-        self._current: Callable[[], Point] = form.origin
+        self._current: Callable[[], Point] = self.form.origin
 
     @cached_property
     def _successors(self) -> list[Successor]:
-        return self._find_successors()
+        return self._strategy.successors()
 
-    def run(self, entrant: Entrant, start: Point) -> Outcome:
+    def run(self, start: Point) -> Outcome:
         self._current = lambda: start
         with np.errstate(all="ignore"):
             try:
-                ending = self._relay(entrant, start)
+                ending = self._relay(self._strategy.entrant, start)
             except KeyboardInterrupt:
                 ending = "Ctrl-C"
             return self._conclude(ending)
@@ -143,6 +151,7 @@ class Driver:
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
         earlier: Assessment | None = None
+        earlier_point: Point | None = None
         count, next_ray = 0, 32
         states: Iterator[Iterate] = entrant.method.iterate(entrant.rewritten.enter(start))
         while self._iterations < most:
@@ -155,11 +164,14 @@ class Driver:
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
-                return self._verified(state.verdict, entrant)
+                return self._verified(state.verdict)
             due = state.ripe or (state.ripe is None and count >= schedule.next_test) or count >= 4 * next_ray
             if not (due or self._watchful):
                 continue
-            found = self._test(self._current(), self._aim, self._effort if due else 0.0)
+            # A repair is not worth more than the iterations that it would save.
+            worth = cost * (schedule.remaining(self._aim, count) + 0.1 * count) if state.ripe is None else math.inf
+            point = self._current()
+            found = self._test(point, self._aim, min(self._effort, worth) if due else 0.0)
             if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
                 return "callback"
             if not due:
@@ -173,9 +185,11 @@ class Driver:
                 next_ray = max(next_ray, 2 * count) if count >= next_ray else next_ray
                 if earlier and (ending := self._read_drift(found, earlier)):
                     return ending
-            if self._should_yield(schedule, count, entrant.estimate, found, earlier):
+            if (count > 20 and _same(point, earlier_point) and not self.limits.literal) or self._should_yield(
+                schedule, count, entrant.estimate
+            ):
                 return "stalled"
-            earlier = found
+            earlier, earlier_point = found, point
         return "iterations"
 
     @property
@@ -210,16 +224,12 @@ class Driver:
             self._best, self._latest = kept
         return False
 
-    def _should_yield(
-        self, schedule: Schedule, count: int, own: Estimate, found: Assessment, earlier: Assessment | None
-    ) -> bool:
+    def _should_yield(self, schedule: Schedule, count: int, own: Estimate) -> bool:
         if self.limits.literal or self._has_passed:
             return False
-        if earlier and count > 2 and _same(found.point, earlier.point):
-            return True
         if schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
             return True
-        spent, left = count * own.per_iteration, schedule.remaining(self.tol) * own.per_iteration
+        spent, left = count * own.per_iteration, schedule.remaining(self.tol, count) * own.per_iteration
         if count < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not self._successors:
             return False
         # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
@@ -239,22 +249,20 @@ class Driver:
         if primal.residual > self.tol or found.error < 1e-3:
             return None
         if self.certificate.bound == -math.inf and tests.proves_unbounded(primal, drift):
-            return "unbounded"
+            return self._verified("unbounded") if primal.violations else "unbounded"
         if not self.limits.literal and (far := tests.approached_limit(self.certificate, primal, drift)) is not None:
             self._best = self.certificate.assess(Point(far, self.form.origin().duals), self.tol)
             return "unattained"
         return None
 
-    def _verified(self, verdict: Literal["infeasible", "unbounded"], entrant: Entrant) -> Ending:
+    def _verified(self, verdict: Literal["infeasible", "unbounded"]) -> Ending:
         """A ray makes a problem unbounded only if some point is feasible, so look for one."""
         if self._has_passed:
             return "optimal"
         if verdict == "infeasible" or all(term.function.full_domain for term in self.form.terms):
             return verdict
-        form = self.form.feasibility()
-        method = type(entrant.method)(form, entrant.method.options)
-        search = Driver(form, self.tol, Limits(None, self.limits.deadline, literal=True), list, lambda _: False)
-        ending = search.run(Entrant(method, Rewritten(form), entrant.estimate), form.origin()).ending
+        search = self._strategy.for_form(self.form.feasibility())
+        ending = Driver(search, Limits(None, self.limits.deadline), lambda _: False).run(search.form.origin()).ending
         return "unbounded" if ending == "optimal" else ending
 
     def _conclude(self, ending: Ending) -> Outcome:
@@ -283,6 +291,9 @@ class Driver:
         return self._read_drift(self._latest or found, origin)
 
 
-def _same(first: Point, second: Point) -> bool:
+def _same(first: Point, second: Point | None) -> bool:
+    """Whether a method has come to rest. One that works in place shows the same array twice, which says nothing."""
+    if second is None or np.may_share_memory(first.x, second.x):
+        return False
     pairs = zip((first.x, *first.duals), (second.x, *second.duals), strict=True)
     return all(a is b or np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]

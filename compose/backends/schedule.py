@@ -13,11 +13,11 @@ class Schedule:
 
     def record(self, iteration: int, error: float, aim: float) -> None:
         self._errors.append((iteration, min([error, *(best for _, best in self._errors[-1:])])))
-        wait = min(0.75 * self.remaining(aim), 0.6 * iteration if iteration < 100 else 0.25 * iteration + 35)
+        wait = min(0.75 * self.remaining(aim, iteration), 0.6 * iteration if iteration < 100 else 0.25 * iteration + 35)
         self.next_test = iteration + max(self._least if wait > self._least / 2 else self._least // 2 + 1, int(wait))
 
-    def remaining(self, aim: float) -> float:
-        """The iterations still needed, at the rate of the second half of the run."""
+    def remaining(self, aim: float, iteration: int) -> float:
+        """The iterations still needed after this one, at the rate of the second half of the run."""
         if len(self._errors) < 2:
             return math.inf
         now, error = self._errors[-1]
@@ -26,7 +26,8 @@ class Schedule:
             return 0.0
         if not error < before < math.inf:
             return math.inf
-        return (now - then) * math.log(error / aim) / math.log(before / error)
+        needed = now + (now - then) * math.log(error / aim) / math.log(before / error)
+        return max(needed - iteration, 0.0)
 
     def has_stalled(self, patience: int) -> bool:
         """Whether the last three quarters of a long run have not halved the error."""

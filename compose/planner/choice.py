@@ -116,6 +116,10 @@ class Choice:
             known["operator_norm"] = ComposedPart(form, form.indices("composed")).operator.norm
         return {name: float(value) for name, value in known.items()}
 
+    def for_form(self, form: Form) -> "Choice":
+        """The automatic choice for an auxiliary problem."""
+        return Choice(form, "auto", Options(self.options.tol))
+
     def rejected(self) -> dict[str, str]:
         return {name: self._why_not(name) for name in METHODS if name != self.chosen.name}
 

@@ -55,7 +55,7 @@ def is_attained(found: Assessment, effort: float) -> bool:
         duals = [None if i in smooth else np.zeros(u.size) for i, u in enumerate(primal.arguments)]
         dual = Dual.completed(primal, duals)
         repair = Repair(form, {index: curvature_weight(dual, index) for index in smooth}, free)
-        if repair.cost > effort:
+        if not repair.is_within(effort):
             return True
         z = repair.direction(dual.residual)
         stride = max(float(np.abs(form.terms[index].operator.apply(z)).max()) for index in levelling)

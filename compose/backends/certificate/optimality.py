@@ -71,7 +71,7 @@ class Certificate:
         self.scales = Scales(form)
         self.bound = -math.inf
         self._absorbers = Absorbers(form)
-        self._largest_objective = 0.0
+        self._largest_objective = self._least_effort = 0.0
         self._trivial: float | None = None
         #: The usual cost of one test.
         self.cost = 40 * CALL_COST + sum(
@@ -141,10 +141,10 @@ class Certificate:
         primal = dual.primal
         if not last and primal.scale > 1e-5 * max(self._largest_objective, primal.gross(dual.ys)):
             return primal.scale
-        zero = primal.noise(dual.ys, min(self.tol, 1e-6) * ZERO_SHARE * (100 if last else 1))
+        zero = primal.noise(min(self.tol, 1e-6) * ZERO_SHARE * (100 if last else 1))
         if primal.scale <= zero:
             return primal.scale + zero / self.tol / PROVEN_ROOM
-        return primal.scale + primal.noise(dual.ys, NOISE_SHARE) / self.tol
+        return primal.scale + primal.noise(NOISE_SHARE) / self.tol
 
     def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float) -> Assessment:
         """Where the quick bound falls short, look at the duals' own residual, and repair it if that is affordable."""
@@ -161,10 +161,13 @@ class Certificate:
             if (found := self._proven(dual, found.unit)).error <= aim:
                 return found
         found = _better(found, replace(found, dual=dual, doubt=max(forecast, dual.estimated_gap())))
-        if not effort:
+        if effort < 2 * REPAIR_ROUNDS * self.cost:
             return found
-        repair = next((each for each in full_repairs(dual, self._absorbers) if each.cost <= effort), None)
-        spent = self.cost if repair is None else repair.cost + REPAIR_ROUNDS * self.cost
+        repair = None
+        if effort >= self._least_effort:
+            repair = next((each for each in full_repairs(dual, self._absorbers) if each.is_within(effort)), None)
+            self._least_effort = 2 * effort if repair is None else 0.0
+        spent = self.cost if repair is None else repair.cost + 2 * REPAIR_ROUNDS * self.cost
         if repair is not None:
             repaired, refuted = self._repaired(dual, repair, found.unit, aim)
             found = _better(found, repaired) if not refuted else found

@@ -98,16 +98,15 @@ class Primal:
             total += dot(np.abs(y), np.abs(u) if term.offset is None else np.abs(u) + np.abs(term.offset))
         return total
 
-    def noise(self, duals: list[Array], share: float) -> float:
+    def noise(self, share: float) -> float:
         """How far the objective moves when every number in it errs by this share."""
         columns = self.scales.columns
         reach = np.abs(self.x) + GLOBAL_FLOOR * (columns * np.abs(self.x)).max(initial=0.0) / columns
         total = share * (dot(np.abs(self.form.linear), reach) + sum(map(abs, self.values)))
-        for index, (term, u, y) in enumerate(zip(self.form.terms, self.arguments, duals, strict=True)):
-            error = share * self.magnitude(index)
-            total += dot(np.abs(y), error)
+        for index, (term, u) in enumerate(zip(self.form.terms, self.arguments, strict=True)):
             if not term.function.indicator:
-                moved = term.function.value(term.function.nearest(u + error * np.cos(np.arange(u.size) ** 2)))
+                error = share * self.magnitude(index) * np.cos(np.arange(u.size) ** 2)
+                moved = term.function.value(term.function.nearest(u + error))
                 total += abs(moved - self.values[index]) if math.isfinite(moved) else 0.0
         return total
 

@@ -57,6 +57,15 @@ class Repair:
             return 100 * CALL_COST + 4 * self._work
         return 100 * CALL_COST + self._system.factor_cost + 3 * self._system.solve_cost
 
+    def is_within(self, effort: float) -> bool:
+        """Asking a system for its cost may write its matrices out, so that is not done in vain."""
+        if not self.is_dense and any(map(np.ndim, self.weights.values())):
+            share = self.free.size / self.form.size
+            entries = sum(self.form.terms[index].operator.entries for index in self.weights)
+            if effort < 100 * share * entries < math.inf:
+                return False
+        return self.cost <= effort
+
     @property
     def is_exact(self) -> bool:
         return self.is_dense or self._system.exact
