@@ -25,7 +25,9 @@ from compose.operators.solves.base import fits
 RIPE = 3.0
 #: A piecewise run that ends below this error leaves nothing for the conic one to gain.
 SETTLED = 1e-10
-#: Steps that cost less than this (about 3 ms) can be spent freely on an exact answer.
+#: Above this error the rows at their kinks cannot be told from the others, and a polish is wasted.
+POLISHABLE = 1e-8
+#: Steps that cost less than this (about 3 ms) can be spent more freely on an exact answer.
 CHEAP_STEP = 1.2e7
 
 Reader = Callable[[Array, Array], Point]
@@ -35,15 +37,16 @@ class _Run:
     """Turns positions into iterates: says which are ripe, has them polished, and remembers the best."""
 
     def __init__(self, tol: float, cheap: bool) -> None:
-        self.ripe_error, self.cheap = RIPE * tol, cheap
         self.error: float = math.inf
         self.best: Callable[[], Point] | None = None
-        self._next_polish, self._attempts = min(self.ripe_error, 1e-5), 0
+        self._ripe_error, self._next_polish = RIPE * tol, POLISHABLE
+        #: How many good enough iterates may still be held back for the sake of a polish, and how many it may take.
+        self._grace, self._rounds = (8, 4) if cheap else (3, 2)
 
     def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, ripe: bool = True) -> Iterate:
         if error < self.error:
             self.error, self.best = error, point
-        return Iterate(point, {"x": x, "y": y}, ripe and error <= self.ripe_error)
+        return Iterate(point, {"x": x, "y": y}, ripe and error <= self._ripe_error)
 
     def polished(self, system: NewtonSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
         """The position, and then the steps of its polish if one is due."""
@@ -51,19 +54,17 @@ class _Run:
         def offer(position: Position, ripe: bool) -> Iterate:
             return self.offer(partial(read, position.x, position.y), position.x, position.y, position.error, ripe)
 
-        if before is None or not 0 < at.error <= self._next_polish or not at.distances.size:
-            yield offer(at, self._attempts != 1 or not self.cheap or at.error < 1e-3 * self.ripe_error)
-            return
-        self._next_polish, self._attempts = 1e-3 * at.error, self._attempts + 1
         best = at
-        for candidate in polish(system, at, reached_ends(before, at), 6 if self.cheap else 3):
-            yield offer(best, False)
-            best = candidate if candidate.error <= best.error else best
-            if best.error < 1e-12:
-                break
-        if best is not at:
-            self._attempts += 1
-        yield offer(best, self._attempts != 1 or not self.cheap)
+        if before is not None and at.distances.size and at.error <= self._next_polish:
+            self._next_polish = 1e-2 * at.error
+            for candidate in polish(system, at, reached_ends(before, at), self._rounds):
+                yield offer(at, False)
+                self._grace -= 1
+                if candidate.error <= max(at.error, 1e-13):
+                    best, self._grace, self._next_polish = candidate, 0, 0.0
+                    break
+        self._grace -= at.error <= self._ripe_error
+        yield offer(best, self._grace < 0 or not at.distances.size)
 
 
 class InteriorPoint(Method):

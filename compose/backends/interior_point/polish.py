@@ -26,11 +26,11 @@ def polish(system: NewtonSystem, at: Position, ends: Array, rounds: int) -> Iter
         demands = -saddle.at_ends(exact.push)
         wrong = np.where(ends, demands < 0, saddle.distances(exact.y) < 0)
         y = np.clip(exact.y, saddle.low, saddle.high)
-        yield Position(
-            saddle, exact.x, y, saddle.distances(y), np.where(ends, np.maximum(demands, 0), 0), exact.anchors
-        )
+        multipliers = np.where(ends, np.maximum(demands, 0.0), 0.0)
+        candidate = Position(saddle, exact.x, y, saddle.distances(y), multipliers, exact.anchors)
+        yield candidate
         count = np.count_nonzero(wrong)
-        if not 0 < count < least:
+        if not 0 < count < least or candidate.error > 1:
             return
         ends, least = ends ^ wrong, count
 

@@ -18,7 +18,7 @@ from compose.operators.matrices import gram, to_dense, with_values
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
 
 #: The regularisation, in units in which x and y are of order 1, without pivoting and with it.
-STATIC, SLIGHT = 1e-9, 1e-13
+STATIC, SLIGHT = 3e-8, 1e-13
 #: What a diagonal is raised by, relatively, so that rounding leaves a Gram matrix definite.
 MARGIN = 1e-15
 
