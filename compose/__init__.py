@@ -11,12 +11,14 @@ from compose.errors import (
     ShapeError,
 )
 from compose.expressions import Constant, Constraint, Expression, Maximize, Minimize, Parameter, Variable
+from compose.expressions.portrait import plot_atom
 from compose.interop import from_cvxpy, register_cvxpy
 from compose.language import *  # noqa: F403
 from compose.problem import Problem
 from compose.report.plan import Plan
 from compose.report.result import Result
 from compose.report.state import State
+from compose.teaching import compare
 
 __version__ = "0.1.0"
 
@@ -39,7 +41,9 @@ __all__ = [
     "ShapeError",
     "State",
     "Variable",
+    "compare",
     "from_cvxpy",
+    "plot_atom",
     "register_cvxpy",
 ]
 __all__ += language.__all__

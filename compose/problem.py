@@ -18,6 +18,7 @@ from compose.errors import ComposeWarning, DataError
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
 from compose.expressions.base import UsageError
 from compose.planner import Choice
+from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
 from compose.report.progress import Display, with_bar
 from compose.report.result import Record, Result
@@ -227,6 +228,9 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_model"}
+
+    def _repr_latex_(self) -> str:
+        return model_latex(self._objective, self._constraints)._repr_latex_()
 
     def __repr__(self) -> str:
         shown = [short(constraint) for constraint in self._constraints[:10]] + ["..."] * (len(self._constraints) > 10)

@@ -1,6 +1,6 @@
 """The expression tree, constraints, convexity rules and the checking of users' data."""
 
-from compose.expressions import algebra, arrange, compositions, foreign
+from compose.expressions import algebra, arrange, compositions, foreign, portrait
 from compose.expressions.base import Expression
 from compose.expressions.checks import check_convexity, check_data
 from compose.expressions.constants import Constant, as_expression
@@ -39,6 +39,7 @@ __all__ = [
     "evaluate",
     "latex",
     "latex_text",
+    "portrait",
     "short",
     "walk",
 ]

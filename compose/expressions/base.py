@@ -161,6 +161,10 @@ class Expression(Printable):
     def mean(self, axis: Axis = None, *, keepdims: bool = False) -> Expression:
         return tree.algebra.mean(self, axis, keepdims)
 
+    def plot(self, limits: tuple[float, float] = (-3.0, 3.0), step: float = 1.0) -> Any:
+        """Draw a function of one scalar variable with its Moreau envelope, prox and conjugate; return the figure."""
+        return tree.portrait.plot_atom(self, limits, step)
+
     def __getitem__(self, key: Any) -> Expression:
         return tree.arrange.index(self, key)
 

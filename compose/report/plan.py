@@ -8,6 +8,7 @@ from compose.canonical.form import Kind
 from compose.canonical.model import Compiled, Model
 from compose.expressions import Expression, short
 from compose.planner import Choice
+from compose.report.notebook import Latex, as_html
 
 _KINDS: tuple[Kind, ...] = ("smooth", "prox", "composed")
 
@@ -57,10 +58,13 @@ class Plan:
         summands = enumerate(self._model.summands)
         return [PlannedTerm(node, sign, self._kinds.get(index, "smooth")) for index, (node, sign) in summands]
 
+    @property
+    def _reformulations(self) -> tuple[str, ...]:
+        return self._compiled.regrouped.descriptions + self._choice.entrant.rewritten.descriptions
+
     @cached_property
     def rewrites(self) -> list[str]:
-        done = self._compiled.regrouped.descriptions + self._choice.entrant.rewritten.descriptions
-        return [*done, *self._method.techniques()]
+        return [*self._reformulations, *self._method.techniques()]
 
     @cached_property
     def rejected(self) -> dict[str, str]:
@@ -117,8 +121,23 @@ class Plan:
     def explain(self) -> str:
         return as_text(self._sections())
 
+    def latex(self) -> str:
+        """The model, its split, the dual problem, and the iteration with this model's own pieces filled in.
+
+        It is one `aligned` environment for display mode, without the dollars. A notebook typesets it.
+        """
+        from compose.report.maths import typeset
+
+        return Latex(typeset(self._model, self._method, self._reformulations))
+
     def __repr__(self) -> str:
         return self.explain()
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())
+
+    def _repr_latex_(self) -> str:
+        return Latex(self.latex())._repr_latex_()
 
 
 def as_text(sections: dict[str, list[tuple[str, str]]]) -> str:

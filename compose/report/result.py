@@ -6,6 +6,8 @@ from typing import Any
 
 from compose.arrays import Array
 from compose.expressions import Variable
+from compose.report.history import plot_history
+from compose.report.notebook import as_html
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,13 @@ class Result:
 
     def __getitem__(self, variable: Variable) -> Any:
         return self.values[variable]
+
+    def plot(self) -> Any:
+        """Draw the objective, the gap and the residuals at the tested iterates, and return the figure."""
+        return plot_history(self.history, f"{self.method}: {self.status} after {self.iterations} iterations")
+
+    def _repr_html_(self) -> str:
+        return as_html({"Result": self._rows()})
 
     def _rows(self) -> list[tuple[str, str]]:
         bounds = [("lower bound", self.lower_bound), ("upper bound", self.upper_bound)]

@@ -1,5 +1,6 @@
 """An iterate, as a callback or a loop over `Problem.iterate` sees it."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +11,9 @@ from compose.backends.driver import Progress
 from compose.canonical.model import Compiled
 from compose.expressions import Constraint, Variable
 from compose.report.result import Record
+
+#: `lambda` is a keyword, so the multiplier is `lam` under every method.
+_SPELLINGS = {"lambda": "lam", "λ": "lam"}
 
 
 def record_of(progress: Progress, sign: int, seconds: float) -> Record:
@@ -29,29 +33,41 @@ class State:
         self.iteration, self.seconds, self.method = record.iteration, record.seconds, record.method
         self.objective, self.gap = record.objective, record.gap
         self.primal_residual, self.dual_residual = record.primal_residual, record.dual_residual
+        names = progress.state.names if progress.state else {}
         #: Flat vectors, in the coordinates of the problem that the method is given.
-        self.iterates = {name: np.array(v) for name, v in (progress.state.names if progress.state else {}).items()}
-        self._point, self._compiled = progress.found.point, compiled
+        self.iterates = {_SPELLINGS.get(name, name): np.array(vector) for name, vector in names.items()}
+        # The method may go on to overwrite what it has shown.
+        self._point, self._compiled = copy.deepcopy(progress.found.point), compiled
 
     @cached_property
     def values(self) -> dict[Variable, Array]:
         layout = self._compiled.lowered.layout
-        return {variable: layout.read(self._point.x, variable) for variable in layout.variables}
+        return {variable: layout.read(self._point.x, variable)[()] for variable in layout.variables}
 
     @cached_property
     def duals(self) -> dict[Constraint, Array | None]:
-        return dict(self._compiled.multipliers(self._point))
+        return {each: dual if dual is None else dual[()] for each, dual in self._compiled.multipliers(self._point)}
 
     def __getitem__(self, key: str | Variable | Constraint) -> Any:
         if isinstance(key, str):
-            return self.iterates[key]
-        return self.values[key] if isinstance(key, Variable) else self.duals[key]
+            if (name := _SPELLINGS.get(key, key)) not in self.iterates:
+                raise KeyError(self._missing(key))
+            return self.iterates[name]
+        known: dict[Any, Any] = self.values if isinstance(key, Variable) else self.duals
+        if key not in known:
+            raise KeyError(f"{key!r:.60} is not a variable or a constraint of this problem.")
+        return known[key]
+
+    def _missing(self, name: str) -> str:
+        return f"The state has no {name!r}. This method's iterates are: {', '.join(vars(self).get('iterates', ()))}."
 
     def __getattr__(self, name: str) -> Array:
-        iterates = vars(self).get("iterates", {})
-        if name not in iterates:
-            raise AttributeError(f"The state has no {name!r}. This method's iterates are: {', '.join(iterates)}.")
-        return iterates[name]
+        if _SPELLINGS.get(name, name) not in vars(self).get("iterates", ()):
+            raise AttributeError(self._missing(name))
+        return self[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.iterates]
 
     def __repr__(self) -> str:
         return f"<State: iteration {self.iteration}, objective {self.objective:.10g}, {', '.join(self.iterates)}>"
