@@ -9,6 +9,9 @@ import numpy as np
 from compose.arrays import Array, dot, length
 from compose.backends.split import SmoothPart
 
+#: A step grows towards the length at which the function would use this share of the descent lemma's allowance.
+AIMED_SHARE = 0.6
+MOST_GROWTH = 2.0
 GROWTH = 1.15
 MOST_BACKTRACKS = 200
 
@@ -47,21 +50,27 @@ def local_step(smooth: SmoothPart, x: Array) -> float:
         return 1.0
     probe = 1e-3 * (math.hypot(*map(length, base)) or 1.0) / reach
     excess = smooth.excess(base, value, slopes, [u - probe * move for u, move in zip(base, moves, strict=True)])
-    return probe**2 * dot(direction, direction) / (2 * excess) if 0 < excess < math.inf else probe
+    if 0 < excess < math.inf:
+        return probe**2 * dot(direction, direction) / (2 * excess)
+    return 1 / smooth.lipschitz if 0 < smooth.lipschitz < math.inf else probe
 
 
 def accelerated_strides(
-    smooth: SmoothPart, backward: Callable[[Array, float, Array], Array], x: Array, step: float, adapt: bool = True
+    smooth: SmoothPart,
+    backward: Callable[[Array, float, Array], Array],
+    x: Array,
+    growth: Callable[[], float] = lambda: MOST_GROWTH,
 ) -> Iterator[Stride]:
     """FISTA with restart. `backward(v, step, base)` is the prox at v, the gradient step from `base`.
 
-    With `adapt` the step backtracks until the descent lemma holds and grows while there is room, so it needs no
-    Lipschitz constant and mends one that is too low. An iteration applies each operator once, and its adjoint once.
+    The step backtracks until the descent lemma holds, and grows by at most `growth()` while there is room, so it needs
+    no Lipschitz constant. An iteration applies each operator once, and its adjoint once.
     """
     momentum = Momentum()
     arguments = smooth.arguments(x)
     base, base_arguments = x, arguments
-    longest = step * 1e12
+    step = local_step(smooth, x)
+    shortest, longest = step / 100, step * 1e12
     while True:
         value, slopes = smooth.evaluate(base_arguments)
         gradient = smooth.pull_back(slopes)
@@ -71,15 +80,15 @@ def accelerated_strides(
             new_arguments = smooth.arguments(new)
             move = new - base
             allowed = dot(move, move) / (2 * step)
-            excess = smooth.excess(base_arguments, value, slopes, new_arguments) if adapt and allowed else 0.0
+            excess = smooth.excess(base_arguments, value, slopes, new_arguments) if allowed else 0.0
             if excess <= allowed * (1 + 1e-9):
                 break
             step *= min(0.7, max(0.01, allowed / excess)) if math.isfinite(excess) else 0.1
         else:
             return
         yield Stride(new, forward, step)
-        if adapt and allowed and excess * GROWTH**2 < allowed:
-            step = min(step * GROWTH, longest)
+        room = math.sqrt(AIMED_SHARE * allowed / excess) if excess > 0 else math.inf if allowed else 1.0
+        step = min(max(step * min(max(room, 1.0), growth()), min(step, shortest)), longest)
         advance = new - x
         weight = momentum.next_weight(overshot=dot(move, advance) < 0)
         base = new + weight * advance

@@ -1,11 +1,15 @@
 """Pong's proximal-proximal gradient method."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 
-from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
-from compose.backends.dual_prox import DualProx
+import numpy as np
+
+from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.backends.dual_prox import TYPICAL_STEPS, ClippedDualProx, DualProx
 from compose.backends.momentum import accelerated_strides, local_step
+from compose.backends.proximal_gradient import ProximalGradient
 from compose.backends.saddle import Saddle
 from compose.backends.stacked import finite, without_prox
 from compose.canonical.form import Point
@@ -39,6 +43,15 @@ class PPG(Method):
             return Saddle.stacked(self.form)
         return Saddle(self.form, self.form.indices("smooth"), self.form.indices("prox"), 0.01 * self.options.tol)
 
+    @property
+    def _outer(self) -> ProximalGradient:
+        """What the accelerated form comes to where no term is composed."""
+        return ProximalGradient(self.form, self.options)
+
+    @property
+    def _inner(self) -> type[DualProx]:
+        return ClippedDualProx if ClippedDualProx.suits(self.saddle) else DualProx
+
     def refusal(self) -> str | None:
         if not self.saddle.smooth:
             return "no term is smooth" + " with a Lipschitz gradient" * bool(self.form.indices("smooth"))
@@ -53,9 +66,10 @@ class PPG(Method):
     def estimate(self) -> Estimate:
         if self._as_published:
             return self.saddle.estimate(2, 5000)
-        smooth, inner = self.saddle.smooth, DualProx(self.saddle)
-        work = smooth.operator_cost + smooth.prox_cost + 20 * (CALL_COST + self.form.size) + inner.cost
-        return Estimate(5 * work + 30 * self.saddle.split.operator_cost, work, 305 if self.form.terms else 1)
+        outer = self._outer.estimate()
+        dual_steps = TYPICAL_STEPS if self.saddle.split else 1
+        work = outer.per_iteration + dual_steps * self._inner.step_cost(self.saddle)
+        return Estimate(outer.setup + 30 * self.saddle.split.operator_cost, work, outer.iterations)
 
     def constants(self) -> dict[str, float]:
         return self.saddle.constants()
@@ -81,7 +95,11 @@ class PPG(Method):
         return found + ["prox terms stay on the primal side"] * bool(self.saddle.primal)
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        return self._published(start) if self._as_published else self._accelerated(start)
+        if self._as_published:
+            return self._published(start)
+        if self.saddle.split:
+            return self._accelerated(start)
+        return (replace(state, names={"z": state.names["x"], "y": np.zeros(0)}) for state in self._outer.iterate(start))
 
     def _published(self, start: Point) -> Iterator[Iterate]:
         beta, tau, gamma = (step.value for step in self.steps().values())
@@ -97,7 +115,7 @@ class PPG(Method):
             yield Iterate(partial(self.saddle.settled_point, z, y, ascent, 1 / tau, self.options.tol), {"z": z, "y": y})
 
     def _accelerated(self, start: Point) -> Iterator[Iterate]:
-        h, inner = self.saddle.smooth, DualProx(self.saddle, self.saddle.split.stacked_dual(start))
-        for stride in accelerated_strides(h, inner.prox, start.x, local_step(h, start.x)):
+        inner = self._inner(self.saddle, self.saddle.split.stacked_dual(start))
+        for stride in accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)
             yield Iterate(point, {"z": stride.x, "y": inner.y})

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import cached_property, partial
 
-from compose.arrays import Array
+from compose.arrays import Array, dot
 from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
 from compose.backends.momentum import accelerated_strides, local_step
 from compose.backends.split import ProxPart, SmoothPart, assemble
@@ -76,9 +76,8 @@ class ProximalGradient(Method):
             while True:
                 forward = x - step * gradient
                 new = g.prox(forward, step)
-                if not backtracks or 2 * step * f.excess(arguments, value, slopes, f.arguments(new)) <= (new - x) @ (
-                    new - x
-                ):
+                excess = f.excess(arguments, value, slopes, f.arguments(new)) if backtracks else 0.0
+                if not backtracks or 2 * step * excess <= dot(new - x, new - x):
                     break
                 if not (step := step / 2):
                     return
@@ -87,7 +86,7 @@ class ProximalGradient(Method):
 
     def _accelerated(self, x: Array) -> Iterator[Iterate]:
         g = ProxPart(self.form, self.form.indices("prox"), 0.01 * self.options.tol)
-        for stride in accelerated_strides(self.smooth, lambda v, t, _: g.prox(v, t), x, local_step(self.smooth, x)):
+        for stride in accelerated_strides(self.smooth, lambda v, t, _: g.prox(v, t), x):
             yield Iterate(partial(self._point, g, stride.x, stride.forward, stride.step), {"x": stride.x})
 
     def _point(self, g: ProxPart, x: Array, forward: Array, step: float) -> Point:

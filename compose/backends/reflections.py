@@ -17,10 +17,10 @@ from compose.backends.stacked import Stack, finite
 from compose.canonical.form import Form, Point
 from compose.functions import Box
 
-RELAXATION = 1.7
+RELAXATION = 1.8
 #: How much heavier an equation is than the heaviest other term, with an exact solve and with an iterative one.
 EQUATION_WEIGHT = {True: 1e3, False: 3.0}
-LONGEST_MEMORY = 10
+LONGEST_MEMORY = 15
 #: The most numbers that Anderson's history may hold.
 HISTORY_ENTRIES = 2e7
 
