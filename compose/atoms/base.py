@@ -167,7 +167,8 @@ class ConvexAtom:
         inside = (far - points) / steps
         if self.homogeneous:
             return inside, np.zeros(len(Y))
-        return inside, row_dots(inside, points) - self.values(points)
+        values = self.values(points)  # Infinite if rounding has left a point outside the domain, which proves nothing.
+        return inside, np.where(values < np.inf, row_dots(inside, points) - values, np.inf)
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         """The largest s in [0, 1] with every row of s·Y/weights in the conjugate's domain; 0 if none or unknown."""

@@ -21,6 +21,15 @@ def clip(values: Array, low: Weights, high: Weights) -> Array:
     return np.minimum(clipped, high, out=clipped)
 
 
+def power_epigraph_guess(v: Array, levels: Array, p: float) -> Array:
+    """A tight outer bound on the u of the projection on the epigraph of |u|^p, p > 1: it has p·u^(p-1)·excess ≤ v."""
+    pull = np.abs(v) / p
+    with np.errstate(all="ignore"):
+        bound = (np.maximum(levels, 0.0) + pull ** (p / (2 * p - 1))) ** (1 / p)
+        bound = np.fmin(bound, (pull / np.abs(np.minimum(levels, 0.0))) ** (1 / (p - 1)))
+    return clip(v, -bound, bound)
+
+
 def interval_scale(y: Array, low: Weights, high: Weights) -> float:
     """The largest s in [0, 1] with low ≤ s·y ≤ high, or 0 if there is none."""
     inside = clip(y, low, high)
@@ -151,6 +160,10 @@ class Elementwise(ConvexAtom):
     def slope_guess(self, Y: Array) -> Array:
         return np.full(Y.shape, self.inner)
 
+    def epigraph_guess(self, v: Array, levels: Array) -> Array:
+        """Where to start looking for the projection of points outside the epigraph."""
+        return np.where((self.domain[0] < v) & (v < self.domain[1]), v, self.inner)
+
     def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
         """The nearest u minimises (u - v)² + max(f(u) - level, 0)², which takes no prox."""
 
@@ -167,7 +180,7 @@ class Elementwise(ConvexAtom):
         if over.size:
             v, level = V[over, 0], heights[over]
             reach = 2 * np.hypot(v - self.inner, np.maximum(self.entries(np.array([self.inner])) - level, 0.0))
-            found = self.solve(balance, v - reach, v + reach, v, v, level)
+            found = self.solve(balance, v - reach, v + reach, self.epigraph_guess(v, level), v, level)
             points[over, 0], heights[over] = found, np.maximum(self.entries(found), level)
         return points, heights
 

@@ -139,6 +139,11 @@ class Exp(Elementwise):
     def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
         return steps * _omega(V / steps + np.log(weights / steps))
 
+    def epigraph_guess(self, v: Array, levels: Array) -> Array:
+        # The answer has exp(u)·(exp(u) - level) = v - u.
+        pull = np.abs(v) + 1.0
+        return np.minimum(v, np.log(np.maximum(levels, 0.0) + pull / (np.abs(levels) + np.sqrt(pull))))
+
     def conjugate_entries(self, Y: Array) -> Array:
         with np.errstate(over="ignore"):
             return _x_log_x(Y) - Y
@@ -182,6 +187,13 @@ class NegLog(Elementwise):
     def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
         return -_log_prox(-V, steps * weights)
 
+    def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
+        if V.shape[1] > 1:
+            return super().project_epigraph(V, levels)
+        # The same set is u ≥ exp(-t), which has no pole.
+        depths, points = Exp().project_epigraph(-levels[:, None], V[:, 0])
+        return np.maximum(points, TINY)[:, None], -depths[:, 0]
+
     def conjugate_entries(self, Y: Array) -> Array:
         return self.entries(-Y) - 1.0
 
@@ -220,6 +232,10 @@ class NegEntropy(Elementwise):
             ratios = V / steps
         # The floor keeps the slope finite where the answer underflows.
         return np.where(ratios > HUGE, V, np.maximum(steps * _omega(ratios - 1.0 - np.log(steps)), TINY))
+
+    def epigraph_guess(self, v: Array, levels: Array) -> Array:
+        # Below the axis the answer has u - v ≈ level·(1 + log u), which may make it exponentially small.
+        return self.prox(v, np.where(levels < 0, -levels, 1.0))
 
     def conjugate_entries(self, Y: Array) -> Array:
         with np.errstate(over="ignore"):

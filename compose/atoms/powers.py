@@ -8,7 +8,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import register
 from compose.atoms.cones import ConeBuilder, Forms, columns
-from compose.atoms.elementwise import Elementwise
+from compose.atoms.elementwise import Elementwise, power_epigraph_guess
 from compose.errors import DataError
 
 
@@ -70,6 +70,20 @@ class Power(Elementwise):
         at_zero = _power(c, 1 / (1 - q))
         start = np.where(V > 0, np.maximum(V, at_zero), np.minimum(at_zero, balanced))
         return self.solve_prox(V, steps, V, np.maximum(V, 0.0) + 2 * at_zero, start)
+
+    def epigraph_guess(self, v: Array, levels: Array) -> Array:
+        if self.p > 1:
+            return power_epigraph_guess(v, levels, self.p)
+        # Left of the answer: the graph is then higher than the level by more than the pull back to v needs.
+        height = np.maximum(levels, 0.0) + _power(np.abs(v / self.p) + 1.0, self.p / (2 * self.p - 1))
+        return np.maximum(v, _power(height, 1 / self.p))
+
+    def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
+        if not 0 < self.p < 1 or V.shape[1] > 1:
+            return super().project_epigraph(V, levels)
+        # The same set is u ≥ max(-t, 0)^(1/p), which has no vertical tangent.
+        depths, points = Power(1 / self.p).project_epigraph(np.maximum(-levels, 0.0)[:, None], V[:, 0])
+        return points[:, None], np.where(levels < 0, -depths[:, 0], levels)
 
     def conjugate_entries(self, Y: Array) -> Array:
         return _power(np.abs(Y / self.p), self.p / (self.p - 1), self._sign * (self.p - 1))

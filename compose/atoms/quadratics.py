@@ -8,7 +8,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import register
 from compose.atoms.cones import ConeBuilder, Forms, columns
-from compose.atoms.elementwise import Elementwise, clip
+from compose.atoms.elementwise import Elementwise, clip, power_epigraph_guess
 from compose.errors import DataError
 
 
@@ -48,6 +48,9 @@ class _ClippedSquare(Elementwise):
 
     def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
         return weights * self.nearest_dual(V / (weights + 0.5 * steps))
+
+    def epigraph_guess(self, v: Array, levels: Array) -> Array:
+        return power_epigraph_guess(v, levels, 2.0)
 
     def conjugate_entries(self, Y: Array) -> Array:
         return 0.25 * Y * Y

@@ -56,7 +56,8 @@ def solve_increasing(equation: Equation, low: Weights, high: Weights, start: Arr
             residual, slope, size = equation(x, *data)
             lows, highs = np.where(residual < 0, x, lows), np.where(residual > 0, x, highs)
             least = 2 * EPSILON * np.abs(x) + TINY
-            going = (np.abs(residual) > 2 * EPSILON * np.minimum(size, HUGE)) & (highs - lows > 2 * least)
+            noise = np.where(size < np.inf, 2 * EPSILON * size, 0.0)
+            going = (np.abs(residual) > noise) & (highs - lows > 2 * least)
             # A step of at least a few floats crosses a root that is nearer than that, which closes the bracket.
             step = np.maximum(np.abs(residual / slope), least)
             trial = x - np.copysign(step, residual)
@@ -65,10 +66,10 @@ def solve_increasing(equation: Equation, low: Weights, high: Weights, start: Arr
                 kept = np.flatnonzero(going)
                 if not kept.size:
                     break
-                state = (index, x, lows, highs, step, trial, last, allowed)
-                index, x, lows, highs, step, trial, last, allowed = (item[kept] for item in state)
+                state = (index, x, lows, highs, step, trial, least, last, allowed)
+                index, x, lows, highs, step, trial, least, last, allowed = (item[kept] for item in state)
                 data = tuple(item[kept] if isinstance(item, np.ndarray) and item.ndim else item for item in data)
-            trusted = (lows <= trial) & (trial <= highs) & (step < allowed)
+            trusted = (lows <= trial) & (trial <= highs) & (step < allowed + 16 * least)
             if count >= 24 and count % 4 == 1:  # Steps that only halve would take thousands to cross the exponents.
                 trusted[:] = False
             if not trusted.all():
@@ -92,7 +93,7 @@ def search_multipliers(atom: Proximable, V: Array, levels: Array, slope: float) 
 
 
 class _MultiplierSearch:
-    """The excess f(prox(v, m)) - level - slope·m falls as m grows. This brackets its root, then closes in by secants."""
+    """Safeguarded secant steps on the excess f(prox(v, m)) - level - slope·m, which falls as m grows."""
 
     def __init__(self, atom: Proximable, V: Array, levels: Array, slope: float) -> None:
         self.atom, self.V, self.levels, self.slope = atom, V, levels, slope

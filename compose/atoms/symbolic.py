@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 class Symbolic(Elementwise):
-    """A convex function made of smooth pieces. Closed forms only start Newton's method, which repairs their rounding."""
+    """A convex function in smooth pieces. Closed forms only start Newton's method, which repairs their rounding."""
 
     has_graph = False
     entry_cost = 2000.0
@@ -142,6 +142,9 @@ class Symbolic(Elementwise):
             gains, values = Y[inside] * points, self.entries(points)
             # Rounded up, since a conjugate that is too low would make a lower bound false.
             conjugates = gains - values + 2 * EPSILON * (np.abs(gains) + np.abs(values))
+            for end in (0, -1):  # The point may lie nearer to an edge than any float does.
+                if math.isfinite(self._knots[end]):
+                    conjugates = np.maximum(conjugates, Y[inside] * self._knots[end] - self._at_knots[end, 0])
         found[inside] = np.where(np.abs(points) < HUGE / 4, conjugates, np.inf)
         return np.where(np.isnan(found), np.inf, found)
 

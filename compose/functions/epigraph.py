@@ -86,6 +86,7 @@ class Sublevel(_AtomSet):
         super().__init__(atom, rows, width, strided)
         self.levels = np.full(rows, levels, dtype=float)
         self.homogeneous = atom.homogeneous and not self.levels.any()
+        self.has_graph = atom.has_graph or self._box is not None
         self.name = f"sublevel set of {atom.name}"
         self.latex = r"\delta_{" + atom.latex % r"\cdot" + r" \le c}\left(%s\right)"
 
@@ -128,12 +129,12 @@ class Sublevel(_AtomSet):
         return found
 
     def _return_multipliers(self, V: Array, levels: Array) -> Array:
-        if not (self.atom.homogeneous and levels.all()):
+        if not (self.atom.homogeneous and self.atom.nonneg and self.atom.full_domain):
             return search_multipliers(self.atom, V, levels, 0.0)[1]
         points = self.atom.project_sublevel(V, levels)
-        # A sublinear function is the inner product with its subgradient.
+        # A norm is the inner product with its subgradient.
         values = self.atom.values(points)
-        return np.maximum(row_dots(V - points, points) / np.where(values != 0, values, levels), 0.0)
+        return np.maximum(row_dots(V - points, points) / np.where(values > 0, values, levels), 0.0)
 
     def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
         if self._box is not None:

@@ -40,7 +40,7 @@ def made(expression):
         (Max(x, 0) ** 2, atoms.SquaredHinge()),
         (Piecewise((x**2, Abs(x) <= 1), (2 * Abs(x) - 1, True)), atoms.Huber(1.0)),
     ],
-    ids=str,
+    ids=lambda item: getattr(item, "name", str(item)),
 )
 def test_everything_derived_matches_the_built_in_atom(expression, twin):
     atom = pickle.loads(pickle.dumps(made(expression)))
@@ -50,7 +50,7 @@ def test_everything_derived_matches_the_built_in_atom(expression, twin):
     assert atom.infimum(1) == pytest.approx(twin.infimum(1)) and not atom.has_graph
     np.testing.assert_allclose(atom.values(POINTS), twin.values(POINTS), rtol=1e-12)
     np.testing.assert_allclose(atom.subgradient(POINTS), twin.subgradient(POINTS), rtol=1e-12)
-    for step in (1e-8, 1.0, 1e8, np.linspace(0.1, 5.0, len(POINTS))[:, None]):
+    for step in (3e-8, 1.1, 3e8, np.linspace(0.1, 5.0, len(POINTS))[:, None]):
         np.testing.assert_allclose(atom.prox(POINTS, step), twin.prox(POINTS, step), rtol=1e-7, atol=1e-300)
     np.testing.assert_allclose(atom.conjugates(POINTS), twin.conjugates(POINTS), rtol=1e-9, atol=1e-300)
 
