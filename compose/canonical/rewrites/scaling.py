@@ -16,7 +16,9 @@ def column_curvature(term: Term) -> Array:
     """The diagonal of a smooth term's Hessian: its bound where there is one, else its value at the origin."""
     function = term.function
     bound = np.inf if function.quadratic else function.curvature_bound
-    weights = np.broadcast_to(bound if np.isfinite(bound).all() else function.curvature(term.shift), function.size)
+    if not np.isfinite(bound).all() and function.has_hessian:
+        bound = function.curvature(term.shift)
+    weights = np.broadcast_to(bound, function.size)
     uniform = compact(np.where(np.isfinite(weights), weights, 1.0))
     if isinstance(uniform, np.ndarray):
         return term.operator.column_squares(uniform)
