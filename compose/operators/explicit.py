@@ -103,14 +103,14 @@ def _is_large_part(select: Select, dense: Dense) -> bool:
 
 
 def _take_columns(array: Array, index: Array) -> Array:
-    return array.take(index, axis=1) if array.flags.c_contiguous else array[:, index]
+    return array.T[index].T  # Faster than `take`, and each column comes out contiguous.
 
 
 def _skipping_zeros(array: Array, x: Array) -> Array:
     """array @ x, reading only the columns that matter if they are few."""
     if x.ndim == 1 and len(array) >= 32:
         # Gathering a strided column reads a cache line for every entry.
-        gather_cost = 8 if array.strides[0] == array.itemsize else 48
+        gather_cost = 8 if array.strides[0] == array.itemsize else 16
         used = x != 0
         if gather_cost * np.count_nonzero(used) < len(x):
             index = np.flatnonzero(used)
