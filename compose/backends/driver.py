@@ -105,7 +105,7 @@ class Driver:
         self.form, self.tol, self.limits = strategy.form, strategy.options.tol, limits
         self.certificate = Certificate(self.form, self.tol)
         self._strategy, self._observe, self._watchful = strategy, observe, watchful
-        self._iterations, self._work, self._test_work = 0, 0.0, 0.0
+        self._iterations, self._work = 0, 0.0
         self._methods: list[str] = []
         self._notes: list[str] = []
         self._best: Assessment | None = None
@@ -142,7 +142,7 @@ class Driver:
                 f"after iteration {self._iterations}"
             )
             self._methods.append(entrant.method.name)
-            start = self._best.point if self._best and self._best.error < 1 else self.form.origin()
+            start = self._best.point if self._best and self._best.progress < 1 else self.form.origin()
 
     def _leg(self, entrant: Entrant, start: Point) -> Ending:
         """One method's share of the run."""
@@ -158,7 +158,7 @@ class Driver:
             if time.perf_counter() > self.limits.deadline:
                 return "time"
             if (state := next(states, None)) is None:
-                return "stalled" if self._test(self._current(), self.tol, 10 * self._work).dual else "diverged"
+                return "stalled" if self._test(self._current(), self.tol, self._last_effort).dual else "diverged"
             self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
             count, self._iterations, self._work = count + 1, self._iterations + 1, self._work + cost
             if state.note and state.note not in self._notes:
@@ -180,7 +180,7 @@ class Driver:
                 return "optimal"
             if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
                 return "diverged"
-            schedule.record(count, found.error, self._aim)
+            schedule.record(count, found.progress, self._aim)
             if count >= next_ray or state.ripe:
                 next_ray = max(next_ray, 2 * count) if count >= next_ray else next_ray
                 if earlier and (ending := self._read_drift(found, earlier)):
@@ -200,25 +200,31 @@ class Driver:
     @property
     def _effort(self) -> float:
         """What the test may spend on a repair now."""
-        return max(0.0, 0.4 * self._work + 0.2 * CHEAP_WORK - self._test_work)
+        return max(0.0, 0.4 * self._work + 0.2 * CHEAP_WORK - self.certificate.repair_work)
+
+    @property
+    def _last_effort(self) -> float:
+        return 3 * self._work + CHEAP_WORK
 
     @property
     def _has_passed(self) -> bool:
         return self._best is not None and self._best.error <= self.tol
 
-    def _test(self, point: Point, aim: float, effort: float, last: bool = False) -> Assessment:
-        self._latest = found = self.certificate.assess(point, aim, effort, last)
-        self._test_work += found.extra_cost
-        if self._best is None or found.error <= self._best.error or self._best.error >= 1:
+    def _test(self, point: Point, aim: float, effort: float, zero_room: float = 0.0) -> Assessment:
+        self._latest = found = self.certificate.assess(point, aim, effort, zero_room)
+        if self._best is None or self._rank(found) <= self._rank(self._best):
             self._best = found
         return found
+
+    def _rank(self, found: Assessment) -> tuple[bool, float]:
+        return found.error > self.tol, found.error if found.error <= self.tol else min(found.progress, 1.0)
 
     def _settles(self) -> bool:
         """Test the best point once more, sparing no effort; and the origin, which no relative error can approach."""
         best = self._best.point if self._best else self._current()
         for x in (best.x, np.zeros(self.form.size)):
             kept = self._best, self._latest
-            self._test(Point(x, best.duals), self.tol, 10 * self._work, last=True)
+            self._test(Point(x, best.duals), self.tol, self._last_effort, 1.0 if self._successors else 100.0)
             if self._has_passed:
                 return True
             self._best, self._latest = kept
@@ -246,7 +252,7 @@ class Driver:
             return "infeasible"
         if primal.x @ primal.x < 1e-8 * (earlier.primal.x @ earlier.primal.x) and self._settles():
             return "optimal"
-        if primal.residual > self.tol or found.error < 1e-3:
+        if primal.residual > self.tol or found.progress < 1e-3:
             return None
         if self.certificate.bound == -math.inf and tests.proves_unbounded(primal, drift):
             return self._verified("unbounded") if primal.violations else "unbounded"
@@ -277,7 +283,7 @@ class Driver:
                 ending = "optimal" if self._has_passed else self._last_look(found) or ending
                 found = self._best or found
         if ending == "optimal":
-            found = tests.snapped(self.certificate, found)
+            found = self.certificate.with_best_duals(tests.snapped(self.certificate, found))
             if not tests.is_attained(found, self._work + 10 * CHEAP_WORK):
                 ending = "unattained"
         bound = self.certificate.bound + self.form.constant
@@ -287,7 +293,7 @@ class Driver:
         """A method that gave up may have been running off to infinity."""
         origin = self.certificate.assess(self.form.origin(), self.tol)
         if origin.dual is None:
-            origin = Assessment(origin.primal, found.dual, math.inf, 0.0)
+            origin = Assessment(origin.primal, found.dual)
         return self._read_drift(self._latest or found, origin)
 
 

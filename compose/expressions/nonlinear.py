@@ -71,7 +71,11 @@ class Apply(Expression):
                 return None
         atom, flat = self.atom, values[0]
         rows = flat.reshape(self.row_width, self.rows).T if self.strided else flat.reshape(self.rows, self.row_width)
-        return np.asarray(atom.values(atom.nearest(rows) if clip else rows), dtype=float)
+        if not atom.full_domain and np.isfinite(flat).all():
+            # A solution may lie outside the domain by the solver's tolerance, and still has a value.
+            inside = atom.nearest(rows)
+            rows = inside if clip or np.abs(inside - rows).max() <= 1e-6 * np.abs(rows).max() else rows
+        return np.asarray(atom.values(rows), dtype=float)
 
     def check(self) -> None:
         if self._constant and not np.isfinite(evaluate(self)).all():

@@ -34,7 +34,7 @@ _ENDINGS = {
 
 def status_and_advice(outcome: Outcome, tol: float) -> tuple[str, str]:
     """The advice is empty for `optimal`."""
-    error = outcome.found.error
+    error = outcome.found.progress
     if outcome.ending == "stalled" and error <= INACCURATE:
         return "optimal_inaccurate", (
             f"Progress ended at a relative error of about {error:.1e}, above tol={tol:g}. Accept it by raising tol, "

@@ -196,22 +196,26 @@ class Absorbers:
 
     def absorbed(self, dual: Dual) -> Dual:
         residual = dual.residual
-        moved = dual.changed({m.index: dual.ys[m.index] - m.select.apply(m.shares * residual) for m in self.members})
+        moved = dual.changed(self._moves(dual, residual))
         moved.residual = np.zeros(residual.size)
         moved.residual[self.free] = residual[self.free]
         return moved
 
-    def bound(self, dual: Dual) -> float:
-        """The lower bound from a dual whose residual is already zero in the free coordinates."""
-        return self.absorbed(dual).shrunk().projected.bound()
+    def feasible(self, dual: Dual) -> Dual:
+        """A dual in the domain, whose residual is zero if that of `dual` is zero in the free coordinates."""
+        return self.absorbed(dual).shrunk().projected
+
+    def settled(self, dual: Dual, spared: Array) -> Dual:
+        """Projected, after absorbing the residual in all coordinates but `spared`."""
+        residual = dual.residual.copy()
+        residual[spared] = 0.0
+        return (dual.changed(self._moves(dual, residual)) if residual.any() else dual).projected
+
+    def _moves(self, dual: Dual, residual: Array) -> dict[int, Array]:
+        return {each.index: dual.ys[each.index] - each.select.apply(each.shares * residual) for each in self.members}
 
 
-def trivial_bound(primal: Primal) -> float:
-    """The sum of the terms' own minima, which is what the dual point zero proves."""
-    form = primal.form
-    if form.linear.any():
-        return -math.inf
-    functions = enumerate(term.function for term in form.terms)
-    known = {index: 0.0 for index, f in functions if f.homogeneous or f.quadratic or f.indicator}
-    zero = Dual(primal, [np.zeros(u.size) for u in primal.arguments], known, np.zeros(form.size))
-    return zero.projected.bound()
+def zero_dual(primal: Primal) -> Dual:
+    functions = enumerate(term.function for term in primal.form.terms)
+    known = {index: 0.0 for index, f in functions if f.homogeneous or f.quadratic}
+    return Dual(primal, [np.zeros(u.size) for u in primal.arguments], known, primal.form.linear).projected

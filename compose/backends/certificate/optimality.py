@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.base import CALL_COST
-from compose.backends.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, trivial_bound
+from compose.backends.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, zero_dual
 from compose.backends.certificate.primal import Primal, Scales
 from compose.backends.certificate.repair import Repair, free_repair, full_repairs
 from compose.canonical.form import Form, Point
@@ -17,31 +17,40 @@ from compose.canonical.form import Form, Point
 PROVEN_ROOM = 8.0
 #: An objective is zero if errors of ZERO_SHARE·tol in its data would account for it; rounding errs by NOISE_SHARE.
 ZERO_SHARE, NOISE_SHARE = 1e-4, 2e-15
-#: A residual this far below tol is accepted where a repair neither confirms nor refutes it.
+#: A dual residual this far below tol is accepted where a repair neither confirms nor refutes it.
 UNCONFIRMED_SHARE = 1e-3
 REPAIR_ROUNDS = 3
 
 
+def _relative(amount: float, unit: float) -> float:
+    return 0.0 if amount <= 0 else amount / unit if unit and amount == amount else math.inf
+
+
 @dataclass(frozen=True)
 class Assessment:
-    """What the test found. `doubt` bounds the objective's error, and `unit` is what that is relative to."""
+    """What the test found. `doubt` stands for the objective's error, and `unit` is what that is relative to."""
 
     primal: Primal
-    dual: Dual | None
-    doubt: float
-    unit: float
-    #: Without the form's constant.
+    dual: Dual | None = None
+    doubt: float = math.inf
+    unit: float = 0.0
+    #: The least `tol` that the dual residual allows: zero under a proof, infinite if the doubt is only a forecast.
+    dual_error: float = 0.0
+    #: The best proven bound so far, without the form's constant.
     bound: float = -math.inf
-    #: The work that the test took beyond its usual cost.
-    extra_cost: float = 0.0
 
-    @property
+    @cached_property
     def error(self) -> float:
         """The least `tol` at which the point is optimal."""
+        return max(self.progress, self.dual_error)
+
+    @cached_property
+    def progress(self) -> float:
+        """Like `error`, but it believes a forecast: for steering a run, never for a status."""
         if self.dual is None:
             return math.inf
-        relative = self.doubt / self.unit if self.unit else math.inf if self.doubt else 0.0
-        return max(relative, self.primal.residual) if relative == relative else math.inf
+        dual_error = self.dual_error if self.dual_error < math.inf else self.dual.rough_residual() ** 2
+        return max(_relative(self.doubt, self.unit), self.primal.residual, dual_error)
 
     @property
     def point(self) -> Point:
@@ -53,10 +62,9 @@ class Assessment:
 
     @property
     def gap(self) -> float:
-        """Relative; proven if there is a bound, unless an estimate is what passed."""
-        proven = max(self.primal.objective - self.bound, 0.0)
-        gap = proven if proven <= PROVEN_ROOM * self.doubt else self.doubt
-        return gap / self.unit if self.unit else math.inf if gap else 0.0
+        """Relative: the proven one, unless the estimate is much smaller."""
+        proven = self.primal.objective - self.bound
+        return _relative(proven if proven <= 1.01 * PROVEN_ROOM * self.doubt else self.doubt, self.unit)
 
     @property
     def dual_residual(self) -> float:
@@ -70,151 +78,149 @@ class Certificate:
         self.form, self.tol = form, tol
         self.scales = Scales(form)
         self.bound = -math.inf
+        #: The usual cost of one test, and the work that repairs have taken beyond that.
+        self.cost = 40 * CALL_COST + sum(
+            3 * term.operator.cost + 2 * term.function.prox_cost + 40 * CALL_COST for term in form.terms
+        )
+        self.repair_work = 0.0
+        self._witness: Dual | None = None
         self._absorbers = Absorbers(form)
         self._largest_objective = self._least_effort = 0.0
-        self._trivial: float | None = None
-        #: The usual cost of one test.
-        self.cost = 40 * CALL_COST + sum(
-            3 * term.operator.cost + 2 * min(term.function.prox_cost, 3e3 * term.function.size) + 40 * CALL_COST
-            for term in form.terms
-        )
+        self._floor: float | None = None
 
     def floor(self, primal: Primal) -> float:
-        """The sum of the terms' own minima."""
-        if self._trivial is None:
-            self._trivial = trivial_bound(primal)
-        return self._trivial
+        """The sum of the terms' own minima, which is what the dual point zero proves."""
+        if self._floor is None:
+            self._floor = -math.inf if self.form.linear.any() else self._offer(zero_dual(primal))
+        return self._floor
 
-    def assess(self, point: Point, aim: float, effort: float = 0.0, last: bool = False) -> Assessment:
+    def assess(self, point: Point, aim: float, effort: float = 0.0, zero_room: float = 0.0) -> Assessment:
         """Spend up to `effort` beyond the usual cost on showing that the error is below `aim`.
 
-        `last` says that no better point will come, so that an objective near zero is given more room.
+        A `zero_room` always asks whether the objective is zero, and multiplies the allowance for that.
         """
         primal = Primal(self.scales, point.x)
-        if not primal.is_finite:
-            return Assessment(primal, None, math.inf, 0.0)
-        dual = Dual.completed(primal, point.duals)
-        if not np.isfinite(dual.residual).all():
-            return Assessment(primal, None, math.inf, 0.0)
+        if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
+            return Assessment(primal, bound=self.bound)
         self._largest_objective = max(self._largest_objective, primal.scale)
-        self.bound = max(self.bound, self._quick_bound(dual))
-        found = self._proven(dual, primal.scale)
-        if found.error <= aim:
+        self._offer_quickly(dual)
+        if (found := self._proven(dual, primal.scale)).error <= aim:
             return found
-        unit = self._unit(dual, last)
-        self.bound = max(self.bound, self.floor(primal))
-        found = self._proven(dual, unit)
-        if self.floor(primal) == self.bound and primal.objective - self.bound <= PROVEN_ROOM * aim * unit:
-            zero = Dual(primal, [np.zeros(y.size) for y in dual.ys], {}, np.zeros(self.form.size))
-            found = self._proven(zero, unit)
-        return found if found.error <= aim else self._deepened(found, dual.projected, aim, effort)
+        self.floor(primal)
+        if (found := self._proven(dual, self._unit(dual, zero_room))).error <= aim:
+            return found
+        return replace(self._deepened(found, dual.projected, aim, effort), bound=self.bound)
 
     def reassessed(self, found: Assessment, x: Array) -> Assessment:
         """Another primal point, very near the first, under the same duals."""
         primal = Primal(self.scales, x)
         if found.dual is None or not primal.is_finite:
-            return Assessment(primal, None, math.inf, 0.0)
-        rise = max(primal.objective - found.primal.objective, 0.0)
-        doubt = max(found.doubt + rise, primal.violation_cost(found.dual.ys))
-        doubt = min(doubt, self._proven(found.dual, found.unit, primal).doubt)
-        return replace(found, primal=primal, doubt=doubt, unit=max(found.unit, primal.scale))
+            return Assessment(primal)
+        doubt = max(found.doubt + abs(primal.objective - found.primal.objective), primal.violation_cost(found.dual.ys))
+        return _better(replace(found, primal=primal, doubt=doubt), self._proven(found.dual, found.unit, primal))
 
-    def _proven(self, dual: Dual, unit: float, primal: Primal | None = None) -> Assessment:
-        primal = primal or dual.primal
-        gap = primal.objective - self.bound
-        doubt = max(gap / PROVEN_ROOM, -gap, primal.violation_cost(dual.ys) / 2)
-        return Assessment(primal, dual, doubt, unit, self.bound)
+    def with_best_duals(self, found: Assessment) -> Assessment:
+        """The duals that gave the proof, unless the method's own are as good: those have their exact zeros."""
+        if self._witness is None or found.dual is None or found.dual_error or found.dual_residual <= self.tol:
+            return found
+        return replace(found, dual=self._witness)
 
-    def _quick_bound(self, dual: Dual) -> float:
+    def _offer(self, projected: Dual) -> float:
+        if (bound := projected.bound()) > self.bound:
+            self.bound, self._witness = bound, projected
+        return bound
+
+    def _offer_quickly(self, dual: Dual) -> None:
         absorbers = self._absorbers
         directions = absorbers.free.size + absorbers.flats.shape[1]
         if directions > FEW_COLUMNS or absorbers.free.size == self.form.size:
-            return -math.inf
+            return
         if directions:
             repair = free_repair(dual, absorbers)
             z = repair.direction(dual.residual)
             dual = repair.applied(dual, z, z)
-        return absorbers.bound(dual)
+        self._offer(absorbers.feasible(dual))
 
-    def _unit(self, dual: Dual, last: bool) -> float:
+    def _proven(self, dual: Dual, unit: float, primal: Primal | None = None) -> Assessment:
+        primal = primal or dual.primal
+        gap = primal.objective - self.bound
+        # A violation can only have lowered the objective, and the bound limits that as well as the duals do.
+        lowered = primal.violation_cost((self._witness or dual).ys) / 2
+        return Assessment(primal, dual, max(gap / PROVEN_ROOM, -gap, lowered), unit, 0.0, self.bound)
+
+    def _estimated(self, dual: Dual, unit: float, dual_error: float) -> Assessment:
+        doubt = dual.estimated_gap() + dual.primal.violation_cost(dual.ys)
+        return Assessment(dual.primal, dual, doubt, unit, dual_error or 1e-300, self.bound)
+
+    def _unit(self, dual: Dual, zero_room: float) -> float:
         """The objective's size, or where that is lost in rounding, the size that rounding leaves it."""
         primal = dual.primal
-        if not last and primal.scale > 1e-5 * max(self._largest_objective, primal.gross(dual.ys)):
+        if not zero_room and primal.scale > 1e-5 * max(self._largest_objective, primal.gross(dual.ys)):
             return primal.scale
-        zero = primal.noise(min(self.tol, 1e-6) * ZERO_SHARE * (100 if last else 1))
+        zero = primal.noise(min(self.tol, 1e-6) * ZERO_SHARE * max(zero_room, 1.0))
         if primal.scale <= zero:
             return primal.scale + zero / self.tol / PROVEN_ROOM
         return primal.scale + primal.noise(NOISE_SHARE) / self.tol
 
     def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float) -> Assessment:
         """Where the quick bound falls short, look at the duals' own residual, and repair it if that is affordable."""
-        primal, allowed = dual.primal, aim * found.unit
-        cost = primal.violation_cost(dual.ys)
-        near = max(dual.complementarity() / PROVEN_ROOM, cost / 2)
-        rough = dual.rough_residual()
-        # What the repaired gap is likely to be: it lets the driver see progress where there is no bound yet.
-        forecast = max(near, min(rough, 1.0) ** 2 * found.unit, 2 * allowed)
-        if near > allowed or rough**2 > 100 * aim or primal.residual > aim:
-            return _better(found, replace(found, dual=dual, doubt=max(forecast, dual.estimated_gap())))
+        primal, unit, rough = dual.primal, found.unit, dual.rough_residual()
+        forecast = self._estimated(dual, unit, math.inf)
+        near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
+        if near > aim * unit or rough**2 > 100 * aim or primal.residual > aim:
+            return found if found.progress <= 1e3 * forecast.progress else forecast
         if rough < 1e-9:
-            self.bound = max(self.bound, dual.bound())
-            if (found := self._proven(dual, found.unit)).error <= aim:
+            self._offer(dual)
+            if (found := self._proven(dual, unit)).error <= aim:
                 return found
-        found = _better(found, replace(found, dual=dual, doubt=max(forecast, dual.estimated_gap())))
-        if effort < 2 * REPAIR_ROUNDS * self.cost:
-            return found
-        repair = None
-        if effort >= self._least_effort:
-            repair = next((each for each in full_repairs(dual, self._absorbers) if each.is_within(effort)), None)
-            self._least_effort = 2 * effort if repair is None else 0.0
-        spent = self.cost if repair is None else repair.cost + 2 * REPAIR_ROUNDS * self.cost
-        if repair is not None:
-            repaired, refuted = self._repaired(dual, repair, found.unit, aim)
-            found = _better(found, repaired) if not refuted else found
-            if refuted or found.error <= aim:
-                return replace(found, bound=self.bound, extra_cost=spent)
-        share = UNCONFIRMED_SHARE if repair is None or repair.is_exact else math.sqrt(UNCONFIRMED_SHARE)
-        doubt = max(dual.estimated_gap() + cost, dual.strict_residual() / share * found.unit)
-        return replace(_better(found, replace(found, dual=dual, doubt=doubt)), bound=self.bound, extra_cost=spent)
+        if effort >= 2 * REPAIR_ROUNDS * self.cost:
+            repair = self._affordable_repair(dual, effort)
+            self.repair_work += self.cost if repair is None else repair.cost + 2 * REPAIR_ROUNDS * self.cost
+            repaired = found if repair is None else self._repaired(dual, repair, unit, aim)
+            if repaired is None:
+                return self._proven(dual, unit)
+            if (found := repaired).error <= aim:
+                return found
+            share = UNCONFIRMED_SHARE if repair is None or repair.is_exact else math.sqrt(UNCONFIRMED_SHARE)
+            found = _better(found, self._estimated(dual, unit, dual.strict_residual() / share))
+        return found if found.progress <= max(1e3 * forecast.progress, self.tol) else forecast
 
-    def _repaired(self, dual: Dual, repair: Repair, unit: float, aim: float) -> tuple[Assessment, bool]:
-        """The verdict of the repaired duals, and whether the Newton step has found a clearly better point."""
+    def _affordable_repair(self, dual: Dual, effort: float) -> Repair | None:
+        if effort < self._least_effort:
+            return None
+        repair = next((each for each in full_repairs(dual, self._absorbers) if each.is_within(effort)), None)
+        self._least_effort = 2 * effort if repair is None else 0.0
+        return repair
+
+    def _repaired(self, dual: Dual, repair: Repair, unit: float, aim: float) -> Assessment | None:
+        """The verdict of the repaired duals; None if the Newton step has found a clearly better point."""
         primal, travelled = dual.primal, np.zeros(self.form.size)
         best = self._proven(dual, unit)
         for _ in range(REPAIR_ROUNDS):
             z = repair.direction(dual.residual)
             travelled = travelled + z
             moved = repair.applied(dual, z, travelled)
-            self.bound = max(self.bound, self._absorbers.bound(moved))
-            dual = self._settled(moved, repair)
-            if (proven := self._proven(dual, unit)).error <= aim:
-                return proven, False
-            doubt = max(dual.estimated_gap() + primal.violation_cost(dual.ys), dual.strict_residual() * unit)
-            best = _better(best, replace(proven, doubt=doubt))
+            self._offer(self._absorbers.feasible(moved))
+            if self._proven(dual, unit).error > aim:
+                dual = self._absorbers.settled(moved, repair.free)
+                self._offer(dual)
+            if (proven := self._proven(best.dual or dual, unit)).error <= aim:
+                return proven
+            best = _better(best, self._estimated(dual, unit, dual.strict_residual()))
         if self._all_absorbers is not None:
-            self.bound = max(self.bound, self._all_absorbers.bound(dual))
-            best = _better(best, self._proven(dual, unit))
+            self._offer(self._all_absorbers.feasible(dual))
         trials = (Primal(self.scales, primal.x - share * travelled) for share in (1.0, 0.1))
         lower = primal.objective - PROVEN_ROOM * aim * unit
-        return best, any(t.is_finite and t.objective < lower and t.residual <= primal.residual for t in trials)
-
-    def _settled(self, moved: Dual, repair: Repair) -> Dual:
-        """Back in their domains, with the absorbers taking the residual in the coordinates left to them."""
-        residual = moved.residual.copy()
-        residual[repair.free] = 0.0
-        if not residual.any():
-            return moved.projected
-        members = self._absorbers.members
-        return moved.changed(
-            {m.index: moved.ys[m.index] - m.select.apply(m.shares * residual) for m in members}
-        ).projected
+        if any(trial.is_finite and trial.objective < lower and trial.residual <= primal.residual for trial in trials):
+            return None
+        return _better(self._proven(best.dual or dual, unit), best)
 
     @cached_property
     def _all_absorbers(self) -> Absorbers | None:
         """With the quadratic forms among them, if there are any small enough to factorise."""
         sizes = [term.function.size for term in self.form.terms if is_costly(term.function)]
-        return Absorbers(self.form, costly=True) if sizes and max(sizes) <= 3000 else None
+        return Absorbers(self.form, costly=True) if sizes and max(sizes) <= 1000 else None
 
 
 def _better(first: Assessment, second: Assessment) -> Assessment:
-    return second if second.doubt < first.doubt else first
+    return second if second.error < first.error else first
