@@ -159,7 +159,7 @@ class Conic:
     def _scaled(self, raw: Programme) -> Programme:
         matrix, curvature, cost = Rows(np.zeros((0, raw.q.size)), raw.A), raw.P.diagonal(), raw.q.copy()
         for part, curve in raw.curves:
-            cost[part], curvature[part] = curve.derivatives(curve.interior(np.zeros(part.size)))
+            cost[part], curvature[part] = curve.derivatives(curve.start(np.zeros(part.size)))
         tied, filled = np.arange(raw.b.size) >= raw.polyhedral_rows, matrix.lengths > 0
         # A constant in a cone that can be stretched sets the scale of what it is compared with.
         constants = np.zeros(raw.b.size, dtype=bool)

@@ -15,8 +15,8 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.conic import Programme
 from compose.backends.interior_point.kkt import ConeSystem
-from compose.backends.interior_point.newton import MOST_REFINEMENTS
 from compose.backends.interior_point.path import EXACT, LEAST_SIZE, LEAST_VALUE, MOST_STEPS
+from compose.backends.interior_point.refinement import refined
 from compose.backends.interior_point.symmetric import reach
 
 #: Steps in which μ must halve.
@@ -111,6 +111,7 @@ class _Newton:
         self._column, self._row = -at.residual, at.residual.copy()
         self._column[self.size :] += 2 * at.s
         self._row[self.size :] *= -1
+        self._weights = np.append(at.weights, 1.0)
         self.factor()
 
     def factor(self) -> None:
@@ -118,37 +119,33 @@ class _Newton:
         self._response = self.system.solve(self._column)
         self._pivot = self.at.gap - dot(self._row, self._response)
 
-    def _solve(self, right: Array, last: float) -> tuple[Array, float]:
-        rest = self.system.solve(right)
-        theta = (last + dot(self._row, rest)) / self._pivot
-        return rest + theta * self._response, theta
+    def _solve(self, right: Array) -> Array:
+        """The last entries are those of θ and of the third equation."""
+        rest = self.system.solve(right[:-1])
+        theta = (right[-1] + dot(self._row, rest)) / self._pivot
+        return np.append(rest + theta * self._response, theta)
 
-    def _refined(self, right: Array, last: float, goal: float) -> tuple[Array, float, float]:
-        rest, theta = self._solve(right, last)
-        best = rest, theta, np.inf
-        for _ in range(MOST_REFINEMENTS):
-            left = self.system.residual(right + theta * self._column, rest)
-            left_last = last + dot(self._row, rest) - theta * self.at.gap
-            defect, previous = dot(self.at.weights, np.abs(left)) + abs(left_last), best[2]
-            if defect < previous:
-                best = rest, theta, defect
-            if defect <= goal or not defect < 0.5 * previous:
-                break
-            more, more_theta = self._solve(left, left_last)
-            rest, theta = rest + more, theta + more_theta
-        return best
+    def _multiply(self, unknowns: Array) -> Array:
+        rest, theta = unknowns[:-1], unknowns[-1]
+        image = self.system.multiply(rest) - theta * self._column
+        return np.append(image, theta * self.at.gap - dot(self._row, rest))
+
+    def _refined(self, right: Array, accuracy: float) -> tuple[Array, float]:
+        goal = accuracy * self.at.defect
+        return refined(self._solve, self._multiply, right, self._weights, goal, self._solve(right))
 
     def direction(self, share: float, offset: Array, last_offset: float, accuracy: float) -> Direction:
         """The direction that removes this share of the residuals, with ds + H dz = -offset."""
         at, size, programme = self.at, self.size, self.at.programme
         right = -share * at.residual
         right[size:] += offset
-        last = share * at.gap - last_offset - dot(at.z, offset)
-        rest, theta, defect = self._refined(right, last, accuracy * at.defect)
-        if defect > 0.1 * at.defect and at.error > 1e-10 and self.system.can_pivot:
+        right = np.append(right, share * at.gap - last_offset - dot(at.z, offset))
+        unknowns, defect = self._refined(right, accuracy)
+        if not defect <= 0.1 * at.defect and at.error > 1e-10 and self.system.can_pivot:
             self.system.pivots = True
             self.factor()
-            rest, theta, _ = self._refined(right, last, accuracy * at.defect)
+            unknowns, _ = self._refined(right, accuracy)
+        rest, theta = unknowns[:-1], unknowns[-1]
         dz = rest[size:] + theta * at.z
         ds = theta * at.s - (share + theta) * at.residual[size:] - programme.A @ rest[:size]
         ds[: programme.equations] = 0.0
@@ -205,7 +202,7 @@ def _start(programme: Programme) -> State:
     s[plain] = np.maximum(1.0, programme.b[plain])
     z[plain] = 1 / s[plain]
     for columns, curve in programme.curves:
-        x[columns] = curve.interior(x[columns])
+        x[columns] = curve.start(x[columns])
     return State(programme, x, z, s, 1.0, 1.0)
 
 

@@ -88,12 +88,11 @@ class ConeSystem:
         rest = [each.cone.divide(each.rows @ both[:size] - right[size:][each.part]) for each in self._condensed]
         return np.concatenate([both, *rest]) if rest else both
 
-    def residual(self, right: Array, both: Array) -> Array:
-        """What the system without regularisation leaves over. The condensed rows hold by construction."""
+    def multiply(self, both: Array) -> Array:
+        """The product with the matrix, without regularisation."""
         size, programme = self._size, self.programme
         dx, dz = both[:size], both[size:]
-        left = right - np.concatenate([self._P @ dx + programme.At @ dz, programme.A @ dx])
-        for cone, part in self._kept:
-            left[size:][part] += cone.multiply(dz[part])
-        left[self._stop :] = 0.0
-        return left
+        image = programme.A @ dx
+        for cone, part in programme.parts:
+            image[part] -= cone.multiply(dz[part])
+        return np.concatenate([self._P @ dx + programme.At @ dz, image])

@@ -41,7 +41,7 @@ class _Run:
         self.best: Callable[[], Point] | None = None
         self._ripe_error, self._next_polish = RIPE * tol, POLISHABLE
         #: How many good enough iterates may still be held back for the sake of a polish, and how many it may take.
-        self._grace, self._rounds = (8, 4) if cheap else (3, 2)
+        self._grace, self._rounds = (12, 3) if cheap else (3, 2)
 
     def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, ripe: bool = True) -> Iterate:
         if error < self.error:
@@ -59,7 +59,6 @@ class _Run:
             self._next_polish = 1e-2 * at.error
             for candidate in polish(system, at, reached_ends(before, at), self._rounds):
                 yield offer(at, False)
-                self._grace -= 1
                 if candidate.error <= max(at.error, 1e-13):
                     best, self._grace, self._next_polish = candidate, 0, 0.0
                     break

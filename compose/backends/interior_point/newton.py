@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from compose.arrays import Array, dot
+from compose.arrays import Array
 from compose.backends.interior_point.augmented import SMALL
 from compose.backends.interior_point.bands import WIDEST, bandwidth
 from compose.backends.interior_point.piecewise import Saddle
@@ -16,8 +16,8 @@ from compose.backends.interior_point.reductions import (
     Whole,
     Woodbury,
 )
+from compose.backends.interior_point.refinement import refined
 
-MOST_REFINEMENTS = 8
 #: Below this order a general sparse factorisation is quicker than looking for a band.
 LEAST_BANDED = 200
 #: The largest order at which a dense LU factorisation is an acceptable retreat.
@@ -70,22 +70,21 @@ class NewtonSystem:
     def rough(self, right_x: Array, right_y: Array) -> tuple[Array, Array]:
         return self._solve(right_x, right_y)
 
+    def _rough_whole(self, right: Array) -> Array:
+        size = self.saddle.cost.size
+        return np.concatenate(self._solve(right[:size], right[size:]))
+
+    def _multiply(self, both: Array) -> Array:
+        saddle, size = self.saddle, self.saddle.cost.size
+        dx, dy = both[:size], both[size:]
+        return np.concatenate([saddle.bend(dx) + saddle.matrix.adjoint(dy), saddle.matrix.apply(dx) - self._D * dy])
+
     def solve(
-        self, right: tuple[Array, Array], weights: tuple[Array, Array], goal: float, bearable: float = np.inf
+        self, right_x: Array, right_y: Array, weights: Array, goal: float, bearable: float = np.inf
     ) -> tuple[Array, Array]:
         """Refine until the weighted sum of the residuals is below `goal`; retreat if it stays above `bearable`."""
-        matrix, best, least = self.saddle.matrix, self._solve(*right), np.inf
-        dx, dy = best
-        for _ in range(MOST_REFINEMENTS):
-            left_x = right[0] - self.saddle.bend(dx) - matrix.adjoint(dy)
-            left_y = right[1] - matrix.apply(dx) + self._D * dy
-            defect, previous = dot(weights[0], np.abs(left_x)) + dot(weights[1], np.abs(left_y)), least
-            if defect < least:
-                best, least = (dx, dy), defect
-            if defect <= goal or not defect < 0.5 * previous:
-                break
-            more_x, more_y = self._solve(left_x, left_y)
-            dx, dy = dx + more_x, dy + more_y
-        if least > bearable and self._retreat():
-            return self.solve(right, weights, goal)
-        return best
+        right = np.concatenate([right_x, right_y])
+        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal, self._rough_whole(right))
+        if not defect <= bearable and self._retreat():
+            return self.solve(right_x, right_y, weights, goal)
+        return both[: right_x.size], both[right_x.size :]

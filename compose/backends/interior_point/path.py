@@ -66,15 +66,15 @@ class Position:
         return dot(self.distances, self.multipliers)
 
     @cached_property
-    def _sizes(self) -> tuple[tuple[Array, Array], float]:
+    def _sizes(self) -> tuple[Array, float]:
         x, y = np.abs(self.x), np.abs(self.y)
         mean_x, mean_y = (float(v.sum()) / max(v.size, 1) + LEAST_SIZE for v in (x, y))
         x += mean_x
         y += mean_y * self.saddle.tightness
-        return (x, y), mean_x / mean_y
+        return np.concatenate([x, y]), mean_x / mean_y
 
     @property
-    def weights(self) -> tuple[Array, Array]:
+    def weights(self) -> Array:
         """What a unit of each residual may cost in the objective."""
         return self._sizes[0]
 
@@ -86,7 +86,8 @@ class Position:
     def defect(self) -> float:
         """About how far the objective may be from the optimum."""
         left = self.saddle.add_ends(self.push.copy(), self.multipliers)
-        return self.gap + dot(self.weights[0], np.abs(self.pull)) + dot(self.weights[1], np.abs(left, out=left))
+        size, weights = self.x.size, self.weights
+        return self.gap + dot(weights[:size], np.abs(self.pull)) + dot(weights[size:], np.abs(left, out=left))
 
     @cached_property
     def error(self) -> float:
@@ -106,7 +107,7 @@ def _start(system: NewtonSystem) -> Position:
     y, offset = np.where(has_low, saddle.low + half, 0.0), saddle.offset.copy()
     # A bound that is far from the origin should not attract x.
     D = saddle.softness + np.where(has_high, 1 / half, has_low * np.maximum(1.0, -offset) ** 2)
-    anchors = tuple(curve.interior(np.zeros(offset[rows].size)) for rows, curve in saddle.curves)
+    anchors = tuple(curve.start(offset[rows]) for rows, curve in saddle.curves)
     for (rows, curve), anchor in zip(saddle.curves, anchors, strict=True):
         y[rows], D[rows] = curve.gradient(anchor), 1 / np.maximum(curve.hessian(anchor), LEAST_SIZE)
         offset[rows] -= anchor
@@ -161,8 +162,8 @@ def _advance(system: NewtonSystem, at: Position) -> Position:
         first += aim / distances.size
         correction = np.multiply(first, inverse, out=first)
         right_y = saddle.add_ends(right_y, -correction)
-    bearable = 0.1 * at.defect if at.error > 1e-10 else np.inf
-    dx, dy = system.solve((right_x, right_y), at.weights, 1e-3 * at.defect, bearable)
+    bearable = 0.02 * at.defect if at.error > 1e-10 else np.inf
+    dx, dy = system.solve(right_x, right_y, at.weights, 1e-3 * at.defect, bearable)
     moves = saddle.at_ends(dy)
     changes = correction - multipliers - stiffness * moves
     share = 1 - min(0.01, max(at.error, 1e-4))

@@ -197,7 +197,7 @@ class Piecewise:
         if curves:  # A smooth row has the scale of its quadratic model.
             offset, softness = offset.copy(), softness.copy()
             for part, curve in curves:
-                slope, bend = curve.derivatives(curve.interior(offset[part]))
+                slope, bend = curve.derivatives(curve.start(offset[part]))
                 softness[part], offset[part] = 1 / bend, slope / bend
         cost, curvature = raw.cost * columns, curvature * columns**2
         binding = np.where(offset > 0, raw.high, raw.low) != 0

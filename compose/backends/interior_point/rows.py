@@ -7,10 +7,12 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from compose.arrays import Array, Matrix
+from compose.arrays import Array, Matrix, dot
 from compose.operators.matrices import rescale, with_values
 
-MOST_PASSES = 40
+MOST_PASSES = 60
+#: The passes end when no column's factor changes by more than this share.
+SETTLED = 0.03
 NEGLIGIBLE = 1e-9
 
 
@@ -103,16 +105,23 @@ def equilibrate(
     hint_lengths = np.count_nonzero(hints, axis=1)
     counts = np.count_nonzero(hints, axis=0) + _column_counts(matrix, informative)
     rows, columns = np.ones(matrix.shape[0]), np.ones(matrix.shape[1])
-    for _ in range(MOST_PASSES):
+
+    def balanced_rows(rows: Array, columns: Array) -> Array:
         sums = sizes.apply(columns)
-        rows = _ratios(lengths, sums) if row_factors is None else row_factors(rows, rows * sums, lengths)
-        previous = columns
-        columns = _ratios(counts, sizes.adjoint(rows * informative) + _ratios(hint_lengths, hints @ columns) @ hints)
-        if np.abs(columns / previous - 1).max() < 0.1:
+        return _ratios(lengths, sums) if row_factors is None else row_factors(rows, rows * sums, lengths)
+
+    # An entry that is far too small pulls no harder than one a little too small, so the passes get momentum.
+    logs, ahead, age = np.zeros(columns.size), np.zeros(columns.size), 0
+    for _ in range(MOST_PASSES):
+        rows = balanced_rows(rows, columns)
+        sums = sizes.adjoint(rows * informative) + _ratios(hint_lengths, hints @ columns) @ hints
+        previous, logs = logs, np.log(_ratios(counts, sums))
+        if np.abs(logs - ahead).max() < SETTLED:
             break
-    sums = sizes.apply(columns)
-    rows = _ratios(lengths, sums) if row_factors is None else row_factors(rows, rows * sums, lengths)
-    return rows, columns
+        age = age + 1 if dot(logs - ahead, logs - previous) > 0 else 0
+        ahead = logs + max(age - 2, 0) / (age + 1) * (logs - previous)
+        columns = np.exp(ahead)
+    return balanced_rows(rows, np.exp(logs)), np.exp(logs)
 
 
 def _column_counts(matrix: Rows, chosen: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compose.arrays import EPSILON, Array, Matrix, Weights, dot
+from compose.backends.interior_point.rows import typical
 from compose.functions import Function
 from compose.operators.matrices import rescale
 
@@ -36,14 +37,13 @@ class Curve:
     def _is_regular(self, u: Array) -> bool:
         return bool(np.isfinite(self.value(u)) and np.isfinite(self.derivatives(u)).all())
 
-    def interior(self, u: Array) -> Array:
-        """A point with two finite derivatives: `u` itself if it is one."""
-        if self._is_regular(u):
-            return u
-        edge = self.function.nearest(np.zeros(u.size))
-        candidates = [self.function.prox(edge, 1.0)] if self.function.has_prox else []
-        candidates += [edge + side * 10.0**-k for k in range(0, 12, 2) for side in (1.0, -1.0)]
-        return next((v / self.units for v in candidates if self._is_regular(v / self.units)), u)
+    def start(self, offset: Array) -> Array:
+        """A point with two finite derivatives: the origin if it is one, else one at about the offset's distance."""
+        edge = self.function.nearest(np.zeros(offset.size))
+        distance = typical(offset * self.units)
+        candidates = [edge] + [edge + side * distance * 10.0**-k for k in range(0, 16, 2) for side in (1.0, -1.0)]
+        candidates += [self.function.prox(edge, 1.0)] if self.function.has_prox else []
+        return next((v for v in candidates if self._is_regular(v / self.units)), edge) / self.units
 
     def model_holds(self, u: Array, move: Array, allowance: float) -> bool:
         """Whether the function at u + move lies not much further above its tangent than its quadratic model does."""

@@ -1,0 +1,43 @@
+"""Iterative refinement, accelerated by generalised conjugate residuals."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from compose.arrays import Array, dot, length
+
+MOST_ROUNDS = 10
+
+
+def refined(
+    solve: Callable[[Array], Array],
+    multiply: Callable[[Array], Array],
+    right: Array,
+    weights: Array,
+    goal: float,
+    guess: Array,
+) -> tuple[Array, float]:
+    """An improved solution, and its weighted sum of residuals, which is below `goal` unless progress ceased.
+
+    Regularisation spoils a factorisation in only a few directions. Plain refinement crawls along those, whereas a
+    Krylov method needs about one round for each.
+    """
+    left = right - multiply(guess)
+    best, least, idle = guess, dot(weights, np.abs(left)), 0
+    basis: list[tuple[Array, Array]] = []
+    while least > goal and idle < 2 and len(basis) < MOST_ROUNDS:
+        move = solve(left)
+        image = weights * multiply(move)
+        for earlier_move, earlier_image in basis:
+            overlap = dot(image, earlier_image)
+            move, image = move - overlap * earlier_move, image - overlap * earlier_image
+        if not 0 < (size := length(image)) < np.inf:
+            break
+        basis.append((move / size, image / size))
+        guess = guess + dot(weights * left, image) / size**2 * move
+        left = right - multiply(guess)
+        defect = dot(weights, np.abs(left))
+        idle = 0 if defect < 0.5 * least else idle + 1
+        if defect < least:
+            best, least = guess, defect
+    return best, least
