@@ -30,8 +30,7 @@ class Samples:
         near_zero = width * np.geomspace(1e-9, 1e-2, 120)
         fine = np.linspace(low - width / 2, high + width / 2, 4 * (POINTS - 1) + 1)
         self.u = np.unique(np.concatenate([fine[0] - tail, fine, fine[-1] + tail, near_zero, [0.0], ends]))
-        values = np.array([function(u) for u in self.u])
-        self.values = np.where(np.isfinite(values), values, np.inf)
+        self.function, self.values = function, np.array([function(u) for u in self.u])
 
     def prox(self, v: Array, step: float) -> tuple[Array, Array]:
         """The minimisers and the minima of f(u) + (u - v)²/(2·step)."""
@@ -77,7 +76,7 @@ def _sampled(expression: Expression, sign: int, low: float, high: float) -> Samp
             return math.inf
         if (value := evaluate(expression, {variable: np.full(variable.shape, u)})) is None:
             raise DataError(f"{short(expression)} has a parameter with no value. Set it first.")
-        return sign * value.item()
+        return sign * value.item() if np.isfinite(value).all() else math.inf
 
     samples = Samples(function, low, high, [end for end in (least, most) if math.isfinite(end)])
     if np.isinf(samples.values).all():
@@ -98,21 +97,21 @@ def plot_atom(atom: Any, limits: tuple[float, float] = (-3.0, 3.0), step: float 
     samples = _sampled(expression, sign, low, high)
     v = np.linspace(low, high, POINTS)
     prox, envelope = samples.prox(v, step)
-    shown = (low <= samples.u) & (samples.u <= high)
+    values = np.array([samples.function(u) for u in v])
 
     figure = new_figure(10, 3.2)
-    verbatim(figure.suptitle(""), "f = " + short(expression if sign > 0 else -expression, 90))
+    verbatim(figure.suptitle(""), short(expression if sign > 0 else -expression, 90))
     left, middle, right = figure.subplots(1, 3)
-    lines = left.plot(samples.u[shown], samples.values[shown]) + left.plot(v, envelope, "--")
-    legend(left, lines, ["f", f"Moreau envelope, step {step:g}"])
-    _frame(left, "function and envelope", "u", samples.values[shown], envelope)
+    lines = left.plot(v, values) + left.plot(v, envelope, "--")
+    legend(left, lines, ["function", f"Moreau envelope, step {step:g}"])
+    _frame(left, "function and envelope", "u", values, envelope)
     lines = middle.plot(v, prox) + middle.plot(v, v, ":", color="grey")
     legend(middle, lines, [f"prox, step {step:g}", "identity"])
     _frame(middle, "prox", "v", prox, v)
     conjugate = samples.conjugate(v)
     right.plot(v, conjugate, marker="o" if np.isfinite(conjugate).sum() == 1 else "")
     _frame(right, "conjugate", "y", conjugate)
-    _shade_infinite(left, samples.u[shown], samples.values[shown])
+    _shade_infinite(left, v, values)
     _shade_infinite(right, v, conjugate)
     for axes in figure.axes:
         axes.set_xlim(low, high)
@@ -124,8 +123,8 @@ def _frame(axes: Any, title: str, label: str, *curves: Array) -> None:
     axes.set(title=title, xlabel=label)
     axes.grid(alpha=0.3)
     finite = np.concatenate([curve[np.isfinite(curve)] for curve in curves])
-    if finite.size and np.ptp(finite) > 20 * (usual := np.quantile(finite, 0.75) - finite.min()) > 0:
-        axes.set_ylim(finite.min() - 0.3 * usual, finite.min() + 6 * usual)
+    if finite.size and np.ptp(finite) > 5 * (usual := np.quantile(finite, 0.97) - finite.min()) > 1e-6 * np.ptp(finite):
+        axes.set_ylim(finite.min() - 0.1 * usual, finite.min() + 2 * usual)
 
 
 def _shade_infinite(axes: Any, u: Array, values: Array) -> None:

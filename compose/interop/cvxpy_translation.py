@@ -7,8 +7,19 @@ from typing import Any
 import numpy as np
 
 from compose import language as co
+from compose.arrays import Array
 from compose.errors import DCPError, PlanningError
-from compose.expressions import Alias, Constraint, Expression, Variable, arrange, as_expression, evaluate, walk
+from compose.expressions import (
+    Alias,
+    Constraint,
+    Equality,
+    Expression,
+    Variable,
+    arrange,
+    as_expression,
+    evaluate,
+    walk,
+)
 from compose.interop.cvxpy_atoms import BROADCASTING, RULES, kind_of
 from compose.interop.cvxpy_constraints import CONSTRAINTS, Translated
 from compose.interop.cvxpy_leaves import ParameterLink, VariableLink
@@ -41,18 +52,24 @@ def _shaped(x: Expression, shape: tuple[int, ...]) -> Expression:
     return arrange.viewed(x, shape) if x.size == np.prod(shape) else arrange.broadcast(x, shape)
 
 
-def _is_always_hermitian(matrix: Expression) -> bool:
-    """Judged at one random point, which settles it for an affine function."""
-    if matrix.has_parameters:
-        return False
-    generator, point = np.random.default_rng(0), {}
-    for leaf in walk([matrix]):
-        if isinstance(leaf, Variable):
-            value = generator.standard_normal(leaf.shape) + leaf.is_complex * 1j * generator.standard_normal(leaf.shape)
-            value = value if leaf.is_complex else value.real
-            point[leaf] = value + value.T if leaf.symmetric else value
-    value = evaluate(matrix, point)
-    return bool((np.abs(value - value.conj().T) <= 1e-12 * np.abs(value)).all())
+def _random_value(variable: Variable, generator: np.random.Generator) -> Array:
+    real, imaginary = generator.standard_normal((2, *variable.shape))
+    return real + 1j * imaginary if variable.is_complex else real + real.T if variable.symmetric else real
+
+
+def _needed_equations(left: Expression, right: Expression) -> list[Constraint]:
+    """The entries of left == right that do not hold anyway, judged at a random point.
+
+    The coefficients of the others are rounding errors, which a solver would take for conditions.
+    """
+    equation = Equality(left, right)
+    if equation.expression.has_parameters:
+        return [equation]
+    generator = np.random.default_rng(0)
+    point = {node: _random_value(node, generator) for node in walk([left, right]) if isinstance(node, Variable)}
+    sizes = np.abs(evaluate(left, point)) + np.abs(evaluate(right, point))
+    needed = np.ravel(np.abs(evaluate(equation.expression, point)) > 1e-11 * sizes)
+    return [equation] if needed.all() else [co.vec(equation.expression)[needed] == 0] if needed.any() else []
 
 
 class Translator:
@@ -156,8 +173,9 @@ class Translator:
 
     def _keep_hermitian(self, source: Any, matrix: Expression) -> None:
         """CVXPY's lambda_max constrains its argument to be symmetric; compose's takes the symmetric part."""
-        if matrix.size > 1 and not source.is_hermitian() and not _is_always_hermitian(matrix):
-            self.extra.append((matrix - matrix.H)[np.triu_indices(len(matrix), int(not matrix.is_complex))] == 0)
+        if matrix.size > 1 and not source.is_hermitian():
+            upper = np.triu_indices(len(matrix), int(not matrix.is_complex))
+            self.extra += _needed_equations(matrix[upper], matrix.H[upper])
 
     def _by_cones(self, node: Any) -> Expression:
         """An atom that compose lacks, through the new variables and constraints by which CVXPY defines it."""
@@ -186,7 +204,9 @@ class Translator:
         except (ValueError, TypeError, AttributeError, NotImplementedError) as error:
             raise _unsupported("atom", node, f" here ({error})") from error
         for constraint in (*constraints, *cones):
-            translated = self.constraint(constraint, with_duals=False)
-            self.extra += translated.constraints
+            for each in self.constraint(constraint, with_duals=False).constraints:
+                self.extra += (
+                    _needed_equations(each.lhs, each.rhs) if is_atom and isinstance(each, Equality) else [each]
+                )
         body = self.expression(self._cvxpy.Expression.cast_to_const(stand_in))
         return Alias(body, body.notation, body.operands, node.is_nonneg(), node.is_nonpos())

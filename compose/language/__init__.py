@@ -22,7 +22,7 @@ from compose.language.piecewise import (
     sum_largest,
     sum_smallest,
 )
-from compose.language.powers import geo_mean, inv_pos, inv_prod, power, sqrt, square
+from compose.language.powers import geo_mean, harmonic_mean, inv_pos, inv_prod, power, sqrt, square
 from compose.language.quadratic import matrix_frac, quad_form, quad_over_lin, std, sum_squares, var
 from compose.language.shapes import (
     bmat,
@@ -61,6 +61,7 @@ __all__ = [
     "gradient",
     "group_l1",
     "hankel",
+    "harmonic_mean",
     "hinge",
     "hstack",
     "huber",

@@ -9,7 +9,7 @@ from compose.atoms import ConvexAtom
 
 _MEMORY = 10
 _MOST_STEPS = 500
-_MOST_HALVINGS = 200
+_MOST_CUTS = 100
 
 
 def _quasi_newton(slope: Array, history: deque[tuple[Array, Array]]) -> Array:
@@ -26,6 +26,14 @@ def _quasi_newton(slope: Array, history: deque[tuple[Array, Array]]) -> Array:
     return slope
 
 
+def _best_start(atom: ConvexAtom, v: Array, step: float) -> Array:
+    """After a long step the answer is far from v, and a function may be nearly kinked at that distance."""
+    size = np.abs(v).max() or 1.0
+    starts = atom.nearest(np.array([v, 0 * v, np.abs(v) + 1e-3 * size, 0 * v + 0.5]))
+    ranked = starts[np.argsort(step * atom.values(starts) + ((starts - v) ** 2).sum(axis=1) / 2)]
+    return next((start for start in ranked if np.isfinite(atom.gradient(start[None])).all()), ranked[0])
+
+
 def prox_by_descent(atom: ConvexAtom, v: Array, step: float) -> Array:
     """Minimise step·f(u) + ‖u - v‖²/2. The line search reads slopes, which keep twice the digits that values do."""
 
@@ -34,21 +42,21 @@ def prox_by_descent(atom: ConvexAtom, v: Array, step: float) -> Array:
         return slope if slope is not None and np.isfinite(dot(slope, slope)) else None
 
     with np.errstate(all="ignore"):
-        scale = np.abs(v).max() or 1.0
-        starts = (atom.nearest(start[None])[0] for start in (v, np.abs(v) + 1e-3 * scale, 0 * v + 0.5, 0 * v))
-        u, slope = next(((u, slope) for u in starts if (slope := slope_at(u)) is not None), (v + np.nan, None))
+        u = _best_start(atom, v, step)
+        slope = slope_at(u)
         history: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
         for _ in range(_MOST_STEPS):
             if slope is None or length(slope) <= 1e-13 * (length(u) + length(v)):
                 break
             move = -_quasi_newton(slope, history)
-            for _ in range(_MOST_HALVINGS):
+            for _ in range(_MOST_CUTS):
                 after = slope_at(u + move)
                 # The move may pass the lowest point on its line, but only just.
-                if after is not None and dot(after, move) <= 0.1 * abs(dot(slope, move)):
+                fall, rise = abs(dot(slope, move)), np.inf if after is None else dot(after, move)
+                if rise <= 0.3 * fall:
                     break
-                move = move / 2
-            if after is None or length(move) <= EPSILON * length(u):
+                move = move * max(fall / (fall + rise), 0.1)
+            if after is None or length(move) <= 8 * EPSILON * length(u):
                 break
             if dot(move, after - slope) > 0:
                 history.append((move, after - slope))

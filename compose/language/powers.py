@@ -1,16 +1,19 @@
-"""Powers of entries, and their geometric mean."""
+"""Powers of entries, and their geometric and harmonic means."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from compose import atoms
+from compose.arrays import Array
 from compose.errors import ShapeError
-from compose.expressions import Expression, arrange
-from compose.expressions.base import Axis
+from compose.expressions import Alias, Apply, Expression, Variable, algebra, arrange
+from compose.expressions.base import Axis, refuse_logistic
 from compose.expressions.compositions import powered, rowwise
 from compose.expressions.constants import fixed_array, fixed_number
 from compose.expressions.nonlinear import called
+from compose.expressions.notation import call
 from compose.language.arguments import operand, real_operand
 
 
@@ -54,3 +57,27 @@ def inv_prod(value: Any) -> Expression:
     """1/Π xᵢ, on x > 0."""
     x = real_operand(value, "inv_prod")
     return called("inv_prod", powered(geo_mean(x), -x.size), x)
+
+
+class _HarmonicMean(Alias):
+    """Its body has a variable of its own, and equals the mean only where that is best; the value needs no solve."""
+
+    def sources(self) -> Sequence[Expression]:
+        return self.operands
+
+    def compute(self, values: list[Array], clip: bool) -> Array:
+        entries = np.maximum(values[0], 0.0) if clip else values[0]
+        return np.array([entries.size / np.sum(1 / entries) if entries.min() >= 0 else -np.inf])
+
+
+def harmonic_mean(x: Any) -> Expression:
+    """n / Σ(1/xᵢ), on x ≥ 0. It adds one scalar variable to the problem."""
+    x = real_operand(x, "harmonic_mean")
+    refuse_logistic(x, "a mean")
+    if x.is_constant():
+        return called("harmonic_mean", inv_pos(algebra.mean(inv_pos(x))), x)
+    # The mean is the largest value of 2t - mean(t²/x).
+    t = Variable(name="harmonic mean")
+    pairs = arrange.layers([t, x], x.shape)
+    quotients = Apply(atoms.QuadOverLin(), pairs, x.shape, strided=True, inputs=[(t, 0), (x, -1)])
+    return _HarmonicMean(2 * t - algebra.mean(quotients), call("harmonic_mean"), (x,), nonneg=True)

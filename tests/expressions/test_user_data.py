@@ -55,7 +55,7 @@ def test_on_the_right_and_as_an_offset(name):
     np.testing.assert_allclose((X - FORMS[name]).value, 1 - A)
     np.testing.assert_allclose((FORMS[name] - X).value, A - 1)
     np.testing.assert_allclose(co.multiply(FORMS[name], -3 * X).value, -3 * A)
-    np.testing.assert_allclose((X == FORMS[name]).violation(), abs(A - 1))
+    np.testing.assert_allclose((FORMS[name] == X).violation(), abs(A - 1))
 
 
 @pytest.mark.parametrize("name", sorted(FORMS.keys() - {"nothing masked", "complex64"}))

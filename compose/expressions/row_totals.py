@@ -1,0 +1,172 @@
+"""Sums over distributed rows, and the small expressions that stand for them when a model is compiled."""
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import numpy as np
+
+from compose import atoms
+from compose import expressions as tree
+from compose.arrays import Array, Shape
+from compose.errors import PlanningError
+from compose.expressions import arrange
+from compose.expressions.base import Expression
+from compose.expressions.constants import Constant, Derived
+from compose.expressions.linear import Stack
+from compose.expressions.nonlinear import Apply
+from compose.expressions.notation import Notation, call, short
+from compose.expressions.rowwise import Reading, argument_of, refusal, row_chunks
+from compose.expressions.traversal import walk
+from compose.functions.distributed import Rows
+from compose.functions.row_model import joined_triangles
+
+#: Up to this many columns, the one pass that reduces least squares costs less than the passes that it saves.
+MOST_GRAM_COLUMNS = 1000
+
+
+class RowLoss(Expression):
+    """A smooth loss over distributed rows, of the stacked coefficients. It occurs only inside `RowTotal.opened`."""
+
+    notation = call("loss")
+
+    def __init__(self, rows: Rows, argument: Expression) -> None:
+        super().__init__((), (argument,), False, (argument,))
+        self.rows, self.argument = rows, argument
+        self._compose([(argument, False, False)], linear=False)
+
+
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One atom of a total, or all its affine summands, with the data."""
+
+    atom: Apply | None
+    rows: Rows
+    coefficients: Expression
+
+    @property
+    def is_least_squares(self) -> bool:
+        model = self.rows.model
+        fits = model.outputs == 1 and model.shape[0] <= min(MOST_GRAM_COLUMNS, self.rows.table.rows / 2)
+        return fits and type(model.atom) is atoms.Square
+
+    @cached_property
+    def small(self) -> Expression:
+        model, table = self.rows.model, self.rows.table
+        if self.atom is None:
+            return table.reduce(model.linear_part)[0].ravel() @ self.coefficients
+        if self.is_least_squares:
+            (factor,) = table.reduce(model.triangle, joined_triangles, least_rows=20 * model.shape[0])
+            image = (factor if factor.size else np.zeros((1, model.shape[0]))) @ self.coefficients
+            return Apply(atoms.Square(), image, image.shape).sum()
+        return RowLoss(self.rows, self.coefficients)
+
+
+class RowTotal(Expression):
+    """The sum of all entries of a distributed array. No vector with an entry for each row is ever formed."""
+
+    def __init__(self, summed: Expression, shape: Shape, notation: Notation) -> None:
+        super().__init__(shape, (summed,), False, (summed,))
+        self.notation, self._distributed = notation, False
+        self._compose([(summed, True, False)])
+        self._nonneg, self._nonpos = summed.is_nonneg(), summed.is_nonpos()
+        # A concave total is minus a convex one, whose atoms have nonnegative weights.
+        self._sign = 1.0 if summed._convex else -1.0
+        self._whole = Reading(summed)
+        self._readings: list[tuple[Apply | None, Reading]] = [
+            (each.node, argument_of(each.node)) for each in self._whole.atoms if isinstance(each.node, Apply)
+        ]
+        if self._whole.pieces or self._whole.offsets:
+            self._readings.append((None, self._whole))
+        self._coefficients = [_stacked(reading) for _, reading in self._readings]
+        self._derived: Derived[list[_Part]] = Derived()
+
+    @property
+    def _data(self) -> tuple[Expression, ...]:
+        """The constants that go into the rows."""
+        return tuple(node for node in walk(self.args) if node._constant and not node.args)
+
+    def _parts(self) -> list[_Part]:
+        def build() -> list[_Part]:
+            chunks = row_chunks(self.args[0])
+            weights = [self._sign * self._whole.scale(each, chunks) for each in self._whole.atoms]
+            weights.append(np.full((1, 1), self._sign))
+            triples = zip(self._readings, weights, self._coefficients, strict=False)
+            return [_Part(atom, reading.rows(chunks, atom, w), small) for (atom, reading), w, small in triples]
+
+        return self._derived.get(self._data, build)
+
+    def sources(self) -> Sequence[Expression]:
+        return self._coefficients
+
+    def compute(self, values: list[Array], clip: bool) -> Array | None:
+        if any(node.has_parameters and node.value is None for node in self._data):
+            return None
+        rows = [part.rows for part in self._parts()]
+        jobs = (partial(each.model.value, v.reshape(each.model.shape)) for each, v in zip(rows, values, strict=True))
+        return np.array([self._sign * sum(each.table.reduce(job)[0] for each, job in zip(rows, jobs, strict=True))])
+
+    def opened(self, is_nested: bool) -> Expression:
+        """The same function with no rows in it. `is_nested` says that it is in a constraint or in another atom."""
+        for part in self._parts():
+            if part.atom is None or part.is_least_squares:
+                continue
+            if not part.atom.atom.smooth:
+                raise refusal(part.atom, "is not smooth")
+            if not part.atom.atom.full_domain:
+                raise refusal(part.atom, "puts a constraint, its domain, on every row")
+            if is_nested:
+                raise refusal(self, "is in a constraint or inside another function")
+        first, *others = (part.small for part in self._parts())
+        return self._sign * sum(others, first)
+
+    def descriptions(self) -> list[str]:
+        """What `opened` has done, for the plan."""
+        found = []
+        for part in self._parts():
+            table, name = part.rows.table, short(part.atom or self, 60)
+            data = f"{table.rows:,} rows in {len(table.chunks)} blocks"
+            if part.atom is None:
+                found.append(f"added up the linear part of {name} in one pass over {data}")
+            elif part.is_least_squares:
+                found.append(f"reduced {name} to a factor of its Gram matrix in one pass over {data}")
+            else:
+                found.append(
+                    f"left {name} on the workers ({data}): passes are the cost, so an iteration takes one, "
+                    "for the loss and its gradient, and every prox step is local"
+                )
+        return found
+
+
+def _stacked(reading: Reading) -> Expression:
+    """θ, flat: a row for each column of each matrix, and ones for the offset."""
+    shapes = [(1 if matrix is None else matrix.shape[1], reading.outputs) for _, matrix, _ in reading.pieces]
+    pieces = [
+        small if small.size == math.prod(shape) else arrange.broadcast(small, shape)
+        for (_, _, small), shape in zip(reading.pieces, shapes, strict=True)
+    ]
+    pieces += [Constant(np.ones(reading.outputs))] * bool(reading.offsets)
+    return Stack(tuple(pieces), (sum(piece.size for piece in pieces),), call("hstack", len(pieces)))
+
+
+def row_total(summed: Expression, shape: Shape, notation: Notation) -> Expression | None:
+    """None if the rows cannot compute the array by themselves. It has a `.value` then, but no place in a model."""
+    try:
+        return RowTotal(summed, shape, notation)
+    except PlanningError:
+        return None
+
+
+def check_rows(objective: Expression, constraints: Iterable["tree.Constraint"]) -> None:
+    """Raise `PlanningError` unless every use of a Dask matrix ends in a sum over its rows."""
+    for constraint in constraints:
+        if constraint.expression._distributed and constraint.expression.size > 1:
+            raise refusal(constraint, "is a constraint on the rows")  # type: ignore[arg-type]
+    for root in (objective, *(constraint.expression for constraint in constraints)):
+        if root._distributed:
+            nodes = walk([root], lambda node: node.args if node._distributed else ())
+            culprit = next(node for node in nodes if node._distributed and node.size == 1 and node.args)
+            if not isinstance(culprit, Apply):
+                RowTotal(next(child for child in culprit.args if child._distributed), (), culprit.notation)
+            raise refusal(culprit, "is not a sum over the rows")
