@@ -17,7 +17,7 @@ from compose.backends.grid_ascent import dual_ascent_for
 from compose.backends.ppg import PPG
 from compose.backends.split import Part, SmoothPart
 from compose.backends.strongly_convex import Cover, find_cover
-from compose.backends.two_block import is_equation, unusable
+from compose.backends.two_block import is_equation, until_overflow, unusable
 from compose.canonical.form import Point
 from compose.errors import PlanningError
 
@@ -52,16 +52,16 @@ class AlternatingMethod(Method):
     @cached_property
     def cover(self) -> Cover:
         form, within = self.form, np.ones(self.form.size, dtype=bool)
-        gather, spare_rows = not (self.linearises and self._as_published), int(self.runs_on_dual)
+        gather = not (self.linearises and self._as_published)
         if self._as_published and self._has_equation and len(form.blocks) > 1:
             # The user wrote Ax + Bz = b: x is the first variable that is strongly convex.
             for block in form.blocks:
                 alone = np.zeros(form.size, dtype=bool)
                 alone[block.start : block.stop] = True
-                cover = find_cover(form, alone, gather, spare_rows)
+                cover = find_cover(form, alone, gather, not self.runs_on_dual)
                 if self.runs_on_dual and np.array_equal(cover.mask, alone):
                     return cover
-        return find_cover(form, within, gather, spare_rows)
+        return find_cover(form, within, gather, not self.runs_on_dual)
 
     @cached_property
     def _primal(self) -> PrimalAlternation | None:
@@ -73,7 +73,8 @@ class AlternatingMethod(Method):
 
     @cached_property
     def _dual_applies(self) -> bool:
-        return self.runs_on_dual and SmoothPart(self.form, self.form.indices("smooth")).has_lipschitz
+        smooth = SmoothPart(self.form, self.form.indices("smooth"))
+        return self.runs_on_dual and bool(smooth) and smooth.has_lipschitz
 
     @cached_property
     def split(self) -> Alternation:
@@ -110,10 +111,10 @@ class AlternatingMethod(Method):
     def refusal(self) -> str | None:
         if reason := unusable(self.form):
             return reason
-        if self._ascent or self._ppg:
+        if self._ppg or self._ascent:
             return None
         if self._primal is None:
-            no_dual = ", and its smooth part has no Lipschitz gradient to make the dual so" if self.runs_on_dual else ""
+            no_dual = ", nor a smooth part with a Lipschitz gradient to make the dual so" * self.runs_on_dual
             return None if self._dual_applies else NOT_STRONGLY_CONVEX + no_dual
         return None if self._primal.h2.has_lipschitz else "a smooth term has no prox and no Lipschitz gradient"
 
@@ -145,7 +146,7 @@ class AlternatingMethod(Method):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         if self._engine:
             return self._engine.iterate(start)
-        return self.published(*self.split.start(start, self.options.textbook))
+        return until_overflow(self.published(*self.split.start(start, self.options.textbook)))
 
     def multiplier_step(self, name: str, limit: float, valid_range: str) -> Step:
         """μ/‖A‖² unless the user has set the step, which is valid below `limit` times that."""

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
+from itertools import count
 
 import numpy as np
 
-from compose.arrays import Array, Weights, compact, length
+from compose.arrays import Array, Weights, compact, dot, length
 from compose.backends.anderson import Anderson
 from compose.backends.base import CALL_COST, Estimate, Iterate, Step
 from compose.backends.penalty import AdaptivePenalties, bulk, first_penalties, quotient, typical
@@ -19,13 +20,17 @@ from compose.canonical.form import Point, Term
 from compose.operators import Dense, Operator, chain, diagonal, scale, transpose
 from compose.operators.matrices import to_dense
 
-MEMORY = 10
+MEMORY = 20
+#: The frames that a run is expected to need, and the iterations before its travel says anything.
+FRAMES, SETTLING = 2, 5
 #: A factorisation is made if it costs no more than this many iterations, or than this much work (about 5 ms).
-WORTH_ITERATIONS, TRIFLE = 100, 2e7
+WORTH_ITERATIONS, TRIFLE = 300, 2e7
 #: In y's metric, the weight of the smooth part's curvature, and that of the constraint once its rows are white.
-CURVATURE_WEIGHT, COUPLING_WEIGHT = 1.6, 0.1
+CURVATURE_WEIGHT, COUPLING_WEIGHT = 1.5, 0.05
 #: At first the local curvature counts as at least this share of its bound.
 FIRST_FLOOR = 1e-4
+#: The gradient is checked against the frame once in this many iterations.
+WATCH_PERIOD = 3
 
 
 @dataclass(frozen=True)
@@ -79,7 +84,7 @@ class BalancedADM:
         work = self._plain_cost + 4 * size**2 * bool(for_y) + 5 * rows**2 * bool(for_rows)
         per_digit = 12 * (1 if for_y else 4) * (1 if for_rows else 5) * (1 if self.g else 10)
         frame = (for_y or 30 * work) + (for_rows or 30 * work)
-        return Estimate(3 * frame, work, per_digit * math.log10(10 / tol))
+        return Estimate(FRAMES * frame, work, per_digit * math.log10(10 / tol))
 
     def techniques(self) -> list[str]:
         for_y, for_rows = self._factor_costs
@@ -149,31 +154,28 @@ class BalancedADM:
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         blocks, other = self.blocks, self.blocks.other
-        f = ProxPart(other.form, other.nonsmooth.indices, None)
+        f = other.nonsmooth
         (y, x), lam = blocks.vectors(start, textbook=False), blocks.multiplier(start)
-        here = earlier = Position(x, blocks.other_operator.adjoint(lam) - other.form.linear, y, lam)
+        here = earlier = first = Position(x, blocks.other_operator.adjoint(lam) - other.form.linear, y, lam)
         bulks = np.array([bulk(blocks.form.terms[i]) if i in other.slacks else 1.0 for i in other.own + other.slacked])
         estimate = self.estimate(1e-6)
-        penalties = AdaptivePenalties(self._first_penalties, bulks, estimate.setup / 3 / estimate.per_iteration)
-        curvatures, floor, count = self._curvatures(y, 1.0), FIRST_FLOOR, 0
+        price = estimate.setup / FRAMES / estimate.per_iteration
+        penalties = AdaptivePenalties(self._first_penalties, bulks, price)
+        curvatures, floor, done = self._curvatures(y, 1.0), FIRST_FLOOR, 0
         while True:
             frame = self._frame(f, penalties.values, curvatures)
             for position, too_flat in self._run(f, frame, here):
                 if too_flat and floor < 1:
-                    floor *= 10
+                    floor *= 30
                     curvatures = self._curvatures(here.y, floor)
                     break
-                here, count = position, count + 1
+                here, done = position, done + 1
                 point = partial(blocks.point, here.y, here.x, here.lam, {}, here.subgradient)
                 yield Iterate(point, {"x": here.x, "y": here.y, "lam": here.lam})
-                if penalties.due(count):
-                    if not math.isfinite(length(here.x) + length(here.y) + length(here.lam)):
-                        return
-                    targets, earlier = _travel_ratios(f, here, earlier), here
+                if done >= min(price, 30) + SETTLING and penalties.due(done):
+                    targets, earlier = _targets(f, here, earlier, first), here
                     curvatures = self._curvatures(here.y, floor)
-                    flatter = any(
-                        3 * np.mean(new) < old for new, old in zip(curvatures, frame.curvatures, strict=True)
-                    )
+                    flatter = any(3 * np.mean(new) < old for new, old in zip(curvatures, frame.curvatures, strict=True))
                     if penalties.revise(targets) or flatter:
                         break
 
@@ -188,7 +190,8 @@ class BalancedADM:
         origin = start.x + steps * start.subgradient
         state, anderson = np.zeros(cuts[1] + start.lam.size), Anderson(MEMORY)
         last: tuple[Array, Array] | None = None
-        while True:
+        may_bend = not all(term.function.quadratic for term in self.g.terms)
+        for k in count():
             forward, v, w = origin + roots * state[: cuts[0]], state[cuts[0] : cuts[1]], state[cuts[1] :]
             x = f.prox(forward, steps)
             y, excess = start.y + Y.adjoint(v), A.apply(x) - b
@@ -197,9 +200,9 @@ class BalancedADM:
             if self.corrects:
                 y_bar = y - Y.adjoint(Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w))))
                 last, y, gradient = (y, gradient), y_bar, self.g.gradient(y_bar)
-            if last is not None:
+            if last is not None and may_bend and k % WATCH_PERIOD == 1:
                 turn = gradient - last[1]
-                too_flat = length(Y.apply(turn)) ** 2 > max(float(turn @ (y - last[0])), 0.0) * 1.1
+                too_flat = length(Y.apply(turn)) ** 2 > max(dot(turn, y - last[0]), 0.0) * 1.1
             last = (y, gradient)
             v = v - Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w_bar)))
             new_y = start.y + Y.adjoint(v)
@@ -215,6 +218,13 @@ def _weighted_rows(operator: Operator, weights: Weights) -> Operator:
     if isinstance(weights, np.ndarray):
         return chain(diagonal(np.sqrt(weights)), operator)
     return scale(operator, math.sqrt(weights))
+
+
+def _targets(f: ProxPart, now: Position, earlier: Position, first: Position) -> Array:
+    """The penalties that would balance each term. The recent travel is telling but erratic, so it has only a say."""
+    overall, recent = _travel_ratios(f, now, first), _travel_ratios(f, now, earlier)
+    with np.errstate(all="ignore"):
+        return overall * np.sqrt(np.clip(np.nan_to_num(recent / overall, nan=1.0), 0.1, 10.0))
 
 
 def _travel_ratios(f: ProxPart, now: Position, before: Position) -> Array:

@@ -71,7 +71,9 @@ class DualAscent:
         return {"strong_convexity": self.f.modulus, "operator_norm": norm_of(self.composed.operator)}
 
     def first_step(self) -> Step:
-        return Step(float(np.mean(self.row_steps)), "1/diag(A∇²f⁻¹Aᵀ) at first, then adapted", "the descent lemma holds")
+        return Step(
+            float(np.mean(self.row_steps)), "1/diag(A∇²f⁻¹Aᵀ) at first, then adapted", "the descent lemma holds"
+        )
 
     def techniques(self) -> list[str]:
         found = ["FISTA on the dual, with restarts and a step that adapts"]
@@ -89,7 +91,9 @@ class DualAscent:
     def _averages(self) -> bool:
         """An average would blur the zeros and bounds that a prox gave, and the objective cannot judge constraints."""
         exact = self.f.folded or not all(term.function.smooth for term in self.f.smooth.terms)
-        plain = all(self.form.kinds[i] != "prox" and self.form.terms[i].function.full_domain for i in self.composed.indices)
+        plain = all(
+            self.form.kinds[i] != "prox" and self.form.terms[i].function.full_domain for i in self.composed.indices
+        )
         return plain and not exact
 
     def iterate(self, start: Point) -> Iterator[Iterate]:

@@ -4,12 +4,9 @@ from collections.abc import Iterator
 from functools import partial
 from itertools import count
 
-import numpy as np
-
 from compose.arrays import Array
 from compose.backends.base import Iterate
 from compose.backends.gradient_adm import GradientADM
-from compose.backends.strongly_convex import find_cover
 from compose.backends.two_block import is_equation
 
 
@@ -35,7 +32,9 @@ class EGADM(GradientADM):
         if not composed or not all(is_equation(form.terms[index]) for index in composed):
             return None
         x, y = self.blocks.other, self.blocks.main
-        if not x.own or x.slacked or not y.own or find_cover(form, np.ones(form.size, dtype=bool), True, 1).mask[y.coordinates].all():
+        if not x.own or x.slacked or not y.own:
+            return None
+        if all(term.selection is not None and term.function.strong_convexity > 0 for term in y.smooth.terms):
             return None
         return "a prox block and a smooth block tied by a linear equation, with no strong convexity"
 

@@ -12,7 +12,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.backends.balanced_adm import BalancedADM
 from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.two_block import TwoBlocks, is_equation, isotropy, norm_of, unusable
+from compose.backends.two_block import TwoBlocks, is_equation, isotropy, norm_of, until_overflow, unusable
 from compose.canonical.form import Point
 
 
@@ -95,9 +95,9 @@ class GradientADM(Method):
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         if self._balanced:
-            return self._balanced.iterate(start)
+            return until_overflow(self._balanced.iterate(start))
         y, x = self.blocks.vectors(start, self.options.textbook)
-        return self.published(x, y, self.blocks.multiplier(start))
+        return until_overflow(self.published(x, y, self.blocks.multiplier(start)))
 
     def x_step(self, x: Array, pull: Array, tau: float) -> tuple[Array, Array]:
         """prox_{f/τ}(x + Aᵀpull/τ), and the subgradient of f that it finds."""

@@ -6,7 +6,6 @@ from functools import partial
 from compose.arrays import Array
 from compose.backends.ama_family import AlternatingMethod
 from compose.backends.base import Iterate, Step
-from compose.backends.strongly_convex import form_matrix
 
 
 class ProximalAMA(AlternatingMethod):
@@ -41,18 +40,18 @@ class ProximalAMA(AlternatingMethod):
     linearises = True
 
     def home_ground(self) -> str | None:
-        form, cover = self.form, self.cover
-        if not cover.complete or not form.indices("composed") or cover.indices != form.indices("smooth"):
+        form = self.form
+        smooth = [form.terms[index] for index in form.indices("smooth")]
+        if not smooth or not form.indices("composed") or any(term.selection is None for term in smooth):
             return None
-        dense = [term for index in cover.indices if (term := form.terms[index]).operator.selection() is None]
-        if dense or sum(form_matrix(form.terms[index].function) is not None for index in cover.indices) > 1:
-            return None
-        return "a strongly convex block with a cheap conjugate gradient"
+        if self.cover.complete and self.cover.indices == form.indices("smooth"):
+            return "a strongly convex block with a cheap conjugate gradient"
+        return None
 
     def published_steps(self) -> dict[str, Step]:
         split = self.split
         c = self.multiplier_step("c", 2, "0 < c < 2μ/‖A‖²")
-        steps = {"c": c, "sigma": self._sigma(c.value), "metric": self._metric("metric"), "theta": self._theta(c.value)}
+        steps = {"c": c, "sigma": self._sigma(c.value), "metric": self._metric(), "theta": self._theta(c.value)}
         if self.options.steps.keys() & {"c_limit", "metric_limit", "decay"}:
             metric = steps["metric"].value
             steps["c_limit"] = self.step("c_limit", c.value, "c", "0 < c_limit ≤ c", lambda v: 0 < v <= c.value)
@@ -72,16 +71,18 @@ class ProximalAMA(AlternatingMethod):
         margin, formula = (1.0, "1/(c‖B‖² + L₂)") if split.isotropy else (1.001, "1/(1.001c‖B‖² + L₂)")
         least = (c * split.squared_norm_B + split.L2 / 2) * (1 - 1e-12)
         default = 1 / (margin * c * split.squared_norm_B + split.L2 or 1.0)
-        return self.step("sigma", default, formula, "1/σ - c‖B‖² ≥ L₂/2", lambda sigma: 0 < sigma * least <= 1 or not least)
+        return self.step(
+            "sigma", default, formula, "1/σ - c‖B‖² ≥ L₂/2", lambda sigma: 0 < sigma * least <= 1 or not least
+        )
 
-    def _metric(self, name: str) -> Step:
+    def _metric(self) -> Step:
         split = self.split
         default = split.L1 / split.metric_unit if split.L1 else 0.0
 
         def valid(metric: float) -> bool:
             return metric * split.metric_unit >= split.L1 / 2 and (split.metric_unit > 0 or metric == 0)
 
-        return self.step(name, default, "the least with M₁ ⪰ L₁", "M₁ ⪰ L₁/2", valid)
+        return self.step("metric", default, "the least with M₁ ⪰ L₁", "M₁ ⪰ L₁/2", valid)
 
     def _theta(self, c: float) -> Step:
         """Pong's theorem allows over-relaxation when there are no smooth terms and M₁ = 0."""

@@ -48,7 +48,9 @@ class Response(ABC):
         """For each term, about the diagonal of the dual function's Hessian."""
         inverse = 1 / self.f.diagonal
         operators = [term.operator for term in self.composed.terms]
-        return [M.row_squares(inverse) if isinstance(inverse, np.ndarray) else inverse * M.row_squares() for M in operators]
+        return [
+            M.row_squares(inverse) if isinstance(inverse, np.ndarray) else inverse * M.row_squares() for M in operators
+        ]
 
 
 class SeparableResponse(Response):

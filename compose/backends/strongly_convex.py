@@ -257,11 +257,11 @@ class Cover:
         return folded
 
 
-def find_cover(form: Form, within: Array, gather: bool, spare_rows: int) -> Cover:
+def find_cover(form: Form, within: Array, gather: bool, eager: bool) -> Cover:
     """The strongly convex terms that cover the most coordinates of `within`, found without any factorisation.
 
     `gather` prefers one quadratic made of all the quadratic terms to a diagonal one that leaves some out. Least
-    squares counts as strongly convex if it has `spare_rows` more rows than columns.
+    squares with a tall matrix counts as strongly convex; if `eager`, so does that with a square one or a blur.
     """
     inside = [i for i, term in enumerate(form.terms) if within.all() or not term.operator.support()[~within].any()]
     quadratics = [index for index in inside if form.terms[index].function.quadratic]
@@ -269,13 +269,13 @@ def find_cover(form: Form, within: Array, gather: bool, spare_rows: int) -> Cove
     diagonal = Cover(DiagonalQuadratic, diagonals, _hessian_diagonal(form, diagonals) > 0)
     covers = [diagonal]
     if len(quadratics) > len(diagonals):
-        covers[0 if gather else 1 : 0] = _full_cover(form, quadratics, spare_rows)
+        covers[0 if gather else 1 : 0] = _full_cover(form, quadratics, eager)
     if not diagonal.complete:
         covers.append(_conjugable_cover(form, inside))
     return max(covers, key=lambda cover: np.count_nonzero(cover.mask))
 
 
-def _full_cover(form: Form, indices: list[int], spare_rows: int) -> list[Cover]:
+def _full_cover(form: Form, indices: list[int], eager: bool) -> list[Cover]:
     terms = [form.terms[index] for index in indices]
     if not all(term.function.has_hessian and math.isfinite(term.operator.entries) for term in terms):
         return []
@@ -286,7 +286,8 @@ def _full_cover(form: Form, indices: list[int], spare_rows: int) -> list[Cover]:
         return [] if (touched & ~mask).any() else [Cover(FullQuadratic, indices, mask)]
     squares = [term for index, term in zip(indices, terms, strict=True) if index not in plain]
     bare = np.logical_or.reduce([term.operator.support() for term in squares]) & ~mask
-    enough_rows = not bare.any() or sum(term.function.size for term in squares) >= bare.sum() + spare_rows
+    rows = sum(term.function.size for term in squares if eager or not term.operator.is_structured)
+    enough_rows = not bare.any() or rows >= np.count_nonzero(bare) + (not eager)
     affordable = np.count_nonzero(mask | bare) <= LARGEST_GRAM and sum(t.operator.entries for t in terms) <= 1e8
     return [Cover(FullQuadratic, indices, mask | bare)] if enough_rows and affordable else []
 

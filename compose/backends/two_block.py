@@ -1,13 +1,15 @@
 """A form as two blocks of variables tied by one linear equation, the shape that AMA and EGADM are written for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, takewhile
 
 import numpy as np
 
 from compose.arrays import Array, dot, length
+from compose.backends.base import Iterate
 from compose.backends.split import Duals, ProxPart, SmoothPart, assemble
+from compose.backends.stacked import finite
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box
 from compose.operators import Operator, Select, chain, identity, place, restrict, scale, transpose, vstack, zero
@@ -23,6 +25,11 @@ def unusable(form: Form) -> str | None:
         if kind != "smooth" and not term.function.has_prox:
             return f"the term {term.function.name} has neither a prox nor a gradient everywhere"
     return None
+
+
+def until_overflow(iterates: Iterator[Iterate]) -> Iterator[Iterate]:
+    """End a diverging run while its numbers are still ones that a prox can take."""
+    return takewhile(lambda iterate: finite(*iterate.names.values()), iterates)
 
 
 def isotropy(operator: Operator) -> float | None:
