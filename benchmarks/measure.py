@@ -50,10 +50,10 @@ def error_of(case: Case, values: Sequence[Any], optimum: float) -> float:
         return math.inf
 
 
-def best_time(run: Callable[[], Any], repeats: int = MOST_REPEATS) -> tuple[float, Any]:
+def best_time(run: Callable[[], Any]) -> tuple[float, Any]:
     """The least time of a few runs, and the last one's result."""
     times: list[float] = []
-    while len(times) < repeats and sum(times) + min(times, default=0.0) < REPEAT_SECONDS:
+    while len(times) < MOST_REPEATS and sum(times) + min(times, default=0.0) < REPEAT_SECONDS:
         gc.collect()
         start = time.perf_counter()
         result = run()

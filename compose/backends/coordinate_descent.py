@@ -112,6 +112,9 @@ class CoordinateDescent(Method):
             working, is_complete = self._choose(slack, working)
             state, gain = newton.step(state, gradient, working, self._forcing(shortfall) if is_complete else 1e-2)
             if gain:
+                if is_complete and (loss.is_quadratic or shortfall > 1e-3):
+                    # The end may be near, so shed the rounding that the arguments have gathered step by step.
+                    state = State.at(loss, state.x, loss.arguments(state.x))
                 gradient = loss.pull_back(state.slopes)
                 residual, slack = penalty.stationarity(state.x, gradient)
             decrement = dot(residual, residual / loss.scales)
@@ -128,7 +131,7 @@ class CoordinateDescent(Method):
     def _forcing(self, shortfall: float) -> float:
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
         enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
-        return max(enough, 1e-14 if self._loss.is_quadratic else 1e-3)
+        return max(enough, 1e-20 if self._loss.is_quadratic else 1e-3)
 
     def _point(self, state: State, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
@@ -145,7 +148,7 @@ class CoordinateDescent(Method):
             return working, True
         # Columns beyond the number of rows are dependent, and few of them can stay.
         rows = self._loss.rows
-        room = max(FEWEST_ENTERING, min(max(free, size // 20), max(abs(rows - free) // 4, free // 8)))
+        room = max(FEWEST_ENTERING, min(max(free, size // 12), max(abs(rows - free) // 2, free // 8)))
         wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
         if wanted > 0.8 * size:
             is_whole = working is not None and working.index.size == size

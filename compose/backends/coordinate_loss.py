@@ -31,7 +31,6 @@ class Loss(SmoothPart):
         self.is_quadratic = all(term.function.quadratic for term in self.terms)
         self.is_separable = all(term.function.separable for term in self.terms)
         self._compressed: dict[int, Matrix] = {}
-        self._last_gathered: dict[int, tuple[Array, Array]] = {}
 
     @cached_property
     def scales(self) -> Array:
@@ -52,26 +51,11 @@ class Loss(SmoothPart):
         operator = self.terms[at].operator
         everything = index.size == self.form.size
         if operator.is_dense:
-            return to_dense(operator.matrix()) if everything else self._gathered(at, index)
+            return to_dense(operator.matrix() if everything else operator.columns(index))
         if at not in self._compressed:
             self._compressed[at] = operator.csc if isinstance(operator, Sparse) else sp.csc_array(operator.matrix())
         chosen = self._compressed[at] if everything else self._compressed[at][:, index]
         return chosen.toarray() if chosen.shape[0] * index.size <= max(FEW_ENTRIES, 3 * chosen.nnz) else chosen
-
-    def _gathered(self, at: int, index: Array) -> Array:
-        """Reading a column of a row-major array is slow, so those of the last working set are used again."""
-        operator = self.terms[at].operator
-        missing = np.ones(index.size, dtype=bool)
-        if at in self._last_gathered:
-            known, old = self._last_gathered[at]
-            places = np.minimum(np.searchsorted(known, index), known.size - 1)
-            rows, missing = old.take(places, axis=0), known[places] != index
-        else:
-            rows = np.empty((index.size, operator.shape[0]))
-        if missing.any():
-            rows[missing] = to_dense(operator.columns(index[missing])).T
-        self._last_gathered[at] = index, rows
-        return rows.T
 
 
 class WorkingSet:

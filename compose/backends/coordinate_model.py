@@ -51,7 +51,7 @@ class ModelSolver:
         floor = FLAT * working.scales
         can_factor = size <= MOST_GRAM
         is_small = size <= MOST_WITHOUT_SWEEPS and cost <= CHEAP_GRAM
-        prefers_gram = is_small or self._wants_gram or cost <= -1.5 * math.log(forcing) * working.sweep_cost
+        prefers_gram = is_small or self._wants_gram or cost <= -0.5 * math.log(forcing) * working.sweep_cost
         if working.loss.is_separable and not (can_factor and prefers_gram):
             hessian = Hessian.of_columns(*working.stacked(hessians), working.ridge(hessians), working.least_curvature)
             target = forcing * _decrement(penalty, x, gradient, np.maximum(hessian.diagonal, floor))
