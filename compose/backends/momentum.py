@@ -1,5 +1,6 @@
 """Forward-backward steps with momentum, restarts and a step that adapts: the engine of the accelerated methods."""
 
+import copy
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from compose.arrays import Array, dot, length
+from compose.backends.mixed_precision import mixed_precision
 from compose.backends.split import SmoothPart
 
 #: A step grows towards the length at which the function would use this share of the descent lemma's allowance.
@@ -14,6 +16,7 @@ AIMED_SHARE = 0.6
 MOST_GROWTH = 2.0
 GROWTH = 1.15
 MOST_BACKTRACKS = 200
+EARLY_ITERATIONS = 30
 
 
 class Momentum:
@@ -28,6 +31,10 @@ class Momentum:
         self._t = (1 + math.sqrt(1 + 4 * previous**2)) / 2
         return (previous - 1) / self._t
 
+    def coming_weight(self, overshot: bool) -> float:
+        """What `next_weight` would give."""
+        return copy.copy(self).next_weight(overshot)
+
 
 @dataclass(frozen=True)
 class Stride:
@@ -36,6 +43,12 @@ class Stride:
     x: Array
     forward: Array
     step: float
+    #: The fall in the objective that the descent lemma promised, relative to the objective's known parts.
+    fall: float
+
+    def ripeness(self, iteration: int, tol: float) -> bool | None:
+        """False while a test is pointless. Later ones are left to the driver, which needs them to see a stall."""
+        return False if iteration < EARLY_ITERATIONS and self.fall > 10 * tol else None
 
 
 def local_step(smooth: SmoothPart, x: Array) -> float:
@@ -66,11 +79,11 @@ def accelerated_strides(
     The step backtracks until the descent lemma holds, and grows by at most `growth()` while there is room, so it needs
     no Lipschitz constant. An iteration applies each operator once, and its adjoint once.
     """
-    momentum = Momentum()
+    smooth, momentum = mixed_precision(smooth), Momentum()
     arguments = smooth.arguments(x)
     base, base_arguments = x, arguments
     step = local_step(smooth, x)
-    shortest, longest = step / 100, step * 1e12
+    shortest, longest, fallen = step / 100, step * 1e12, 0.0
     while True:
         value, slopes = smooth.evaluate(base_arguments)
         gradient = smooth.pull_back(slopes)
@@ -79,6 +92,11 @@ def accelerated_strides(
             new = backward(forward, step, base)
             new_arguments = smooth.arguments(new)
             move = new - base
+            if smooth.is_distributed:
+                # One pass then serves both this trial and, if it is accepted, the next gradient.
+                weight = momentum.coming_weight(overshot=dot(move, new - x) < 0)
+                for term, u, old in zip(smooth.terms, new_arguments, arguments, strict=True):
+                    term.function.foresee([u, u + weight * (u - old)])
             allowed = dot(move, move) / (2 * step)
             excess = smooth.excess(base_arguments, value, slopes, new_arguments) if allowed else 0.0
             if excess <= allowed * (1 + 1e-9):
@@ -86,7 +104,8 @@ def accelerated_strides(
             step *= min(0.7, max(0.01, allowed / excess)) if math.isfinite(excess) else 0.1
         else:
             return
-        yield Stride(new, forward, step)
+        fallen += allowed
+        yield Stride(new, forward, step, allowed / (abs(value) + fallen or 1.0))
         room = math.sqrt(AIMED_SHARE * allowed / excess) if excess > 0 else math.inf if allowed else 1.0
         step = min(max(step * min(max(room, 1.0), growth()), min(step, shortest)), longest)
         advance = new - x

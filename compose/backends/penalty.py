@@ -91,7 +91,10 @@ def _secant(term: Term, entry: float) -> float:
     if not (function.homogeneous or math.isfinite(function.lipschitz)):
         reach = min(reach, 1.0)  # Farther out, an exponential says nothing of its slope near a solution.
     probe = function.nearest(reach * _wiggle(function.size))
-    secant = length(function.subgradient(probe)) / (reach * math.sqrt(function.size))
+    distance = reach * math.sqrt(function.size)
+    # A norm's value gives its slope, and for a matrix costs far less than a subgradient.
+    slope = function.value(probe) / distance if function.homogeneous else 0.0
+    secant = (slope if slope > 0 else length(function.subgradient(probe))) / distance
     return secant if math.isfinite(secant) else 0.0
 
 

@@ -28,6 +28,7 @@ class PPG(Method):
     assumptions = "A smooth part, and terms that have a prox once their linear maps are set aside."
     step_names = ("beta", "tau", "gamma")
     conditioning = ("eliminate", "centre", "gram", "scale")
+    takes_distributed = True
     recurrence = (
         r"y^{+} = \mathrm{prox}_{P^*/\tau}\left(y + \left(M(z - \beta\,(\nabla h(z) + M^{\top}y)) - b\right)/\tau\right)",
         r"z^{+} = z - \gamma\beta\,(\nabla h(z) + M^{\top}y^{+})",
@@ -116,6 +117,6 @@ class PPG(Method):
 
     def _accelerated(self, start: Point) -> Iterator[Iterate]:
         inner = self._inner(self.saddle, self.saddle.split.stacked_dual(start))
-        for stride in accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth):
+        for k, stride in enumerate(accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth)):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)
-            yield Iterate(point, {"z": stride.x, "y": inner.y})
+            yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.ripeness(k, self.options.tol))

@@ -23,6 +23,7 @@ class ProximalGradient(Method):
     assumptions = "A smooth part, and nonsmooth terms whose sum has a prox."
     step_names = ("step",)
     conditioning = ("eliminate", "affine_set", "centre", "gram", "scale")
+    takes_distributed = True
     recurrence = (r"x^{+} = \mathrm{prox}_{tg}\left(x - t\nabla f(x)\right)",)
 
     @property
@@ -45,7 +46,11 @@ class ProximalGradient(Method):
         nonsmooth = ProxPart(self.form, self.form.indices("prox"))
         sweeps = 20 * (CALL_COST + self.form.size)
         work = self.smooth.operator_cost + self.smooth.prox_cost + nonsmooth.prox_cost + sweeps
-        iterations = 300 if self.smooth.operator_cost > 1e5 or len(self.smooth.terms) > 1 else 100
+        # A map or a coupled function brings in a condition number that nothing cheap can foresee.
+        plain = all(
+            term.function.separable and term.operator.entries <= term.function.size for term in self.smooth.terms
+        )
+        iterations = 30 if plain else 200
         return Estimate(5 * work, work, iterations * (30 if self._as_published else 1))
 
     def constants(self) -> dict[str, float]:
@@ -86,8 +91,9 @@ class ProximalGradient(Method):
 
     def _accelerated(self, x: Array) -> Iterator[Iterate]:
         g = ProxPart(self.form, self.form.indices("prox"), 0.01 * self.options.tol)
-        for stride in accelerated_strides(self.smooth, lambda v, t, _: g.prox(v, t), x):
-            yield Iterate(partial(self._point, g, stride.x, stride.forward, stride.step), {"x": stride.x})
+        for k, stride in enumerate(accelerated_strides(self.smooth, lambda v, t, _: g.prox(v, t), x)):
+            point = partial(self._point, g, stride.x, stride.forward, stride.step)
+            yield Iterate(point, {"x": stride.x}, stride.ripeness(k, self.options.tol))
 
     def _point(self, g: ProxPart, x: Array, forward: Array, step: float) -> Point:
         return assemble(self.form, x, g.duals((forward - x) / step))

@@ -81,11 +81,11 @@ class Reflections:
     def estimate(self) -> Estimate:
         blocks = self.blocks
         functions = [term.function for term in self.form.terms]
-        iterations = 60.0 if blocks.kept else 100.0
+        iterations = 50.0 if blocks.kept else 80.0
         if len(blocks.split) > 1:
             iterations *= 1.5
-        if all(function.polyhedral for function in functions):
-            iterations *= 3 if blocks.quadratic_bulk else 10
+        if all(function.polyhedral for function in functions) and not any(f.quadratic for f in functions):
+            iterations *= 10
         if not blocks.split:
             iterations = 2.0
         acceleration = (16 + 6 * self.memory) * self._rows + 20 * CALL_COST if self.memory else 0.0
