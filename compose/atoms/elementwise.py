@@ -116,7 +116,7 @@ class Elementwise(ConvexAtom):
             return 1.0
         ratios = (Y / weights).ravel()
         scale = interval_scale(ratios, *self.slopes)
-        if self.closed_dual or np.isfinite(self.conjugate_entries(self.nearest_dual(scale * ratios))).all():
+        if self.closed_dual or (scale == 1 and np.isfinite(self.conjugate_entries(ratios)).all()):
             return scale
         scale *= 1 - 1e-9  # No scale is largest at an open end.
         return scale if np.isfinite(self.conjugates(scale * ratios[:, None])).all() else 0.0

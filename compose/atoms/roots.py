@@ -66,7 +66,7 @@ def solve_increasing(equation: Equation, low: Weights, high: Weights, start: Arr
                 kept = np.flatnonzero(going)
                 if not kept.size:
                     break
-                state = (index, x, lows, highs, step, trial, least, last, allowed)
+                state: tuple[Array, ...] = (index, x, lows, highs, step, trial, least, last, allowed)
                 index, x, lows, highs, step, trial, least, last, allowed = (item[kept] for item in state)
                 data = tuple(item[kept] if isinstance(item, np.ndarray) and item.ndim else item for item in data)
             trusted = (lows <= trial) & (trial <= highs) & (step < allowed + 16 * least)
@@ -134,7 +134,7 @@ class _MultiplierSearch:
                 break
             step = np.abs(excess * ((trial - previous) / (previous_excess - excess)))
             step = np.maximum(step, 4 * EPSILON * trial)
-            state = (index, trial, excess, low, high, step, last, allowed)
+            state: tuple[Array, ...] = (index, trial, excess, low, high, step, last, allowed)
             index, previous, previous_excess, low, high, step, last, allowed = (item[kept] for item in state)
             trial = previous + np.copysign(step, previous_excess)
             trusted = (low < trial) & (trial < high) & (step < allowed)

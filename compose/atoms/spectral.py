@@ -325,7 +325,7 @@ class NegLogDet(OfEigenvalues):
         if edge.any():
             # Through the prox, the small eigenvalues would be lost beside the large, and the conjugate with them.
             spectrum, rebuild = self._decomposed(-inside[edge])
-            spectrum = np.maximum(spectrum, 1e-10 * np.abs(spectrum).max(axis=1, keepdims=True) + 1e-150)
+            spectrum = np.maximum(spectrum, 1e-12 * np.abs(spectrum).max(axis=1, keepdims=True) + 1e-150)
             inside[edge], values[edge] = -rebuild(spectrum), -np.log(spectrum).sum(axis=1) - self.n
         return inside, values
 

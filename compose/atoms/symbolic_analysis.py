@@ -58,6 +58,14 @@ def proves_nonnegative(expression: Any, low: Any, high: Any) -> bool:
     return bool(attempt(lambda: any(_sign(form) > 0 for form in _forms(expression.subs(X, point)))))
 
 
+def _proves_convex(piece: Piece) -> bool:
+    """Term by term if that will do, since a common denominator can be far harder to sign than its parts."""
+    terms = sympy.Add.make_args(piece.expression)
+    if len(terms) > 1 and all(proves_nonnegative(term.diff(X).diff(X), piece.low, piece.high) for term in terms):
+        return True
+    return proves_nonnegative(piece.derivatives[2].expression, piece.low, piece.high)
+
+
 def _extremes(piece: Piece, points: Array, side: float) -> list[float]:
     """Where the curvature seems least (side 1) or greatest (-1): the best local extremes, each zoomed in on."""
     curvature = piece.derivatives[2]
@@ -207,7 +215,7 @@ def _analyse(given: Any, symbol: Any) -> Analysis:
     ranges = [_curvature_range(piece, refusal) for piece in pieces]
     for before, after in pairwise(pieces):
         _check_joint(before, after, refusal)
-    proven = all(p.exact and proves_nonnegative(p.derivatives[2].expression, p.low, p.high) for p in pieces)
+    proven = all(piece.exact and _proves_convex(piece) for piece in pieces)
     modulus = min(_proven_modulus(piece, least) for piece, (least, _) in zip(pieces, ranges, strict=True))
     first, slope = pieces[0], pieces[0].derivatives[1].expression
     return Analysis(

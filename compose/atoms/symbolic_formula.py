@@ -57,9 +57,20 @@ def attempt(work: Callable[[], Result], calls: int = 500_000) -> Result | None:
         return None
 
 
-def _saturating(context: Any, function: Callable[[Any], Any]) -> Callable[[Any], Any]:
-    """Keeps a tower of exponentials from asking for more digits than there is memory."""
-    return lambda z: function(context.inf * context.sign(z) if abs(z) > context.mpf(2) ** 1100 else z)
+def _in_context(context: Any, expression: Any) -> Callable[..., Any]:
+    """The expression in mpmath. Arguments far beyond the floats count as infinite, or exp(exp(u)) would never end."""
+    vast = context.mpf(2) ** 1100
+
+    def saturating(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *zs: function(*(context.inf * context.sign(z) if abs(z) > vast else z for z in zs))
+
+    names = {name: getattr(context, name) for name in dir(mpmath) if hasattr(context, name)}
+    used = {node.func.__name__ for node in expression.atoms(sympy.Function)} | {"exp"}
+    names |= {name: saturating(names[name]) for name in used - {"log", "asinh", "acosh"} if name in names}
+    names["raised"] = lambda base, exponent: names["exp"](exponent * context.log(base))
+    raised = sympy.Function("raised")
+    expression = expression.replace(lambda node: node.is_Pow and node.exp.has(X), lambda node: raised(*node.args))
+    return sympy.lambdify(X, expression, [names, "mpmath"], cse=True)
 
 
 def _one_plus(node: Any) -> bool:
@@ -86,9 +97,7 @@ class Formula:
         if digits not in self._precise:
             context = mpmath.mp.clone()  # mpmath's own precision is shared by all threads.
             context.dps = digits
-            names = {name: getattr(context, name) for name in dir(mpmath) if hasattr(context, name)}
-            names |= {name: _saturating(context, names[name]) for name in ("exp", "cosh", "sinh")}
-            self._precise[digits] = context, sympy.lambdify(X, self.expression, [names, "mpmath"], cse=True)
+            self._precise[digits] = context, _in_context(context, self.expression)
         context, function = self._precise[digits]
         try:
             value = context.convert(function(context.mpf(x if isinstance(x, float) else sympy.N(x, digits))))

@@ -245,3 +245,16 @@ def test_sublevel_projection_and_multipliers(name, scale, rng):
     # The multipliers turn the constraint into a penalty with the same minimiser.
     penalty = WeightedSum(atom, function.multipliers(point, y), ROWS, width, function.strided)
     assert norm(penalty.prox(point + y, 1.0) - point) <= 1e-8 * size
+
+
+@every_atom
+def test_a_nearly_normal_dual_moves_no_further_than_its_error(name):
+    atom, width = example(name)
+    rng = np.random.default_rng(1)
+    for function in (Epigraph(atom, ROWS, width), Sublevel(atom, 1.5, ROWS, width)):
+        v = normal(function, rng, 2.0)
+        point = function.nearest(v)
+        y = v - point + normal(function, rng, 1e-13)
+        inside, support = function.dual_point(y, point + normal(function, rng, 1e-13))
+        assert norm(inside - y) <= 1e-10 * norm(v)
+        assert abs(support - inside @ point) <= 1e-10 * norm(v) ** 2

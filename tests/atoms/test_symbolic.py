@@ -127,6 +127,12 @@ def test_endless_work_is_cut_short_in_any_thread():
         assert pool.submit(attempt, endless, 10_000).result() is None
 
 
+def test_a_tower_of_powers_is_analysed():
+    with pytest.warns(ComposeWarning):
+        atom = made(sympy.cosh(x) ** sympy.cosh(x))
+    np.testing.assert_allclose(atom.values(np.array([[1.0], [1e300]])), [math.cosh(1) ** math.cosh(1), np.inf])
+
+
 def test_sympy_loads_only_on_use():
     code = "import sys, compose.functions; sys.exit('sympy' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
