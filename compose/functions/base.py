@@ -1,7 +1,8 @@
 """What a term of the intermediate form holds: a closed convex function of one flat vector."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -38,6 +39,8 @@ class Function:
     quadratic: bool = False
     #: Piecewise linear-quadratic.
     polyhedral: bool = False
+    #: A sum over rows that are held elsewhere: each new point takes a pass over them.
+    distributed: bool = False
 
     @property
     def lipschitz(self) -> float:
@@ -69,6 +72,9 @@ class Function:
 
     def value_and_gradient(self, u: Array) -> tuple[float, Array]:
         return self.value(u), self.gradient(u)
+
+    def foresee(self, points: Sequence[Array]) -> None:
+        """Notice that these points will be asked about, for a function that can take them all in one pass."""
 
     def subgradient(self, u: Array) -> Array:
         """For an indicator, zero; with only a prox, an exact subgradient at a point very near `u`."""
@@ -116,6 +122,11 @@ class Function:
             return self.prox(u, 1.0)
         raise self._lacks("projection on its domain")
 
+    @cached_property
+    def is_gauge(self) -> bool:
+        """Whether it is homogeneous and never negative, as `max` is not, so that its duals may shrink towards zero."""
+        return self.homogeneous and self.conjugate(np.zeros(self.size)) == 0
+
     def conjugate(self, y: Array) -> float:
         """f*(y), infinite outside its domain (up to rounding)."""
         inside, value = self.dual_point(y, np.zeros(self.size))
@@ -136,6 +147,10 @@ class Function:
         point = self.prox(far, step)
         inside = (far - point) / step
         return inside, 0.0 if self.homogeneous else dot(inside, point) - self.value(point)
+
+    def dual_summands(self, y: Array, u: Array) -> Array:
+        """A vector as large, entry by entry, as what the dual adds up: itself, unless it is a sum over hidden rows."""
+        return y
 
     def dual_scale(self, y: Array) -> float:
         """The largest s in [0, 1] with s·y in dom f*. Never too large; 0 if there is none or it is unknown."""

@@ -79,12 +79,17 @@ class Dual:
         """The duality gap of a projected dual, taking x for the solution in the residual's share of it."""
         return self.complementarity() + dot(np.abs(self.residual), np.abs(self.primal.x))
 
+    @cached_property
+    def _summands(self) -> list[Array]:
+        terms = zip(self.form.terms, self.ys, self.primal.arguments, strict=True)
+        return [term.function.dual_summands(y, u) for term, y, u in terms]
+
     def magnitude(self, columns: Array) -> Array:
         """The size of the terms that the residual adds up, in these coordinates."""
         total = np.abs(self.form.linear[columns])
-        for term, y in zip(self.form.terms, self.ys, strict=True):
+        for term, y in zip(self.form.terms, self._summands, strict=True):
             operator = term.operator
-            if columns.size <= FEW_COLUMNS and operator.is_dense and operator.cost > 1e5:
+            if columns.size <= FEW_COLUMNS and operator.cost > max(1e5, 4 * columns.size * y.size):
                 total += np.abs(y) @ abs(operator.columns(columns))
             else:
                 total += operator.adjoint_magnitude(y)[columns]
@@ -93,7 +98,7 @@ class Dual:
     def rough_residual(self) -> float:
         """The residual's length beside what it would be if nothing cancelled. It takes no pass over the data."""
         size = np.abs(self.form.linear)
-        for lengths, y in zip(self.primal.scales.by_term, self.ys, strict=True):
+        for lengths, y in zip(self.primal.scales.by_term, self._summands, strict=True):
             size = size + lengths * (length(y) / math.sqrt(max(y.size, 1)))
         columns = self.primal.scales.columns
         return length(self.residual / columns) / (length(size / columns) or 1.0)
@@ -126,11 +131,11 @@ class Dual:
             if index not in self.conjugates and function.full_domain and (function.homogeneous or function.separable)
         }
         factor = 1.0 if self.form.linear.any() else min(scales.values(), default=1.0) or 1.0
-        inside = {index: 0.0 for index, scale in scales.items() if scale >= factor and functions[index].homogeneous}
+        inside = {index: 0.0 for index, scale in scales.items() if scale >= factor and functions[index].is_gauge}
         if factor == 1:
             return Dual(self.primal, self.ys, self.conjugates | inside, self.residual)
         for index, value in self.conjugates.items():
-            if functions[index].quadratic or functions[index].homogeneous:
+            if functions[index].quadratic or functions[index].is_gauge:
                 inside[index] = factor**2 * value
         return Dual(self.primal, [factor * y for y in self.ys], inside, factor * self.residual)
 
@@ -217,5 +222,5 @@ class Absorbers:
 
 def zero_dual(primal: Primal) -> Dual:
     functions = enumerate(term.function for term in primal.form.terms)
-    known = {index: 0.0 for index, f in functions if f.homogeneous or f.quadratic}
+    known = {index: 0.0 for index, f in functions if f.quadratic or f.is_gauge}
     return Dual(primal, [np.zeros(u.size) for u in primal.arguments], known, primal.form.linear).projected
