@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -17,6 +18,7 @@ from compose.canonical.model import Compiled, Model
 from compose.errors import ComposeWarning, DataError
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
 from compose.expressions.base import UsageError
+from compose.memory import Memory, Request, starting_point
 from compose.planner import Choice
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
@@ -44,10 +46,8 @@ class Problem:
         self.status: str | None = None
         self.value: float | None = None
         self.result: Result | None = None
-        self._interrupted = False
-        #: The last solution, and the signature of the form that its duals belong to.
-        self._warm: tuple[Point, list[Any]] | None = None
-        self._last_request: tuple[Methods, float, bool, Mapping[str, float] | None] = ("auto", 1e-6, False, None)
+        self._memory: Memory | None = None
+        self._interrupted = self._on_path = False
 
     @property
     def objective(self) -> Objective:
@@ -72,13 +72,13 @@ class Problem:
 
     def plan(self, method: Methods = "auto", textbook: bool = False, steps: Mapping[str, float] | None = None) -> Plan:
         """Classify the terms and choose a method, without solving."""
-        return Plan(self._model, *self._choose(method, 1e-6, textbook, steps))
+        return Plan(self._model, *self._choose(Request(method, textbook=textbook, steps=steps)))
 
     def explain(self, method: Methods | None = None, textbook: bool = False) -> str:
         """The plan in words. After a solve, and with no arguments, the plan of that solve and how it went."""
-        if method is not None or textbook or self.result is None:
+        if method is not None or textbook or self.result is None or self._memory is None:
             return self.plan(method or "auto", textbook).explain()
-        plan = Plan(self._model, *self._choose(*self._last_request))
+        plan = Plan(self._model, *self._choose(self._memory.request))
         return as_text({**plan._sections(), "Last solve": self.result._rows()})
 
     def solve(
@@ -102,7 +102,8 @@ class Problem:
         started = time.perf_counter()
         if callback is not None and not callable(callback):
             raise UsageError(f"callback must be a function of one state, not {callback!r:.60}.")
-        compiled, choice = self._choose(method, tol, textbook, steps)
+        request = Request(method, tol, textbook, copy(steps))
+        compiled, choice = self._choose(request)
         limits = checked_limits(max_iter, time_limit, started, choice.options)
         if verbose:
             print(Plan(self._model, compiled, choice).explain())
@@ -119,11 +120,14 @@ class Problem:
             return isinstance(stop, bool | np.bool_) and bool(stop)
 
         driver = Driver(choice, limits, observe, watchful=callback is not None)
+        versions = self._model.parameter_versions
+        may_be_solved = self._memory is None or self._memory.parameter_versions == versions
         try:
-            outcome = driver.run(self._start(compiled, warm_start and not textbook))
+            outcome = driver.run(self._start(compiled, warm_start and not textbook), may_be_solved)
         finally:
             display.close()
-        self._last_request = (method, tol, textbook, steps)
+        point = outcome.found.point if outcome.has_point else None
+        self._memory = Memory(request, choice.decision, compiled.operators, choice.form.signature, versions, point)
         result = self._publish(compiled, outcome, tol, history, started)
         if verbose:
             print(as_text({"Result": result._rows()}))
@@ -134,13 +138,17 @@ class Problem:
         if not any(parameter is known for known in self._model.parameters):
             raise DataError(f"{parameter!r:.60} is not a parameter of this problem. Pass a Parameter that it uses.")
         results = []
-        for value in with_bar(list(values), f"path over {parameter.name}"):
-            parameter.value = value
-            self.solve(**options)
-            assert self.result is not None
-            results.append(self.result)
-            if self._interrupted:
-                break
+        try:
+            for value in with_bar(list(values), f"path over {parameter.name}"):
+                parameter.value = value
+                self.solve(**options)
+                assert self.result is not None
+                results.append(self.result)
+                self._on_path = True
+                if self._interrupted:
+                    break
+        finally:
+            self._on_path = False
         return results
 
     def iterate(
@@ -157,36 +165,27 @@ class Problem:
         limit, stop it yourself.
         """
         started = time.perf_counter()
-        compiled, choice = self._choose(method, 1e-6 if tol is None else tol, textbook, steps)
+        compiled, choice = self._choose(Request(method, 1e-6 if tol is None else tol, textbook, steps))
         limits = checked_limits(max_iter, None, started, choice.options)
         return (
             State(progress, record_of(progress, self._objective.sign, time.perf_counter() - started), compiled)
             for progress in stepped(choice.form, choice.entrant, self._start(compiled, not textbook), limits, tol)
         )
 
-    def _choose(
-        self, method: Methods, tol: float, textbook: bool, steps: Mapping[str, float] | None
-    ) -> tuple[Compiled, Choice]:
-        options = checked_options(tol, textbook, steps)
-        compiled = self._model.compiled(options.textbook)
-        choice = Choice(compiled.regrouped.form, method, options)
-        for name, step in choice.entrant.method.steps().items() if steps else ():
+    def _choose(self, request: Request) -> tuple[Compiled, Choice]:
+        options = checked_options(request.tol, request.textbook, request.steps)
+        compiled = self._model.compiled(options.textbook, constants_checked=self._on_path)
+        precedent = self._memory.precedent(compiled, request) if self._memory else None
+        choice = Choice(compiled.regrouped.form, request.method, options, precedent)
+        for name, step in choice.entrant.method.steps().items() if options.steps else ():
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
-                message = (
-                    f"The step {name} = {step.value:g} is outside the theorem's range {condition}: it may diverge."
-                )
-                warnings.warn(message, ComposeWarning, stacklevel=3)
+                message = f"The step {name} = {step.value:g} is outside the theorem's range {condition}."
+                warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=3)
         return compiled, choice
 
     def _start(self, compiled: Compiled, warm: bool) -> Point:
-        form = compiled.regrouped.form
-        if not warm or all(variable.value is None for variable in self._model.variables):
-            return form.origin()
-        with np.errstate(all="ignore"):
-            x = np.nan_to_num(form.tightened(compiled.lowered.layout.starting_point()), posinf=0.0, neginf=0.0)
-        fits = self._warm is not None and self._warm[1] == form.signature
-        return Point(x, self._warm[0].duals if self._warm and fits else form.origin().duals)
+        return starting_point(self._model, compiled, self._memory) if warm else compiled.regrouped.form.origin()
 
     def _publish(
         self, compiled: Compiled, outcome: Outcome, tol: float, history: list[Record], started: float
@@ -194,13 +193,12 @@ class Problem:
         found, sign = outcome.found, self._objective.sign
         status, advice = status_and_advice(outcome, tol)
         last = record_of(Progress(outcome.iterations, outcome.methods[-1], found, None), sign, 0.0)
-        has_point = status not in ("infeasible", "unbounded") and bool(np.isfinite(found.primal.x).all())
+        has_point = outcome.has_point
         values = {v: compiled.lowered.layout.read(found.primal.x, v) if has_point else None for v in self.variables()}
         for variable, value in values.items():
             variable.store(None if value is None else value.copy())
         for constraint, dual in compiled.multipliers(found.point) if self._constraints else ():
             constraint.dual_value = dual[()] if has_point and dual is not None else None
-        self._warm = (found.point, compiled.regrouped.form.signature) if has_point else None
         self._interrupted = outcome.ending == "Ctrl-C"
         self.status = status
         self.value = {"infeasible": sign * math.inf, "unbounded": -sign * math.inf}.get(status, float(last.objective))
@@ -227,7 +225,8 @@ class Problem:
         return self.result
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_model"}
+        memory = self._memory and replace(self._memory, operators=[])
+        return {name: value for name, value in vars(self).items() if name != "_model"} | {"_memory": memory}
 
     def _repr_latex_(self) -> str:
         return model_latex(self._objective, self._constraints)._repr_latex_()

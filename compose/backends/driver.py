@@ -33,7 +33,7 @@ DEFAULT_ITERATIONS = 100_000
 #: While a run has cost less than this (about 20 ms), it aims this far below `tol`, for the sake of x and the duals.
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a rate is believed, and before a run with no progress is given up.
-LEAST_TRIAL, PATIENCE = 100, 4000
+LEAST_TRIAL, PATIENCE = 50, 4000
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,10 @@ class Outcome:
     lower_bound: float
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def has_point(self) -> bool:
+        return self.ending not in ("infeasible", "unbounded") and bool(np.isfinite(self.found.primal.x).all())
+
 
 class Driver:
     """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
@@ -106,7 +110,7 @@ class Driver:
         self.certificate = Certificate(self.form, self.tol)
         self._strategy, self._observe, self._watchful = strategy, observe, watchful
         self._iterations, self._work = 0, 0.0
-        self._methods: list[str] = []
+        self._methods = [strategy.entrant.method.name]
         self._notes: list[str] = []
         self._best: Assessment | None = None
         self._latest: Assessment | None = None
@@ -116,18 +120,19 @@ class Driver:
     def _successors(self) -> list[Successor]:
         return self._strategy.successors()
 
-    def run(self, start: Point) -> Outcome:
+    def run(self, start: Point, may_be_solved: bool = False) -> Outcome:
+        """With `may_be_solved` the starting point is tested before the first iteration."""
         self._current = lambda: start
         with np.errstate(all="ignore"):
             try:
-                ending = self._relay(self._strategy.entrant, start)
+                ending = self._relay(start, may_be_solved and bool(start.x.any()) and not self.limits.literal)
             except KeyboardInterrupt:
                 ending = "Ctrl-C"
             return self._conclude(ending)
 
-    def _relay(self, entrant: Entrant, start: Point) -> Ending:
-        self._methods.append(entrant.method.name)
-        if start.x.any() and not self.limits.literal and self.limits.iterations != 0:
+    def _relay(self, start: Point, test_start: bool) -> Ending:
+        entrant = self._strategy.entrant
+        if test_start:
             self._test(start, self.tol, 0.2 * entrant.estimate.total + CHEAP_WORK)
             if self._has_passed:
                 return "optimal"
@@ -169,7 +174,8 @@ class Driver:
             if not (due or self._watchful):
                 continue
             # A repair is not worth more than the iterations that it would save.
-            worth = cost * (schedule.remaining(self._aim, count) + 0.1 * count) if state.ripe is None else math.inf
+            saving = cost * (min(schedule.remaining(self._aim, count), count) + 0.1 * count)
+            worth = math.inf if state.ripe or self._aim < self.tol else saving
             point = self._current()
             found = self._test(point, self._aim, min(self._effort, worth) if due else 0.0)
             if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
@@ -194,7 +200,7 @@ class Driver:
 
     @property
     def _aim(self) -> float:
-        cheap = self._work < CHEAP_WORK and not self.limits.literal
+        cheap = self._work + 10 * self.certificate.cost < CHEAP_WORK and not self.limits.literal
         return max(self.tol * CHEAP_AIM, min(self.tol, 1e-11)) if cheap else self.tol
 
     @property
@@ -241,7 +247,7 @@ class Driver:
         # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
         rival = self._successors[0]
         if rival.dependable:
-            return spent > 0.5 * rival.estimate.total and left > rival.estimate.total
+            return spent > 0.5 * max(rival.estimate.total, CHEAP_WORK) and left > max(rival.estimate.total, CHEAP_WORK)
         return count > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:

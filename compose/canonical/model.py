@@ -21,6 +21,8 @@ from compose.expressions import (
     check_data,
     walk,
 )
+from compose.expressions.row_totals import RowTotal, check_rows
+from compose.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,11 @@ class Compiled:
 
     lowered: Lowered
     regrouped: Rewritten
+
+    @property
+    def operators(self) -> list[Operator]:
+        """The model's maps. Those that hold no parameter stay the same objects from one compilation to the next."""
+        return [term.operator for term in self.lowered.form.terms]
 
     def multipliers(self, point: Point) -> list[tuple[Constraint, Array | None]]:
         """The constraints' dual values, from a point of the regrouped form."""
@@ -53,17 +60,24 @@ class Model:
     @cached_property
     def _canonicalizer(self) -> Canonicalizer:
         check_convexity(self.objective, self.constraints)
+        check_rows(self.objective.expression, self.constraints)
         summands = [(summand, float(sign * self.objective.sign)) for summand, sign in self.summands]
         return Canonicalizer(summands, list(dict.fromkeys(self.constraints)), self.variables)
 
-    def compiled(self, textbook: bool) -> Compiled:
+    @property
+    def parameter_versions(self) -> list[int]:
+        return [parameter.version for parameter in self.parameters]
+
+    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
+        """Checking that the constants are unchanged takes a pass over them, which a path needs only once."""
         canonicalizer = self._canonicalizer
-        check_data(self._nodes)
-        versions = [parameter.version for parameter in self.parameters]
+        check_data(node for node in self._nodes if not constants_checked or node.has_parameters)
+        versions = self.parameter_versions
         if versions != self._versions:
             self._lowered, self._compiled = canonicalizer.lower(), {}
             self._versions = versions
         if textbook not in self._compiled:
-            rewritten = Rewritten(self._lowered.form).then(*(TIDYING if textbook else REGROUPING))
+            passes = tuple(text for node in self._nodes if isinstance(node, RowTotal) for text in node.descriptions())
+            rewritten = Rewritten(self._lowered.form, passes).then(*(TIDYING if textbook else REGROUPING))
             self._compiled[textbook] = Compiled(self._lowered, rewritten)
         return self._compiled[textbook]

@@ -46,12 +46,23 @@ class Dense(Explicit):
         self.array = array
         self.shape = array.shape
         self.entries, self.cost = float(array.size), CALL_COST + array.size
+        self._last_products: list[tuple[Array, Array] | None] = [None, None]
 
     def apply(self, x: Array) -> Array:
-        return self.array @ x if self.entries < 1e5 else _skipping_zeros(self.array, x)
+        return self.array @ x if self.entries < 1e5 else self._remembered(False, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.array.T @ y if self.entries < 1e5 else _skipping_zeros(self.array.T, y)
+        return self.array.T @ y if self.entries < 1e5 else self._remembered(True, y)
+
+    def _remembered(self, transposed: bool, x: Array) -> Array:
+        """A method and the optimality test often ask for the same product, one after the other."""
+        last = self._last_products[transposed]
+        if last is not None and np.array_equal(last[0], x):
+            return last[1]
+        product = _skipping_zeros(self.array.T if transposed else self.array, x)
+        if x.ndim == 1 and min(self.shape) >= 100:
+            self._last_products[transposed] = x.copy(), product
+        return product
 
     @cached_property
     def transposed(self) -> Operator:

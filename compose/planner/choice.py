@@ -10,10 +10,14 @@ from compose.backends.split import ComposedPart, SmoothPart
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
-from compose.planner.registry import BASELINES, CORE, METHODS, SPECIALISTS, SUCCESSORS
+from compose.planner.registry import BASELINES, CORE, METHODS, QUICK, SPECIALISTS, SUCCESSORS
 
 #: A default gives way only if it is forecast to take this long (about 0.1 s), and this many times another's work.
 NOTICEABLE_WORK, CLEAR_LEAD = 4e8, 3.0
+#: Below this (about 25 ms) a method that needs no splitting is taken without asking the others.
+NEGLIGIBLE_WORK = 1e8
+
+_NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
 
 
 class Candidate:
@@ -22,11 +26,18 @@ class Candidate:
     def __init__(self, name: str, rewritten: Rewritten, options: Options) -> None:
         self.name, self.rewritten = name, rewritten
         self.method = METHODS[name](rewritten.form, options)
-        self.refusal = self.method.refusal()
+        is_barred = not self.method.takes_distributed and any(t.function.distributed for t in rewritten.form.terms)
+        self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
 
     @cached_property
     def estimate(self) -> Estimate:
         return self.method.estimate()
+
+    @property
+    def expected_work(self) -> float:
+        """A splitting method's forecast is for fair conditioning, and it can only be worse."""
+        is_foreseeable = SUCCESSORS.get(type(self.method)) or type(self.method) in QUICK
+        return self.estimate.total * (1.0 if is_foreseeable else 2.0)
 
     def enter(self) -> Entrant:
         """The method, set up on its conditioned form."""
@@ -44,13 +55,20 @@ class Candidate:
 class Choice:
     """The method for a form, among those that the user allows, and the reason for it."""
 
-    def __init__(self, form: Form, method: str | Sequence[str], options: Options) -> None:
+    def __init__(
+        self, form: Form, method: str | Sequence[str], options: Options, precedent: tuple[str, str] | None = None
+    ) -> None:
+        """A `precedent` is the `decision` for a form of the same structure."""
         self.form, self.options = form, options
         self._automatic = isinstance(method, str) and method == "auto"
         self._allowed = self._names(method)
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
         self._candidates: dict[str, Candidate] = {}
-        self.chosen, self.reason = self._choose()
+        if precedent and self.candidate(precedent[0]).refusal is None:
+            self.chosen, self.reason = self.candidate(precedent[0]), precedent[1]
+        else:
+            self.chosen, self.reason = self._choose()
+        self.decision = self.chosen.name, self.reason
         if unknown := [name for name in options.steps if name not in self.chosen.method.step_names]:
             known = ", ".join(self.chosen.method.step_names) or "none"
             raise PlanningError(f"{self.chosen.name} has no step named {unknown[0]!r}. Its steps are: {known}.")
@@ -98,7 +116,10 @@ class Choice:
             plain = ("proximal_gradient", "ppg", "admm")
             for candidate in (each for name in plain for each in able if each.name == name):
                 return candidate, "it is the plainest splitting method that applies"
-        cheapest = min(able, key=lambda each: each.estimate.total)
+        quick = (each for each in able if METHODS[each.name] in QUICK and each.estimate.total <= NEGLIGIBLE_WORK)
+        if candidate := min(quick, key=lambda each: each.estimate.total, default=None):
+            return candidate, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
+        cheapest = min(able, key=lambda each: each.expected_work)
         if default and default.estimate.total <= CLEAR_LEAD * cheapest.estimate.total:
             return default, f"the problem has {structure}"
         return cheapest, "it is forecast to take the least work of the methods that apply"
@@ -132,7 +153,7 @@ class Choice:
             if self._automatic and preferred:
                 return f"it applies, but is a baseline that runs only on request; the planner tries {preferred.name} instead"
             return "it applies, but was not asked for"
-        ratio = candidate.estimate.total / self.chosen.estimate.total
+        ratio = candidate.expected_work / self.chosen.expected_work
         if ratio >= 1.05:
             return f"it applies, but is forecast to take {ratio:.{1 if ratio < 10 else 0}f} times the work"
         return f"it applies, but would save too little to displace {self.chosen.name}"

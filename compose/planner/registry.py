@@ -20,6 +20,8 @@ from compose.backends.subgradient import Subgradient
 CORE: tuple[type[Method], ...] = (ProximalAMA, EGADM, PPG)
 #: These take over where structure makes them clearly faster, or where no core method applies.
 SPECIALISTS: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent, ADMM, CondatVu, InteriorPoint)
+#: Those that apply only where nothing needs splitting.
+QUICK: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent)
 #: These run when they are asked for, each beside the method that the planner prefers to it.
 BASELINES: dict[type[Method], type[Method]] = {
     DualProximalGradient: ProximalAMA,

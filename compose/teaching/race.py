@@ -14,6 +14,7 @@ from compose.backends.driver import Driver, Limits, Outcome, Progress
 from compose.canonical.form import Form, Point
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
+from compose.memory import Request
 from compose.planner import METHODS, Choice
 from compose.problem import Problem
 from compose.report.status import status_and_advice
@@ -157,7 +158,7 @@ def compare(
         if reason := _refusal(problem, entry, tol):
             skipped[entry.label] = reason
             continue
-        choice = problem._choose(entry.method, tol, entry.textbook, entry.steps)[1]
+        choice = problem._choose(Request(entry.method, tol, entry.textbook, entry.steps))[1]
         limits = checked_limits(max_iter, time_limit, time.perf_counter(), options)
         runs.append(_run(entry.label, choice, limits, reference, sign))
     return Comparison(runs, skipped, None if reference.minimum is None else sign * reference.minimum)

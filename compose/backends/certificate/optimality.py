@@ -19,7 +19,8 @@ PROVEN_ROOM = 8.0
 ZERO_SHARE, NOISE_SHARE = 1e-4, 2e-15
 #: A dual residual this far below tol is accepted where a repair neither confirms nor refutes it.
 UNCONFIRMED_SHARE = 1e-3
-REPAIR_ROUNDS = 3
+#: The rounds of a repair, and the cost of one in usual tests.
+REPAIR_ROUNDS, ROUND_COST = 3, 4
 
 
 def _relative(amount: float, unit: float) -> float:
@@ -173,15 +174,19 @@ class Certificate:
             self._offer(dual)
             if (found := self._proven(dual, unit)).error <= aim:
                 return found
-        if effort >= 2 * REPAIR_ROUNDS * self.cost:
-            repair = self._affordable_repair(dual, effort)
-            self.repair_work += self.cost if repair is None else repair.cost + 2 * REPAIR_ROUNDS * self.cost
+        is_exact = True
+        if tried := effort >= ROUND_COST * self.cost:
+            repair = self._affordable_repair(dual, effort - ROUND_COST * self.cost)
+            self.repair_work += self.cost if repair is None else repair.cost
             repaired = found if repair is None else self._repaired(dual, repair, unit, aim)
             if repaired is None:
                 return self._proven(dual, unit)
             if (found := repaired).error <= aim:
                 return found
-            share = UNCONFIRMED_SHARE if repair is None or repair.is_exact else math.sqrt(UNCONFIRMED_SHARE)
+            is_exact = repair is None or repair.is_exact
+        share = UNCONFIRMED_SHARE if is_exact else math.sqrt(UNCONFIRMED_SHARE)
+        # Without a repair's word, only once a repair has proved too dear.
+        if (tried or self._least_effort) and rough <= 10 * share * aim:
             found = _better(found, self._estimated(dual, unit, dual.strict_residual() / share))
         return found if found.progress <= max(1e3 * forecast.progress, self.tol) else forecast
 
@@ -189,7 +194,7 @@ class Certificate:
         if effort < self._least_effort:
             return None
         repair = next((each for each in full_repairs(dual, self._absorbers) if each.is_within(effort)), None)
-        self._least_effort = 2 * effort if repair is None else 0.0
+        self._least_effort = 1.5 * effort if repair is None else 0.0
         return repair
 
     def _repaired(self, dual: Dual, repair: Repair, unit: float, aim: float) -> Assessment | None:
@@ -197,6 +202,7 @@ class Certificate:
         primal, travelled = dual.primal, np.zeros(self.form.size)
         best = self._proven(dual, unit)
         for _ in range(REPAIR_ROUNDS):
+            self.repair_work += ROUND_COST * self.cost
             z = repair.direction(dual.residual)
             travelled = travelled + z
             moved = repair.applied(dual, z, travelled)
@@ -207,6 +213,8 @@ class Certificate:
             if (proven := self._proven(best.dual or dual, unit)).error <= aim:
                 return proven
             best = _better(best, self._estimated(dual, unit, dual.strict_residual()))
+            if best.error > 30 * aim and not repair.is_dense:
+                break
         if self._all_absorbers is not None:
             self._offer(self._all_absorbers.feasible(dual))
         trials = (Primal(self.scales, primal.x - share * travelled) for share in (1.0, 0.1))

@@ -20,8 +20,11 @@ DUST = (1e-9, 1e-4)
 def proves_unbounded(primal: Primal, drift: Array) -> bool:
     """Whether the objective falls without limit along `drift` from a feasible point."""
     weighed = np.abs(drift) * primal.scales.columns
+    # From an x that has collapsed towards zero, even 1e30 times its size may fall short of the constraints.
+    unit = min(length(primal.x * primal.scales.columns) or 1.0, 1.0)
+    distances = tuple(distance / unit for distance in (1e3, 1e12, 1e21, 1e30))
     for share in DUST:
-        values = list(values_along(primal, drift * (weighed >= share * weighed.max()), (1e3, 1e12, 1e21, 1e30)))
+        values = list(values_along(primal, drift * (weighed >= share * weighed.max()), distances))
         falls = [earlier - later for earlier, later in pairwise(values)]
         # Falls that do not shrink also catch a logarithm, which has no slope in the limit.
         if len(falls) == 3 and all(0 < 0.99 * earlier <= later for earlier, later in pairwise(falls)):

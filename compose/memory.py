@@ -1,0 +1,49 @@
+"""What one solve leaves for the next."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from compose.canonical.form import Point
+from compose.canonical.model import Compiled, Model
+from compose.operators import Operator
+
+
+class Request(NamedTuple):
+    """The arguments of a solve that bear on its plan."""
+
+    method: Any = "auto"
+    tol: float = 1e-6
+    textbook: bool = False
+    steps: Any = None
+
+
+@dataclass(frozen=True)
+class Memory:
+    """Each part is reused only while what it was computed from still holds."""
+
+    request: Request
+    #: The method that the planner chose, and why.
+    decision: tuple[str, str]
+    operators: list[Operator]
+    signature: list[Any]
+    parameter_versions: list[int]
+    #: None after a solve that left no point.
+    point: Point | None
+
+    def precedent(self, compiled: Compiled, request: Request) -> tuple[str, str] | None:
+        """The last decision, if only weights and offsets have changed since."""
+        is_alike = self.signature == compiled.regrouped.form.signature and self.operators == compiled.operators
+        return self.decision if is_alike and request == self.request else None
+
+
+def starting_point(model: Model, compiled: Compiled, memory: Memory | None) -> Point:
+    """The variables' values, with the last solve's duals if they fit."""
+    form = compiled.regrouped.form
+    if all(variable.value is None for variable in model.variables):
+        return form.origin()
+    with np.errstate(all="ignore"):
+        x = np.nan_to_num(form.tightened(compiled.lowered.layout.starting_point()), posinf=0.0, neginf=0.0)
+    earlier = memory.point if memory and memory.signature == form.signature else None
+    return Point(x, (earlier or form.origin()).duals)
