@@ -70,6 +70,8 @@ class Method(ABC):
     step_names: ClassVar[tuple[str, ...]] = ()
     #: The rewrites that the accelerated form wants applied first, by name.
     conditioning: ClassVar[tuple[str, ...]] = ()
+    #: Whether it asks nothing of a smooth term but one gradient an iteration, as distributed rows need.
+    takes_distributed: ClassVar[bool] = False
 
     def __init__(self, form: Form, options: Options) -> None:
         self.form = form

@@ -50,6 +50,10 @@ class Part:
 class SmoothPart(Part):
     """<linear, x> + Σ fᵢ(Aᵢx + aᵢ). Methods keep the arguments Aᵢx + aᵢ, which are affine in x, to save products."""
 
+    @cached_property
+    def is_distributed(self) -> bool:
+        return any(term.function.distributed for term in self.terms)
+
     def arguments(self, x: Array) -> list[Array]:
         return [term.argument(x) for term in self.terms]
 

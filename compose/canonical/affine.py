@@ -7,6 +7,7 @@ import numpy as np
 
 from compose.arrays import Array, flatten
 from compose.expressions import Alias, Expression, GroupSum, Linear, evaluate
+from compose.expressions.row_totals import RowTotal
 from compose.operators import Operator, Select, add, chain, identity, vstack, zero
 
 Edges = list[tuple[Expression, Operator | None]]
@@ -66,6 +67,8 @@ def _descend(root: Expression, open_groups: bool) -> Iterator[tuple[Expression, 
             found = list(node.parts())
         elif isinstance(node, Alias) or (open_groups and isinstance(node, GroupSum)):
             found = [(node.body, None)]
+        elif isinstance(node, RowTotal):
+            found = [(node.opened(is_nested=open_groups), None)]
         edges[id(node)] = found
         return [child for child, _ in found]
 

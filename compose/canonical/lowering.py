@@ -19,7 +19,9 @@ from compose.expressions import (
     Inequality,
     Variable,
 )
+from compose.expressions.row_totals import RowLoss
 from compose.functions import Box, Epigraph, Function, GroupNorm, PSDCone, Sublevel, WeightedSum
+from compose.functions.distributed import DistributedLoss
 from compose.operators import Operator, diagonal, identity
 
 #: A constraint's multipliers, from its term's argument and dual.
@@ -101,6 +103,9 @@ class Canonicalizer:
                 return [(GroupNorm(leaf.labels, weights[0] * leaf.weights), self._affine(leaf.argument), source)]
             leaves = distribute(leaf.body, weights[0], {})
             return [term for atom, shares in leaves for term in self._weighted(atom, shares, source)]
+        if isinstance(leaf, RowLoss):
+            loss = DistributedLoss(leaf.rows, float(weights[0]))
+            return [(loss, self._affine(leaf.argument), source)] if weights[0] > 0 else []
         assert isinstance(leaf, Apply)
         # The convexity rules make the weights nonnegative, but for rounding in a fast transform.
         shares = compact(np.maximum(weights, 0.0))

@@ -15,6 +15,7 @@ from compose.expressions.constants import as_expression, as_left_factor
 from compose.expressions.linear import Add, Map, MatMul, Negate, Product
 from compose.expressions.nonlinear import Alias, called
 from compose.expressions.notation import PRODUCT, UNARY, Notation, call, short
+from compose.expressions.row_totals import row_total
 
 _TIMES = Notation("%s * %s", r"%s \cdot %s", PRODUCT, (PRODUCT, UNARY))
 _OVER = Notation("%s / %s", "%s / %s", PRODUCT, (PRODUCT, UNARY))
@@ -137,6 +138,8 @@ def _matrix_product(left: Expression, right: Expression) -> Expression:
             f"In the product @, {_described((left, right))} do not fit: {left.shape[-1]} columns meet {inner} rows. "
             "Check their order, or transpose one."
         )
+    if left.ndim == right.ndim == 1 and (left._distributed or right._distributed):
+        return Alias(total(multiply(left, right)), _AT, (left, right))
     on_right = not left._constant or (right._constant and (left.ndim == 1 < right.ndim == 2 or left.ndim > 2))
     factor, child = (right, left) if on_right else (left, right)
     if factor.ndim > 2:
@@ -145,7 +148,8 @@ def _matrix_product(left: Expression, right: Expression) -> Expression:
         shape = left.shape[:-1] + right.shape[1:]
     else:
         shape = right.shape[:-2] + left.shape[:-1] + (right.shape[-1:] if right.ndim > 1 else ())
-    data.check_fits(shape, "the product @")
+    if not factor._distributed:
+        data.check_fits(shape, "the product @")
     return MatMul(factor, child, shape, _AT, on_right)
 
 
@@ -160,6 +164,8 @@ def total(x: Expression, axis: Axis = None, keepdims: bool = False) -> Expressio
     axes = arrange.axes_of(x, axis)
     notation = call("sum", axis=axis, keepdims=keepdims)
     shape = arrange.reduced_shape(x.shape, axes, keepdims)
+    if x._distributed and math.prod(shape) == 1 and (over_rows := row_total(x, shape, notation)) is not None:
+        return over_rows
     if math.prod(shape) == x.size:
         return arrange.viewed(x, shape, notation)
     lengths = (*x.shape, 2) if x.is_complex else x.shape

@@ -43,6 +43,8 @@ class Expression(Printable):
     _convex = _concave = True
     #: A constant that `matrix_value` can give as a sparse array.
     _sparse = False
+    #: Computed from the rows of a Dask matrix, which have not been added up.
+    _distributed = False
     #: Holds the scalar `logistic` of an array, which is an array in CVXPY; and whether it holds other summands too.
     _logistic = _beside_logistic = False
 
@@ -60,6 +62,8 @@ class Expression(Printable):
             constant &= child._constant
             affine &= child._affine
             has_parameters |= child.has_parameters
+            if child._distributed:
+                self._distributed = True
         for child in args + operands:
             height = max(height, child._height)
         self._constant: bool = constant

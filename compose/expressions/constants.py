@@ -13,9 +13,15 @@ from compose.arrays import Array, Matrix, flatten
 from compose.errors import DataError
 from compose.expressions import data, notation
 from compose.expressions.base import Expression
+from compose.expressions.distributed import DaskMatrix, dask_leaf
 from compose.expressions.traversal import evaluate, walk
+from compose.operators.distributed import is_dask
 
 Result = TypeVar("Result")
+
+
+def _entry_text(entry: Any) -> str:
+    return notation.number_text(entry.item())
 
 
 class Constant(Expression):
@@ -55,7 +61,7 @@ class Constant(Expression):
             return notation.number(self.data.item())
         if self._sparse or self.size > 6:
             return notation.bulk(self.shape, "sparse" if self._sparse else "array")
-        text = np.array2string(self.data, separator=", ", formatter={"all": lambda v: notation.number_text(v.item())})
+        text = np.array2string(self.data, separator=", ", formatter={"all": _entry_text})
         return notation.Notation(" ".join(text.split()), " ".join(text.split()))
 
     @cached_property
@@ -108,6 +114,8 @@ def as_expression(value: Any, role: str = "an argument", allow_infinite: bool = 
     """The value itself, or a constant; `role` names the operand in errors."""
     if isinstance(value, Expression):
         return value
+    if is_dask(value) and not allow_infinite:
+        return dask_leaf(value, role)
     return Constant.__new__(Constant)._hold(value, None, role, allow_infinite)
 
 
@@ -116,6 +124,8 @@ def as_left_factor(value: Any) -> Expression:
     if hasattr(value, "matvec"):
         is_complex = np.dtype(value.dtype).kind == "c"
         return ImplicitMatrix(ops.external(value, is_complex), is_complex)
+    if is_dask(value):
+        return dask_leaf(value, "the matrix on the left of @", is_left_factor=True)
     return as_expression(value, "the matrix on the left of @")
 
 
@@ -188,7 +198,7 @@ class Derived(Generic[Result]):
 
 def matrix_operator(factor: Expression, transposed: bool) -> ops.Operator:
     """A constant matrix, or a vector as one row, as an operator that every use of the factor shares."""
-    if isinstance(factor, ImplicitMatrix):
+    if isinstance(factor, ImplicitMatrix | DaskMatrix):
         return factor.operator
     transposed = transposed and factor.ndim == 2
 

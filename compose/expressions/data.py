@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, Shape
 from compose.errors import DataError, ShapeError
 from compose.expressions.base import Expression
+from compose.operators.distributed import is_dask
 
 #: Arrays with more entries than this are borrowed, not copied.
 BORROW_ABOVE = 250_000
@@ -80,6 +81,13 @@ def numeric(value: Any, role: str) -> Array:
     if type(value) is not np.ndarray:
         if sp.issparse(value):
             value = sparse_copy(value, role).toarray()
+        elif is_dask(value):
+            if getattr(value, "ndim", 1) > 1:
+                raise DataError(
+                    f"As {role}, a Dask matrix would have to be gathered. It can stand on the left of @, or hold "
+                    "labels, weights or offsets for such a product. If it fits in memory, pass its .compute()."
+                )
+            return numeric(value.compute(), role)
         elif np.ma.is_masked(value):
             where = _index_text(_first(np.ma.getmaskarray(value)))
             raise DataError(f"There is a masked entry in {role}{where}. Use .filled(...), or drop the masked entries.")

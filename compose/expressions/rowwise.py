@@ -11,7 +11,7 @@ from compose.errors import PlanningError
 from compose.expressions.base import Expression
 from compose.expressions.constants import current_value, dense_value
 from compose.expressions.distributed import DaskArray, DaskMatrix
-from compose.expressions.linear import Add, MatMul, Negate, Product
+from compose.expressions.linear import Add, Map, MatMul, Negate, Product
 from compose.expressions.nonlinear import Alias, Apply
 from compose.expressions.notation import short
 from compose.expressions.traversal import walk
@@ -64,8 +64,8 @@ class Reading:
             self.pieces.append((summand, None, node))
         elif not has_rows:
             raise refusal(node, "is repeated for every row, but is not an intercept")
-        elif isinstance(node, Alias):
-            return [replace(summand, node=node.body)]
+        elif isinstance(node, Alias) or _is_unchanged(node):
+            return [replace(summand, node=node.args[0])]
         elif isinstance(node, Add | Negate):
             pairs = zip(node.args, node.signs, strict=True)
             return [replace(summand, node=child, sign=summand.sign * sign) for child, sign in pairs]
@@ -106,6 +106,13 @@ class Reading:
         widths = tuple(int(matrix.shape[1]) for matrix in arrays[::2])
         model = RowModel(widths, self.outputs, atom and atom.atom, atom is not None and atom.row_width > 1)
         return Rows(model, RowTable([*arrays, weights], [*roles, "the weights of the loss"], chunks))
+
+
+def _is_unchanged(node: Expression) -> bool:
+    """Whether the node only views its child, in the shape that this has anyway."""
+    if not isinstance(node, Map) or node.shape != node.args[0].shape:
+        return False
+    return getattr(node.signature(), "is_identity", False)
 
 
 def _acts_within_rows(node: Apply) -> bool:

@@ -2,6 +2,7 @@
 
 from compose.canonical.rewrites.base import Rewrite, Rewritten
 from compose.canonical.rewrites.centre import centre_columns
+from compose.canonical.rewrites.distributed import standardise_distributed
 from compose.canonical.rewrites.eliminate import eliminate_determined
 from compose.canonical.rewrites.gather import gather_absolute_values, gather_bounds, pair_sides
 from compose.canonical.rewrites.gram import use_gram_matrix
@@ -25,6 +26,7 @@ REGROUPING: tuple[Rewrite, ...] = (
     recognise_total_variation,
     merge_proxes,
     project_on_hyperplane,
+    standardise_distributed,
 )
 
 #: A method asks for these by name. They change which terms are smooth, prox or composed, and so who can run.

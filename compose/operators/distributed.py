@@ -1,0 +1,253 @@
+"""Passes over Dask arrays that share their rows. Dask loads only once the user has handed over one of its arrays."""
+
+import pickle
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial, reduce
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.errors import DataError, ShapeError
+from compose.operators.base import Operator
+from compose.operators.matrices import is_array, slabs, to_csr, to_dense
+
+#: What a job makes of some rows.
+Totals = tuple[Any, ...]
+Job = Callable[[list[Matrix]], Totals]
+Combine = Callable[[Totals, Totals], Totals]
+
+#: Partial results are combined this many at a time, always in the same order.
+FAN_IN = 8
+#: Entries in a slab: the product with its transpose then finds it still in the cache.
+SLAB = 1 << 19
+#: What the scheduler spends on a pass and on each block (5 ms and 1 ms), in the units of `Operator.cost`.
+ROUND_TRIP_COST, TASK_COST = 2e7, 4e6
+#: Blocks stay in a cluster's memory if they fit in this share of it. Dask's setting `compose.keep-share` overrides it.
+KEEP_SHARE = 0.5
+
+
+def is_dask(value: Any) -> bool:
+    return hasattr(value, "__dask_graph__")
+
+
+class Source:
+    """A user's Dask array, with known chunk sizes. Unlike the array, it pickles even if its graph holds lambdas."""
+
+    def __init__(self, value: Any, role: str) -> None:
+        array = value.to_dask_array() if hasattr(value, "to_dask_array") else value
+        if not hasattr(array, "numblocks"):
+            raise DataError(f"A Dask {type(value).__name__} cannot be {role}. Use a Dask array, or compute it first.")
+        if array.dtype.kind not in "biuf":
+            raise DataError(f"The Dask array that is {role} has type {array.dtype}. Convert it to real numbers.")
+        # Finding the sizes changes the array, and so would the user's assignments to it: hence the copy.
+        self.array = array.copy().compute_chunk_sizes() if np.isnan(array.size) else array.copy()
+        if not self.array.size:
+            raise DataError(f"There are no entries in {role}: it is empty, with shape {self.array.shape}.")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return _restored, (cloudpickle.dumps(self.array),)
+
+    def row_chunks(self) -> tuple[int, ...]:
+        """The array's own, unless joining its columns would make blocks larger than Dask's `array.chunk-size`."""
+        array, own = self.array, self.array.chunks[0]
+        if array.numblocks[1] == 1 or not is_array(array._meta):
+            return own
+        fitting = array.rechunk({0: "auto", 1: -1}).chunks[0]
+        return own if max(own) <= max(fitting) else fitting
+
+    def signs(self, role: str) -> tuple[bool, bool]:
+        """Whether no entry is negative, and whether none is positive."""
+        column = self.array.reshape(-1, 1) if self.array.ndim < 2 else self.array
+        negative, positive = RowTable([column], [role], column.chunks[0]).reduce(_count_signs)
+        return not negative, not positive
+
+
+def _restored(pickled: bytes) -> Source:
+    return Source(pickle.loads(pickled), "a pickled array")
+
+
+def _count_signs(rows: list[Matrix]) -> Totals:
+    return (rows[0] < 0).sum(), (rows[0] > 0).sum()
+
+
+def aligned(array: Matrix, chunks: tuple[int, ...]) -> Any:
+    """A matrix as a Dask array with these row chunks. One row in memory stays there, and stands for every row."""
+    import dask.array
+
+    if is_dask(array):
+        return array.rechunk({0: chunks}) if array.shape[0] == sum(chunks) else to_dense(array.compute())
+    if array.shape[0] == 1:
+        return to_dense(array)
+    return dask.array.from_array(array, (chunks, array.shape[1]), name=False, asarray=False)
+
+
+def added(first: Totals, second: Totals) -> Totals:
+    return tuple(a + b for a, b in zip(first, second, strict=True))
+
+
+class RowTable:
+    """Matrices side by side, whose rows are read where they are, a block at a time.
+
+    The first pass checks and measures the blocks. From the second on, a cluster keeps those that it has room for.
+    """
+
+    def __init__(self, arrays: Sequence[Any], roles: Sequence[str], chunks: tuple[int, ...]) -> None:
+        self.arrays = [aligned(array, chunks) for array in arrays]
+        self.roles, self.chunks, self.rows = list(roles), chunks, sum(chunks)
+        self._bytes: Array | None = None
+        #: The cluster that the graph was made for, the graph, and each array's keys.
+        self._prepared: tuple[Any, dict[Any, Any], list[Any]] | None = None
+
+    @property
+    def cost(self) -> float:
+        """Of one pass, which multiplies by every matrix and by its transpose."""
+        stored = sum(array.nbytes for array in self.arrays) if self._bytes is None else self._bytes.sum()
+        return ROUND_TRIP_COST + TASK_COST * len(self.chunks) + float(stored) / 2 + 100.0 * self.rows
+
+    def reduce(self, job: Job, combine: Combine = added, least_rows: int = 1) -> Totals:
+        """One pass and one round trip: the job's results on all the slabs of rows, combined in a fixed tree."""
+        from dask.base import get_scheduler
+
+        get = get_scheduler(collections=[array for array in self.arrays if is_dask(array)] or [_any_array()])
+        graph, keys = self._graph(getattr(get, "__self__", None))
+        name, tasks = uuid.uuid4().hex, dict(graph)
+        fixed = [None if is_dask(array) else array for array in self.arrays]
+        widths = [array.shape[1] for array in self.arrays]
+        visit = partial(_visit, job, combine, least_rows, fixed, widths, self.roles if self._bytes is None else None)
+        level = []
+        for block, (start, rows) in enumerate(zip(accumulate(self.chunks, initial=0), self.chunks, strict=False)):
+            if rows:
+                level.append((f"rows-{name}", block))
+                tasks[level[-1]] = (partial(visit, start, rows), *(each[block] for each in keys))
+        while len(level) > 1:
+            groups = [level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN)]
+            level = [(f"combine-{name}", len(groups), at) for at in range(len(groups))]  # type: ignore[misc]
+            tasks.update({key: (partial(_merge, combine), *group) for key, group in zip(level, groups, strict=True)})
+        totals, stored = get(tasks, level)[0]
+        if self._bytes is None:
+            self._bytes, self._prepared = stored, None
+        return totals
+
+    def _graph(self, client: Any) -> tuple[dict[Any, Any], list[Any]]:
+        import dask
+
+        cluster = getattr(client, "id", None)
+        if self._prepared is None or self._prepared[0] != cluster:
+            lazy = {at: array for at, array in enumerate(self.arrays) if is_dask(array)}
+            if cluster is not None and self._bytes is not None:
+                kept = self._affordable(client, list(lazy), self._bytes)
+                lazy.update(zip(kept, client.persist([lazy[at] for at in kept]), strict=True))
+            graph: dict[Any, Any] = {}
+            arrays = dask.optimize(*lazy.values())
+            for array in arrays:
+                graph.update(array.__dask_graph__())
+            self._prepared = cluster, graph, [array.__dask_keys__() for array in arrays]
+        return self._prepared[1:]
+
+    def _affordable(self, client: Any, lazy: list[int], sizes: Array) -> list[int]:
+        """The arrays to keep: smallest first, so that labels stay even if their matrix cannot."""
+        import dask
+
+        def memory(dask_scheduler: Any) -> tuple[int, int]:
+            workers = dask_scheduler.workers.values()
+            return sum(worker.memory_limit or 0 for worker in workers), sum(worker.nbytes for worker in workers)
+
+        limit, held = client.run_on_scheduler(memory)
+        room = dask.config.get("compose.keep-share", KEEP_SHARE) * limit - held
+        order = sorted(lazy, key=lambda at: sizes[at])
+        return [at for at, total in zip(order, np.cumsum(sizes[order]), strict=True) if total <= room]
+
+
+def _any_array() -> Any:
+    import dask.array
+
+    return dask.array.empty(1)
+
+
+def _merge(combine: Combine, *parts: tuple[Totals, Array]) -> tuple[Totals, Any]:
+    return reduce(combine, (totals for totals, _ in parts)), sum(stored for _, stored in parts)
+
+
+def _visit(
+    job: Job,
+    combine: Combine,
+    least_rows: int,
+    fixed: list[Array | None],
+    widths: list[int],
+    roles: list[str] | None,
+    start: int,
+    rows: int,
+    *blocks: list[Matrix],
+) -> tuple[Totals, Array]:
+    """The task of one row block: the job's result, and the bytes of each array. With `roles` the data is checked."""
+    loaded = map(_joined, blocks)
+    arrays = [next(loaded) if row is None else np.broadcast_to(row, (rows, row.shape[1])) for row in fixed]
+    for array, width, role in zip(arrays, widths, roles, strict=True) if roles else ():
+        _check(array, (rows, width), start, role)
+    stored = [array.nbytes if is_array(array) else array.data.nbytes + array.indices.nbytes for array in arrays]
+    with np.errstate(all="ignore"):
+        return reduce(combine, map(job, _slabs(arrays, least_rows))), np.array(stored)
+
+
+def _joined(pieces: list[Matrix]) -> Matrix:
+    """A row of blocks as one array or CSR array."""
+    pieces = [piece.tocsr() if hasattr(piece, "tocsr") else np.asarray(_unmasked(piece)) for piece in pieces]
+    if all(map(is_array, pieces)):
+        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+    return to_csr(pieces[0] if len(pieces) == 1 else sp.hstack(list(map(to_csr, pieces))))
+
+
+def _unmasked(piece: Array) -> Array:
+    return np.ma.filled(piece.astype(float), np.nan) if np.ma.is_masked(piece) else piece
+
+
+def _slabs(arrays: list[Matrix], least_rows: int) -> Iterator[list[Matrix]]:
+    """Float64 rows, converted a slab at a time. Sparse blocks stay whole, since cutting one would copy it."""
+    if not all(map(is_array, arrays)):
+        yield [array.astype(float, copy=False) for array in arrays]
+        return
+    width = sum(array.shape[1] for array in arrays)
+    for part in slabs(len(arrays[0]), width, max(SLAB, least_rows * width)):
+        yield [array[part].astype(float, copy=False) for array in arrays]
+
+
+def _check(block: Matrix, shape: tuple[int, int], start: int, role: str) -> None:
+    if block.shape != shape:
+        raise ShapeError(
+            f"The block from row {start} of {role} has shape {block.shape}, but its Dask array declares {shape}. "
+            "Correct the shape or the chunks that the array was built with."
+        )
+    if block.dtype.kind not in "biuf":
+        raise DataError(f"The block from row {start} of {role} has type {block.dtype}. Convert it to real numbers.")
+    if not np.isfinite(block if is_array(block) else block.data).all():
+        entries = sp.coo_array(block.astype(float))
+        bad = np.argmax(~np.isfinite(entries.data))
+        kind = "NaN (or a masked entry)" if np.isnan(entries.data[bad]) else "an infinity"
+        column = f", column {entries.col[bad]}" * (shape[1] > 1)
+        raise DataError(
+            f"There is {kind} in {role} at row {start + int(entries.row[bad])}{column}. "
+            "Data must be finite: drop or fill the entry."
+        )
+
+
+class RowProducts(Operator):
+    """Brings A @ x to the client, for the `.value` of an expression that has an entry for each row."""
+
+    takes_blocks = True
+
+    def __init__(self, source: Source, role: str) -> None:
+        self.source, self.role, self.shape = source, role, source.array.shape
+
+    def apply(self, x: Array) -> Array:
+        table = RowTable([self.source.array], [self.role], self.source.row_chunks())
+        return np.concatenate(table.reduce(partial(_product, x))[0])
+
+
+def _product(x: Array, rows: list[Matrix]) -> Totals:
+    return ([rows[0] @ x],)
