@@ -14,7 +14,7 @@ from compose.backends.coordinate_faces import face_cost
 from compose.backends.coordinate_loss import Loss, WorkingSet
 from compose.backends.coordinate_model import MOST_GRAM
 from compose.backends.coordinate_newton import Newton, State
-from compose.backends.coordinate_penalty import Penalty, PenaltyTerms, Unsupported
+from compose.backends.coordinate_penalty import PenaltyTerms, Unsupported
 from compose.backends.split import assemble
 from compose.canonical.form import Point
 from compose.operators.base import AFFORDABLE_ENTRIES
@@ -99,15 +99,14 @@ class CoordinateDescent(Method):
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         loss, penalty, tol = self._loss, self._penalties.total, self.options.tol
-        for x in (penalty.nearest(start.x), penalty.nearest(np.zeros(start.x.size))):
-            if math.isfinite((state := State.at(loss, x, loss.arguments(x))).value):
-                break
-        else:
+        state = self._best_start(start.x)
+        if not math.isfinite(state.value):
             return
-        newton, gradient = Newton(loss, penalty, is_warm=bool(x.any())), loss.pull_back(state.slopes)
+        newton, gradient = Newton(loss, penalty, is_warm=bool(state.x.any())), loss.pull_back(state.slopes)
         residual, slack = penalty.stationarity(state.x, gradient)
         working: WorkingSet | None = None
-        least, idle, shortfall = math.inf, 0, 0.0
+        # With nothing free yet, the gap says little of how far there is to go.
+        least, idle, shortfall = math.inf, 0, self._shortfall(state, residual) if state.x.any() else tol
         for iteration in count():
             working, is_complete = self._choose(slack, working)
             state, gain = newton.step(state, gradient, working, self._forcing(shortfall) if is_complete else 1e-2)
@@ -117,16 +116,36 @@ class CoordinateDescent(Method):
                     state = State.at(loss, state.x, loss.arguments(state.x))
                 gradient = loss.pull_back(state.slopes)
                 residual, slack = penalty.stationarity(state.x, gradient)
-            decrement = dot(residual, residual / loss.scales)
-            size = abs(self.form.constant + dot(self.form.linear, state.x) + state.value + penalty.value(state.x))
+            decrement, size = dot(residual, residual / loss.scales), abs(self._objective(state))
             is_idle = decrement >= 0.9 * least and gain <= 1e-6 * min(tol, 1e-6) * size
             least, idle = min(least, decrement), idle + 1 if is_idle else 0
-            gap = _gap(penalty, state.x, residual) + decrement
-            shortfall = tol * size / gap if gap else math.inf
+            shortfall = self._shortfall(state, residual)
             ripe = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
             yield Iterate(partial(self._point, state, gradient), {"x": state.x}, ripe)
             if not gain or idle >= PATIENCE:
                 return
+
+    def _objective(self, state: State) -> float:
+        return self.form.constant + dot(self.form.linear, state.x) + state.value + self._penalties.total.value(state.x)
+
+    def _best_start(self, given: Array) -> State:
+        """A poor start frees every coordinate, and Newton steps come down an exponential only one unit at a time."""
+        loss, penalty = self._loss, self._penalties.total
+        points = [penalty.nearest(x) for x in (*filter(np.any, (given, penalty.kink)), np.zeros(given.size))]
+        states = [State.at(loss, x, loss.arguments(x)) for x in points]
+        if len(states) == 1:
+            return states[0]
+        return min(states, key=lambda state: np.nan_to_num(self._objective(state), nan=np.inf))
+
+    def _shortfall(self, state: State, residual: Array) -> float:
+        """The factor by which the duality gap must still shrink, taking for the dual a shrunken gradient."""
+        penalty = self._penalties.total
+        widths, distances = np.maximum(penalty.right - penalty.left, 2 * penalty.radii), state.x - penalty.kink
+        shrinkage = float(np.max(np.abs(residual) / np.where(widths > 0, widths, np.inf)))
+        # The test has room for nearly ten times tol.
+        gap = 0.1 * (shrinkage * dot(widths, np.abs(distances)) + abs(dot(residual, distances)))
+        gap += dot(residual, residual / self._loss.scales)
+        return self.options.tol * abs(self._objective(state)) / gap if gap else math.inf
 
     def _forcing(self, shortfall: float) -> float:
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
@@ -156,10 +175,3 @@ class CoordinateDescent(Method):
         chosen = np.zeros(size)
         chosen[np.argpartition(scores, size - wanted)[size - wanted :]] = 1.0
         return WorkingSet(self._loss, np.flatnonzero(penalty.group_sums(chosen))), wanted >= loose
-
-
-def _gap(penalty: Penalty, x: Array, residual: Array) -> float:
-    """About the duality gap that is left when the gradient is shrunk until the penalty's slopes can cancel it."""
-    widths = np.maximum(penalty.right - penalty.left, 2 * penalty.radii)
-    shrinkage = np.max(np.abs(residual) / np.where(widths > 0, widths, np.inf))
-    return 0.1 * float(shrinkage) * dot(widths, np.abs(x - penalty.kink)) + 0.1 * abs(dot(residual, x - penalty.kink))

@@ -34,7 +34,7 @@ def sweep(
     x: Array,
     image: Array,
 ) -> float:
-    """One proximal step on each block in `order`. Returns Σ curvature · step², about twice the decrease.
+    """One proximal step on each block in `order`. Returns Σ residual² / diagonal, as the steps have met them.
 
     The Hessian is weight · (the matrix, or BᵀB) + diag(ridge) - lean leanᵀ, and has the given diagonal.
     It updates x, image = columns @ (x - centre), and the blocks' curvatures, which grow when they prove too low.
@@ -111,5 +111,6 @@ def sweep(
             if not bend > 1.5 * curvature * square:
                 break
             curvatures[block] = min(bend / square, trace)
-        progress += curvature * square
+        for k in range(first, last):
+            progress += (curvature * (x[members[k]] - old[k])) ** 2 / diagonal[members[k]]
     return progress
