@@ -69,9 +69,9 @@ def _(subject: SingularNorm) -> Coupling:
 class Forecast:
     """A count of the form's rows by their kind, and what follows from it."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, conic: bool = False) -> None:
         self.form = form
-        self.is_piecewise = all(has_pieces(term.function) for term in form.terms)
+        self.is_piecewise = not conic and all(has_pieces(term.function) for term in form.terms)
         self._rows = self._dense = self._varying = self._sparse = 0
         self._entries = self._products = self._block_work = self._block_entries = self._cone_work = 0.0
         self._maps: list[tuple[Operator, Matrix | None]] = []

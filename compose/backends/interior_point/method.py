@@ -27,8 +27,8 @@ RIPE = 3.0
 SETTLED = 1e-10
 #: Above this error the rows at their kinks cannot be told from the others, and a polish is wasted.
 POLISHABLE = 1e-8
-#: Steps that cost less than this (about 3 ms) can be spent more freely on an exact answer.
-CHEAP_STEP = 1.2e7
+#: Steps that cost less than this (about 25 ms) can be spent more freely on an exact answer.
+CHEAP_STEP = 1e8
 
 Reader = Callable[[Array, Array], Point]
 
@@ -41,7 +41,7 @@ class _Run:
         self.best: Callable[[], Point] | None = None
         self._ripe_error, self._next_polish = RIPE * tol, POLISHABLE
         #: How many good enough iterates may still be held back for the sake of a polish, and how many it may take.
-        self._grace, self._rounds = (12, 3) if cheap else (3, 2)
+        self._grace, self._rounds = (12, 3) if cheap else (4, 2)
 
     def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, ripe: bool = True) -> Iterate:
         if error < self.error:
@@ -121,7 +121,7 @@ class InteriorPoint(Method):
             for at in follow(system):
                 yield from run.polished(system, piecewise.point, before, at)
                 before = at
-        if run.error > SETTLED:
+        if run.error > SETTLED and fits(Forecast(self.form, conic=True).memory):
             yield from self._through_cones(run)
         if run.best is not None:
             yield Iterate(run.best, ripe=True)

@@ -6,10 +6,11 @@ from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import Array, dot
+from compose.arrays import EPSILON, Array, dot
 from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.symmetric import reach
+from compose.operators.matrices import magnitude
 
 MOST_STEPS = 200
 #: Steps in which the error must halve.
@@ -18,6 +19,8 @@ PATIENCE = 12
 LEAST_SIZE, LEAST_VALUE = 1e-4, 1e-7
 #: A relative error that rounding leaves no hope of improving.
 EXACT = 1e-14
+#: A larger one than this is never put down to rounding.
+NOISIEST = 1e-2
 #: The softness that stands for infinity.
 SOFTEST = 1e40
 
@@ -90,13 +93,25 @@ class Position:
         return self.gap + dot(weights[:size], np.abs(self.pull)) + dot(weights[size:], np.abs(left, out=left))
 
     @cached_property
-    def error(self) -> float:
+    def unit(self) -> float:
+        """The size of the objective."""
         saddle = self.saddle
         value = dot(self.x, saddle.cost + self._bent / 2) + dot(self.y, self.image + self.push) / 2
         for (rows, curve), anchor in zip(saddle.curves, self.anchors, strict=True):
             value += curve.value(anchor) - dot(self.y[rows], anchor) / 2
-        value += saddle.constant
-        return self.defect / (abs(value) + LEAST_VALUE)
+        return abs(value + saddle.constant) + LEAST_VALUE
+
+    @cached_property
+    def error(self) -> float:
+        """The defect, relatively, without what rounding accounts for."""
+        if self.defect < 2 * self.gap or not EXACT * self.unit < self.defect < NOISIEST * self.unit:
+            return self.defect / self.unit
+        saddle, size = self.saddle, self.x.size
+        terms_x = np.abs(saddle.cost) + np.abs(saddle.diagonal * self.x) + saddle.matrix.adjoint_magnitude(self.y)
+        terms_x += 0.0 if saddle.hessian is None else magnitude(saddle.hessian, self.x)
+        terms_y = np.abs(saddle.offset) + saddle.matrix.magnitude(self.x)
+        noise = 2 * EPSILON * (dot(self.weights[:size], terms_x) + dot(self.weights[size:], terms_y))
+        return max(self.gap, self.defect - noise) / self.unit
 
 
 def _start(system: NewtonSystem) -> Position:
@@ -202,7 +217,7 @@ def follow(system: NewtonSystem) -> Iterator[Position]:
                 return
             yield at
             record, idle = (at.defect, 0) if at.defect < 0.5 * record else (record, idle + 1)
-            if at.error < EXACT or idle > (2 if record < 1e-9 * at.defect / at.error else PATIENCE):
+            if at.error < EXACT or idle > (2 if record < 1e-9 * at.unit else PATIENCE):
                 return
             at = _advance(system, at)
     except np.linalg.LinAlgError:

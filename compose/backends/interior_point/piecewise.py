@@ -187,7 +187,6 @@ class Piecewise:
 
     def _scaled(self, raw: Saddle) -> Saddle:
         curvature = raw.diagonal if raw.hessian is None else raw.diagonal + raw.hessian.diagonal()
-        rows, columns = equilibrate(raw.matrix, [np.sqrt(np.abs(curvature)), raw.cost])
         curves = [
             (part, Curve(block.piece.smooth))
             for block, part in zip(self._blocks, self._slices, strict=True)
@@ -199,6 +198,11 @@ class Piecewise:
             for part, curve in curves:
                 slope, bend = curve.derivatives(curve.start(offset[part]))
                 softness[part], offset[part] = 1 / bend, slope / bend
+        # What a row of one entry does say about its column is in the units of the objective.
+        index, places, sizes = raw.matrix.singles
+        bends, pulls = sizes**2 / softness[index], np.abs(sizes) * slopes[index]
+        bends, pulls = (np.bincount(places, np.where(v < np.inf, v, 0.0), raw.cost.size) for v in (bends, pulls))
+        rows, columns = equilibrate(raw.matrix, [np.sqrt(np.abs(curvature) + bends), np.abs(raw.cost) + pulls])
         cost, curvature = raw.cost * columns, curvature * columns**2
         binding = np.where(offset > 0, raw.high, raw.low) != 0
         unit = size_of_solution(offset * rows * (raw.matrix.lengths > 0), binding, cost, curvature)

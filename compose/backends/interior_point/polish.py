@@ -6,7 +6,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.interior_point.newton import NewtonSystem
-from compose.backends.interior_point.path import SOFTEST, Position
+from compose.backends.interior_point.path import EXACT, SOFTEST, Position
 from compose.backends.interior_point.piecewise import Saddle
 
 
@@ -43,7 +43,7 @@ def _solve_face(system: NewtonSystem, at: Position, ends: Array) -> Position:
     y = np.where(held, np.where(side > 0, saddle.low, saddle.high), at.y)
     start = Position(saddle, at.x, y, at.distances, at.multipliers, at.anchors)
     system.factor(np.where(held, SOFTEST, at.softness), at.balance)
-    dx, dy = system.solve(-start.pull, np.where(held, 0.0, -start.push), at.weights, 1e-15 * at.defect / at.error)
+    dx, dy = system.solve(-start.pull, np.where(held, 0.0, -start.push), at.weights, EXACT * at.unit)
     x, y = _onto_kinks(saddle, at.x + dx, ~held & (at.softness == 0)), np.where(held, y, y + dy)
     anchors = []
     for rows, curve in saddle.curves:
@@ -54,8 +54,6 @@ def _solve_face(system: NewtonSystem, at: Position, ends: Array) -> Position:
 
 def _onto_kinks(saddle: Saddle, x: Array, kinked: Array) -> Array:
     """Where a row at its kink has one entry, rounding need not stay in x."""
-    split, sparse = len(saddle.matrix.dense), saddle.matrix.sparse
-    rows = np.flatnonzero((kinked & (saddle.matrix.lengths == 1))[split:])
-    entries = sparse.indptr[rows]
-    x[sparse.indices[entries]] = 0.0 - saddle.offset[split + rows] / sparse.data[entries]
+    rows, columns, values = (v[kinked[saddle.matrix.singles[0]]] for v in saddle.matrix.singles)
+    x[columns] = 0.0 - saddle.offset[rows] / values
     return x

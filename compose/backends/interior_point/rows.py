@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, dot
-from compose.operators.matrices import rescale, with_values
+from compose.operators.matrices import magnitude, rescale, with_values
 
 MOST_PASSES = 60
 #: The passes end when no column's factor changes by more than this share.
@@ -36,6 +36,14 @@ class Rows:
         """The number of nonzeros in each row."""
         return np.concatenate([np.count_nonzero(self.dense, axis=1), np.diff(self.sparse.indptr)])
 
+    @cached_property
+    def singles(self) -> tuple[Array, Array, Array]:
+        """The rows that have one entry, its column and its value."""
+        split, rows = len(self.dense), np.flatnonzero(self.lengths == 1)
+        dense, entries = self.dense[rows[rows < split]], self.sparse.indptr[rows[rows >= split] - split]
+        columns = np.append(np.nonzero(dense)[1], self.sparse.indices[entries])
+        return rows, columns, np.append(dense.sum(axis=1), self.sparse.data[entries])
+
     def apply(self, x: Array) -> Array:
         if not self.dense.size:
             return self.sparse @ x
@@ -46,6 +54,13 @@ class Rows:
         if not split:
             return self._transposed @ y
         return y[:split] @ self.dense + self._transposed @ y[split:] if split < y.size else y @ self.dense
+
+    def magnitude(self, x: Array) -> Array:
+        """|matrix| @ |x|."""
+        return np.append(magnitude(self.dense, x), magnitude(self.sparse, x))
+
+    def adjoint_magnitude(self, y: Array) -> Array:
+        return magnitude(self.dense.T, y[: len(self.dense)]) + magnitude(self._transposed, y[len(self.dense) :])
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Rows":
         return Rows(function(self.dense), with_values(self.sparse, function(self.sparse.data)))
