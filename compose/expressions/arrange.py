@@ -74,7 +74,8 @@ def _basic_positions(shape: Shape, key: tuple[Any, ...]) -> tuple[Array | range,
     entries = [entry for entry in key if entry is not None]
     gap = entries.index(Ellipsis) if Ellipsis in entries else len(entries)
     entries[gap : gap + 1] = [slice(None)] * (len(shape) - sum(entry is not Ellipsis for entry in entries))
-    start, runs, stride = 0, [], 1
+    runs: list[tuple[int, int]] = []
+    start, stride = 0, 1
     for entry, length in zip(entries[::-1], shape[::-1], strict=True):
         picked = range(length)[entry]
         start += stride * (picked.start if isinstance(picked, range) else picked)

@@ -66,7 +66,7 @@ def _upper_triangle(node: Any, x: Expression) -> Expression:
 
 
 def _convolution(node: Any, kernel: Expression, x: Expression) -> Expression:
-    return co.convolve(*(each if each.ndim == 1 else co.vec(each) for each in (kernel, x)))
+    return co.convolve(kernel if kernel.ndim == 1 else co.vec(kernel), x if x.ndim == 1 else co.vec(x))
 
 
 def _power(node: Any, x: Expression) -> Expression | None:

@@ -81,7 +81,7 @@ class VariableLink:
     def __init__(self, source: Any, bounds: list[Any]) -> None:
         flags, name = source.attributes, source.name()
         for flag in ("integer", "boolean"):
-            if flags[flag] is not False and flags[flag] is not None:
+            if flags[flag] is not False and len(np.atleast_1d(flags[flag])):
                 raise PlanningError(
                     f"The variable {name} is {flag}, and compose solves only continuous problems. "
                     "Use a mixed-integer solver, or relax the variable yourself."

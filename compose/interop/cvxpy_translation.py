@@ -119,17 +119,15 @@ class Translator:
     def _survey(self, root: Any) -> int:
         """Note what each subtree holds."""
         for node in walk([root], lambda parent: () if id(parent) in self._holds else self._arguments(parent)):
-            if id(node) in self._holds:
-                continue
-            if arguments := self._arguments(node):
-                holds = max(self._holds[id(argument)][1] for argument in arguments)
-                holds = max(
-                    holds, _PARAMETERS if kind_of(node) in ("Power", "power") and node.p.parameters() else _DATA
-                )
-            else:
-                holds = _VARIABLES if node.variables() else _PARAMETERS if node.parameters() else _DATA
-            self._holds[id(node)] = node, holds
+            if id(node) not in self._holds:
+                self._holds[id(node)] = node, self._contents(node)
         return self._holds[id(root)][1]
+
+    def _contents(self, node: Any) -> int:
+        if not (arguments := self._arguments(node)):
+            return _VARIABLES if node.variables() else _PARAMETERS if node.parameters() else _DATA
+        own = _PARAMETERS if kind_of(node) in ("Power", "power") and node.p.parameters() else _DATA
+        return max(own, *(self._holds[id(argument)][1] for argument in arguments))
 
     def _operands(self, node: Any) -> list[Any]:
         """The nodes whose translations this one's is made from."""
@@ -181,6 +179,8 @@ class Translator:
         """An atom that compose lacks, through the new variables and constraints by which CVXPY defines it."""
         from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
+        if kind_of(node) in ("Power", "power"):
+            raise _unsupported("atom", node, " with a parameter as its exponent")
         if type(node) not in CANON_METHODS:
             raise _unsupported("atom", node)
         is_atom = isinstance(node, self._cvxpy.atoms.atom.Atom)

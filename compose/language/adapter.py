@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Adapter(ConvexAtom):
     def _constant(self, name: str) -> float:
         value = getattr(self.user, name)
         number = value() if callable(value) else value
-        if not (np.isscalar(number) and np.isreal(number) and number >= 0):
+        if not (isinstance(number, Real) and float(number) >= 0):
             raise DataError(f"{self.name}.{name} must be a nonnegative number, not {number!r:.40}.")
         return float(number)
 

@@ -43,7 +43,10 @@ def tv(value: Any, *args: Any) -> Expression:
     if x.ndim == 1:
         return called("tv", entry_norm(diff(x), 1), x)
     slopes = concatenate(map(gradient, channels)) if args else gradient(x)
-    return called("tv", algebra.total(entry_norm(slopes[:, :-1, :-1], 2, axis=0)), *channels)
+    # Zero weights drop the far edges: slicing them off would lose the gradient's fast solve under the DCT.
+    inside = np.zeros(x.shape)
+    inside[:-1, :-1] = 1.0
+    return called("tv", algebra.total(algebra.multiply(inside, entry_norm(slopes, 2, axis=0))), *channels)
 
 
 def _members(group: Any, x: Expression) -> Array:

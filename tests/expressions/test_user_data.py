@@ -50,12 +50,12 @@ def test_on_the_left(name):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_on_the_right_and_as_an_offset(name):
-    X = Variable((2, 3), value=np.ones((2, 3)))
-    np.testing.assert_allclose((x[:2] @ FORMS[name]).value, POINT[:2] @ A)
-    np.testing.assert_allclose((X - FORMS[name]).value, 1 - A)
-    np.testing.assert_allclose((FORMS[name] - X).value, A - 1)
-    np.testing.assert_allclose(co.multiply(FORMS[name], -3 * X).value, -3 * A)
-    np.testing.assert_allclose((FORMS[name] == X).violation(), abs(A - 1))
+    data, unknown = FORMS[name], Variable((2, 3), value=np.ones((2, 3)))
+    np.testing.assert_allclose((x[:2] @ data).value, POINT[:2] @ A)
+    np.testing.assert_allclose((unknown - data).value, 1 - A)
+    np.testing.assert_allclose((data - unknown).value, A - 1)
+    np.testing.assert_allclose(co.multiply(data, -3 * unknown).value, -3 * A)
+    np.testing.assert_allclose((unknown == data).violation(), abs(A - 1))
 
 
 @pytest.mark.parametrize("name", sorted(FORMS.keys() - {"nothing masked", "complex64"}))

@@ -59,7 +59,8 @@ def agree(make, duals=False):
 
 
 ATTRIBUTES = [
-    *({name: True} for name in ["nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD", "diag", "complex", "imag", "hermitian"]),
+    *({name: True} for name in ["nonneg", "nonpos", "pos", "neg", "symmetric", "PSD", "NSD"]),
+    *({name: True} for name in ["diag", "complex", "imag", "hermitian"]),
     {"bounds": [-0.2, np.full((3, 3), 0.3)]},
     {"bounds": [None, 0.1]},
     {"sparsity": ([0, 2, 1], [1, 2, 0])},
@@ -114,6 +115,7 @@ BY_CONES = {
     "lambda_max makes its argument symmetric": cp.lambda_max,
     "cummax": lambda X: cp.sum(cp.cummax(cp.abs(X))),
     "dotsort": lambda X: cp.dotsort(X, [3, 1]),
+    "xexp": lambda X: cp.sum(cp.xexp(cp.abs(X[0]))),
     "indicator": lambda X: cp.transforms.indicator([X >= 0]),
     "odd powers keep their domain": lambda X: cp.sum(X**3),
 }
@@ -217,6 +219,7 @@ REFUSED = {
     "boolean": (cp.sum(cp.Variable(2, boolean=[(0,)])), [], {}),
     "FiniteSet": (cp.sum(x), [cp.FiniteSet(x, [1, 2])], {}),
     "ceil": (cp.ceil(x[0]), [], {}),
+    "exponent": (cp.sum(cp.power(x, cp.Parameter(value=2.0))), [], {}),
     "gp": (cp.sum(x), [], {"gp": True}),
     "solver": (cp.sum(x), [], {"solver": "SCS"}),
 }

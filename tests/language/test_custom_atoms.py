@@ -61,7 +61,7 @@ MODELS = [
     "soft(A @ x - b) + 0.3 * m.norm1(x), []",
     "soft(A @ x - b) + soft(2 * b - A @ x), []",
     "soft(m.abs(A @ x - b)), []",
-    "m.sum_squares(x - 1), [soft(A[:4] @ x) <= 2.5]",
+    "m.sum_squares(x - 1), [soft(x[:2]) <= 2]",
     "m.sum_squares(A @ x - b) + rows(X), []",
     "m.sum_squares(A @ x - b) + rows(X) + light(X.T), []",
     "m.sum_squares(A @ x - b), [rows(X) <= 0.5]",

@@ -14,7 +14,7 @@ PENALTIES = [
     "inv_pos(harmonic_mean(sqrt(x)))",
     "inv_prod(x[:2])",
     "sum(X ** 3)",
-    "sum(power(abs(x) - 0.5, 1.5))",
+    "sum(power(abs(x) + x / 2, 1.5))",
     "sum(kl_div(w, x))",
     "sum(kl_div(x, w + 1))",
     "sum(rel_entr(X[0], X[1]))",
@@ -44,6 +44,14 @@ def test_prox_agrees_with_cvxpy(source):
         problems.append(library.Problem(library.Minimize(library.sum_squares(X - TARGET) + penalty)))
     assert problems[0].solve(max_iter=20_000) == pytest.approx(problems[1].solve(solver="CLARABEL"), rel=1e-5)
     assert problems[0].status == "optimal"
+
+
+@pytest.mark.parametrize("method", ["auto", "admm"])
+def test_a_function_that_can_be_negative_gets_no_bound_of_zero(method):
+    x = co.Variable(3)
+    problem = co.Problem(co.max(x - 5) + 2 * co.l1(x))
+    assert problem.solve(method) == pytest.approx(-5, rel=1e-5)
+    assert problem.result.lower_bound is None or problem.result.lower_bound <= -5 + 1e-9
 
 
 @pytest.mark.parametrize("groups", [[[0, 1], [2, 3]], [[3], [2, 0]], [[0, 1, 2], [2, 3], [1]]], ids=str)
