@@ -133,7 +133,7 @@ class Driver:
     def _relay(self, start: Point, test_start: bool) -> Ending:
         entrant = self._strategy.entrant
         if test_start:
-            self._test(start, self.tol, 0.2 * entrant.estimate.total + CHEAP_WORK)
+            self._test(start, self.tol, 0.5 * entrant.estimate.total + CHEAP_WORK)
             if self._has_passed:
                 return "optimal"
         while True:
@@ -152,7 +152,7 @@ class Driver:
     def _leg(self, entrant: Entrant, start: Point) -> Ending:
         """One method's share of the run."""
         cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore
-        schedule = Schedule(self.certificate.cost, cost)
+        schedule = Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any()))
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
         earlier: Assessment | None = None
@@ -173,9 +173,10 @@ class Driver:
             due = state.ripe or (state.ripe is None and count >= schedule.next_test) or count >= 4 * next_ray
             if not (due or self._watchful):
                 continue
-            # A repair is not worth more than the iterations that it would save.
-            saving = cost * (min(schedule.remaining(self._aim, count), count) + 0.1 * count)
-            worth = math.inf if state.ripe or self._aim < self.tol else saving
+            # Where the quick bound is closing, a repair is not worth more than the iterations that it would save.
+            saving = cost * min(schedule.remaining(self._aim, count), count)
+            is_closing = self.certificate.has_quick_bound and not state.ripe and self._aim >= self.tol
+            worth = saving + 0.1 * cost * count if is_closing else math.inf
             point = self._current()
             found = self._test(point, self._aim, min(self._effort, worth) if due else 0.0)
             if self._observe(Progress(self._iterations, entrant.method.name, found, state)):

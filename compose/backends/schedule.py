@@ -6,14 +6,16 @@ import math
 class Schedule:
     """Tests take at most about a fifth of a run, and come when the rate so far says that one may pass."""
 
-    def __init__(self, test_cost: float, iteration_cost: float) -> None:
+    def __init__(self, test_cost: float, iteration_cost: float, is_warm: bool) -> None:
         self._least = max(1, min(50, math.ceil(4 * test_cost / iteration_cost)))
         self._errors: list[tuple[int, float]] = []
-        self.next_test = self._least
+        self.next_test = 1 if is_warm else self._least
 
     def record(self, iteration: int, error: float, aim: float) -> None:
         self._errors.append((iteration, min([error, *(best for _, best in self._errors[-1:])])))
         wait = min(0.75 * self.remaining(aim, iteration), 0.6 * iteration if iteration < 100 else 0.25 * iteration + 35)
+        if self._errors[-1][1] <= aim:  # The forecast has been met and the proof has not, so the rate says nothing.
+            wait = 0.15 * iteration
         self.next_test = iteration + max(self._least if wait > self._least / 2 else self._least // 2 + 1, int(wait))
 
     def remaining(self, aim: float, iteration: int) -> float:

@@ -12,8 +12,8 @@ from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
 from compose.planner.registry import BASELINES, CORE, METHODS, QUICK, SPECIALISTS, SUCCESSORS
 
-#: A default gives way only if it is forecast to take this long (about 0.1 s), and this many times another's work.
-NOTICEABLE_WORK, CLEAR_LEAD = 4e8, 3.0
+#: A default gives way only if it is forecast to take this long (about 0.5 s), and this many times another's work.
+NOTICEABLE_WORK, CLEAR_LEAD = 2e9, 3.0
 #: Below this (about 25 ms) a method that needs no splitting is taken without asking the others.
 NEGLIGIBLE_WORK = 1e8
 

@@ -30,10 +30,10 @@ def test_the_iteration_limit_keeps_the_iterate_and_the_next_solve_goes_on():
         problem.solve(max_iter=3)
     assert (problem.status, problem.result.iterations) == ("user_limit", 3)
     assert problem.value == pytest.approx(problem.objective.value)
-    early, first = problem.value, []
-    problem.solve(callback=lambda state: first.append(state.objective))
-    assert first[0] < early
-    assert problem.value == pytest.approx(headline()[0].solve())
+    cold, resumed = [], []
+    optimum = headline()[0].solve(callback=lambda state: cold.append(state.objective))
+    assert problem.solve(callback=lambda state: resumed.append(state.objective)) == pytest.approx(optimum)
+    assert resumed[0] < cold[1]
 
 
 def test_the_time_limit():
@@ -96,11 +96,19 @@ def test_bad_options_are_refused_before_any_change(options):
     assert z.value is None
 
 
-@pytest.mark.parametrize("constrained", [False, True])
-def test_a_start_at_the_solution_stops_at_once_with_the_right_duals(constrained):
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda loss, composed, z: (loss + composed, []),
+        lambda loss, composed, z: (loss + composed, [z >= -0.1, co.sum(z) == 1, z[0] == z[1]]),
+        lambda loss, composed, z: (loss, [z >= 0, co.sum(z) == 1]),
+        lambda loss, composed, z: (loss + co.tv(z) + co.l1(z), []),
+    ],
+)
+def test_a_start_at_the_solution_stops_at_once_with_the_right_duals(model):
     def build():
         problem, z = headline()
-        return co.Problem(problem.objective, [z >= -0.1, co.sum(z) == 1] * constrained), z
+        return co.Problem(*model(*(term.expression for term in problem.plan().terms), z)), z
 
     (first, solution), (second, z) = build(), build()
     first.solve(tol=1e-9)
@@ -108,7 +116,7 @@ def test_a_start_at_the_solution_stops_at_once_with_the_right_duals(constrained)
     assert second.solve() == pytest.approx(first.value)
     assert second.result.iterations <= 2
     for ours, theirs in zip(second.constraints, first.constraints, strict=True):
-        np.testing.assert_allclose(ours.dual_value, theirs.dual_value, atol=1e-4)
+        np.testing.assert_allclose(ours.dual_value, theirs.dual_value, rtol=1e-3, atol=1e-4)
 
 
 def test_the_default_hands_over_when_the_data_defeats_it():

@@ -85,7 +85,8 @@ def test_a_method_that_does_not_apply_says_why():
 def test_every_splitting_method_runs_on_soft_thresholding(method, textbook):
     x = co.Variable(30)
     problem = co.Problem(0.5 * co.sum_squares(x - b) + co.l1(x))
-    tol = 1e-4 if method == "subgradient" else 1e-6
+    # The published subgradient method converges as 1/√k.
+    tol = 1e-6 if method != "subgradient" else 1e-2 if textbook else 1e-4
     shrunk = np.sign(b) * np.maximum(np.abs(b) - 1, 0)
     optimum = 0.5 * np.sum((shrunk - b) ** 2) + np.abs(shrunk).sum()
     assert problem.solve(method, tol, textbook=textbook) == pytest.approx(optimum, rel=10 * tol)

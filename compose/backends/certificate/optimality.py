@@ -84,6 +84,8 @@ class Certificate:
             3 * term.operator.cost + 2 * term.function.prox_cost + 40 * CALL_COST for term in form.terms
         )
         self.repair_work = 0.0
+        #: Whether the last test proved a bound without a repair.
+        self.has_quick_bound = False
         self._witness: Dual | None = None
         self._absorbers = Absorbers(form)
         self._largest_objective = self._least_effort = 0.0
@@ -110,7 +112,8 @@ class Certificate:
         self.floor(primal)
         if (found := self._proven(dual, self._unit(dual, zero_room))).error <= aim:
             return found
-        return replace(self._deepened(found, dual.projected, aim, effort), bound=self.bound)
+        is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
+        return replace(self._deepened(found, dual.projected, aim, effort, is_guess), bound=self.bound)
 
     def reassessed(self, found: Assessment, x: Array) -> Assessment:
         """Another primal point, very near the first, under the same duals."""
@@ -140,7 +143,7 @@ class Certificate:
             repair = free_repair(dual, absorbers)
             z = repair.direction(dual.residual)
             dual = repair.applied(dual, z, z)
-        self._offer(absorbers.feasible(dual))
+        self.has_quick_bound = self._offer(absorbers.feasible(dual)) > -math.inf
 
     def _proven(self, dual: Dual, unit: float, primal: Primal | None = None) -> Assessment:
         primal = primal or dual.primal
@@ -163,12 +166,15 @@ class Certificate:
             return primal.scale + zero / self.tol / PROVEN_ROOM
         return primal.scale + primal.noise(NOISE_SHARE) / self.tol
 
-    def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float) -> Assessment:
-        """Where the quick bound falls short, look at the duals' own residual, and repair it if that is affordable."""
+    def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float, is_guess: bool) -> Assessment:
+        """Where the quick bound falls short, look at the duals' own residual, and repair it if that is affordable.
+
+        Duals that are only a guess may have a large residual even at the solution.
+        """
         primal, unit, rough = dual.primal, found.unit, dual.rough_residual()
         forecast = self._estimated(dual, unit, math.inf)
         near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
-        if near > aim * unit or rough**2 > 100 * aim or primal.residual > aim:
+        if near > aim * unit or (rough**2 > 100 * aim and not is_guess) or primal.residual > aim:
             return found if found.progress <= 1e3 * forecast.progress else forecast
         if rough < 1e-9:
             self._offer(dual)
@@ -201,16 +207,18 @@ class Certificate:
         """The verdict of the repaired duals; None if the Newton step has found a clearly better point."""
         primal, travelled = dual.primal, np.zeros(self.form.size)
         best = self._proven(dual, unit)
-        for _ in range(REPAIR_ROUNDS):
+        for done in range(REPAIR_ROUNDS):
+            # A small repair always takes a second round, which sharpens the duals that the user will read.
+            is_enough = done > 0 or not repair.is_dense
             self.repair_work += ROUND_COST * self.cost
             z = repair.direction(dual.residual)
             travelled = travelled + z
             moved = repair.applied(dual, z, travelled)
             self._offer(self._absorbers.feasible(moved))
-            if self._proven(dual, unit).error > aim:
+            if self._proven(dual, unit).error > aim or not is_enough:
                 dual = self._absorbers.settled(moved, repair.free)
                 self._offer(dual)
-            if (proven := self._proven(best.dual or dual, unit)).error <= aim:
+            if (proven := self._proven(best.dual or dual, unit)).error <= aim and is_enough:
                 return proven
             best = _better(best, self._estimated(dual, unit, dual.strict_residual()))
             if best.error > 30 * aim and not repair.is_dense:

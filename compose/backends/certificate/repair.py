@@ -113,9 +113,8 @@ class Repair:
         for index, weight in self.weights.items():
             term = self.form.terms[index]
             if term.function.smooth and term.function.full_domain and not term.function.separable:
-                u = dual.primal.arguments[index] - term.operator.apply(travelled)
-                value, new[index] = term.function.value_and_gradient(u)
-                conjugates[index] = dot(new[index], u) - value
+                move = -term.operator.apply(travelled)
+                new[index], conjugates[index] = term.function.moved_dual(dual.primal.arguments[index], move)
             else:
                 move = term.operator.apply(z)
                 new[index] = dual.ys[index] - (weight @ move if np.ndim(weight) == 2 else weight * move)
