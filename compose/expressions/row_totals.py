@@ -48,8 +48,7 @@ class _Part:
     @property
     def is_least_squares(self) -> bool:
         model = self.rows.model
-        fits = model.outputs == 1 and model.shape[0] <= min(MOST_GRAM_COLUMNS, self.rows.table.rows / 2)
-        return fits and type(model.atom) is atoms.Square
+        return type(model.atom) is atoms.Square and model.outputs == 1 and model.shape[0] <= MOST_GRAM_COLUMNS
 
     @cached_property
     def small(self) -> Expression:

@@ -148,6 +148,11 @@ class Function:
         inside = (far - point) / step
         return inside, 0.0 if self.homogeneous else dot(inside, point) - self.value(point)
 
+    def moved_dual(self, u: Array, move: Array) -> tuple[Array, float]:
+        """For a smooth function: a dual that is ∇f(u + move) to first order, and a bound on the conjugate there."""
+        value, gradient = self.value_and_gradient(u + move)
+        return gradient, dot(gradient, u + move) - value
+
     def dual_summands(self, y: Array, u: Array) -> Array:
         """A vector as large, entry by entry, as what the dual adds up: itself, unless it is a sum over hidden rows."""
         return y

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from compose.arrays import Array, Matrix, Weights, dot, length
+from compose.arrays import Array, Matrix, Weights, length
 from compose.functions.base import Function
 from compose.functions.row_model import RowModel
 from compose.operators import Operator, Sparse
@@ -98,6 +98,8 @@ class DistributedLoss(Function):
         self.has_hessian, self.polyhedral = atom.has_hessian, atom.polyhedral
         self.latex = r"\sum_i w_i \cdot " + atom.latex % r"\left[Q\,%s\right]_i"
         self._recent: tuple[Evaluation, ...] = ()
+        #: The last answer of `moved_dual`, with its arguments.
+        self._moved: tuple[tuple[Array, Array, Array | None], ...] = ()
         self._last_hessian: tuple[Array, Matrix] | None = None
 
     def standardised(self, pivot: int) -> "DistributedLoss":
@@ -175,16 +177,27 @@ class DistributedLoss(Function):
     def dual_summands(self, y: Array, u: Array) -> Array:
         return np.abs(y) + self._evaluations([u])[0].typical_slope * np.sqrt(self._column_squares)
 
-    def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
-        """A shrunk gradient is the image of shrunk slopes, whose conjugates one pass adds up."""
-        if not y.any():
-            return y, self._conjugate(u, 0.0)
-        for found in self._recent:
-            factor = length(y) / (length(found.gradient) or math.inf)
-            if factor < 1 and length(y - factor * found.gradient) <= 1e-14 * length(y):
-                return y, self._conjugate(found.point, factor)
-        value, gradient = self.value_and_gradient(u)
-        return gradient, dot(gradient, u) - value
+    def moved_dual(self, u: Array, move: Array) -> tuple[Array, float]:
+        """Moving each row's slope linearly makes a Newton step cancel a residual exactly, as a proof needs."""
+        if self.has_hessian and not self._model.by_row:
+            y, conjugate = self._dual(u, move, 1.0)
+            if math.isfinite(conjugate):
+                self._moved = ((y, u, move),)
+                return y, conjugate
+        return super().moved_dual(u, move)
 
-    def _conjugate(self, u: Array, factor: float) -> float:
-        return self.weight * self._table.reduce(partial(self._model.conjugate, self.frame.coefficients(u), factor))[0]
+    def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
+        """A shrunk dual is the image of shrunk slopes, whose conjugates one pass adds up."""
+        if not y.any():
+            return y, self._dual(u, None, 0.0)[1]
+        for dual, point, move in (*self._moved, *((each.gradient, each.point, None) for each in self._recent)):
+            factor = length(y) / (length(dual) or math.inf)
+            if factor <= 1 and length(y - factor * dual) <= 1e-14 * length(y):
+                return y, self._dual(point, move, factor)[1]
+        return super().dual_point(y, u)
+
+    def _dual(self, u: Array, move: Array | None, factor: float) -> tuple[Array, float]:
+        coefficients = self.frame.coefficients
+        job = partial(self._model.dual, coefficients(u), None if move is None else coefficients(move), factor)
+        image, conjugate = self._table.reduce(job)
+        return self.weight * self.frame.pulled_back(image), self.weight * conjugate

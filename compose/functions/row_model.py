@@ -76,12 +76,16 @@ class RowModel:
             found += [_total(weights, values), self._pulled_back(weighted, rows), _total(weighted, slopes)]
         return tuple(found)
 
-    def conjugate(self, theta: Array, factor: float, rows: list[Matrix]) -> Totals:
-        """The sum of the conjugates at a multiple of the slopes, which bounds the loss's at that of its gradient."""
+    def dual(self, theta: Array, move: Array | None, factor: float, rows: list[Matrix]) -> Totals:
+        """factor · the slopes, carried linearly along `move`: their image, and their conjugates, which bound its."""
         assert self.atom is not None
-        u = self._argument(theta, rows)
-        slopes = factor * self.atom.gradient(u) if factor else np.zeros(u.shape)
-        return (_total(self._weights(rows), self.atom.conjugates(slopes)),)
+        u, weights = self._argument(theta, rows), self._weights(rows)
+        slopes = self.atom.gradient(u) if factor else np.zeros(u.shape)
+        if move is not None:
+            slopes = slopes + self.atom.curvature(u) * self._argument(move, rows)
+            slopes = slopes if (inside := self.atom.nearest_dual(slopes)) is None else inside
+        slopes = factor * slopes
+        return self._pulled_back(_weighted(weights, slopes), rows), _total(weights, self.atom.conjugates(slopes))
 
     def moments(self, theta: Array | None, pivot: int, rows: list[Matrix]) -> Totals:
         """The Hessian's diagonal and its row `pivot`, for each output. With no point, the atom's curvature is 1."""
