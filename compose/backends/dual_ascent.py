@@ -51,18 +51,20 @@ class DualAscent:
         work = composed.operator_cost + composed.prox_cost + self.f.folded.prox_cost + 20 * CALL_COST
         work += 30 * (size + composed.size)
         setup = 2 * work
-        if self.f.hessian_metric and not may_cancel(self.f, composed):
+        if self.f.hessian_metric and may_cancel(self.f, composed):
+            work -= 0.75 * composed.operator_cost  # No adjoint, and single precision.
+        elif self.f.hessian_metric:
             rows = sum(term.function.size for term in self.f.smooth.terms)
             setup, work = setup + (size / 3 + rows) * size**2 / 8, work + 2 * size**2
-        return Estimate(setup, work, self._iterations())
+        return Estimate(setup, work, self.iterations())
 
-    def _iterations(self) -> float:
+    def iterations(self) -> float:
         """The dual's condition number is that of MMᵀ, which grows with the length of a chain of differences."""
         if not self.composed:
             return 1.0
         difficulty = max(_difficulty(term.operator) for term in self.composed.terms)
         digits = -math.log10(self.tol)
-        return 15 * (digits + 1) * (3 if self.f.hessian_metric else 1) + difficulty * digits**3 / 10
+        return 15 * (digits + 1) * (2 if self.f.hessian_metric else 1) + difficulty * digits**3 / 10
 
     def constants(self) -> dict[str, float]:
         """In a quadratic's own metric the modulus is 1, and the step is found without the map's norm."""
@@ -94,14 +96,14 @@ class DualAscent:
         plain = all(
             self.form.kinds[i] != "prox" and self.form.terms[i].function.full_domain for i in self.composed.indices
         )
-        return plain and not exact
+        return plain and not exact and not self.f.hessian_metric
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         response, composed, row_steps = self.response, self.composed, self.row_steps
         assert response is not None
         y = base = composed.stacked_dual(start)
         state = base_state = response.state(y)
-        momentum, step = Momentum(), 1.0
+        momentum, step, setbacks, pause = Momentum(), 1.0, 0, 0
         mean, count = np.zeros(self.form.size), 0
         while True:
             x = response.primal(base_state)
@@ -117,6 +119,8 @@ class DualAscent:
                 if bend <= allowed * (1 + 1e-9) or not allowed:
                     break
                 step *= min(0.7, max(0.01, allowed / bend)) if math.isfinite(bend) else 0.1
+                # A step that is too long for a stiff direction can pass for a while, so grow ever more warily.
+                setbacks, pause = setbacks + 1, count + setbacks
             else:
                 return
             count += 1
@@ -124,7 +128,7 @@ class DualAscent:
                 mean += 4 / (count + 3) * (x - mean)
             point = partial(self._point, new, new_state, forward, steps, mean)
             yield Iterate(point, {"x": x, "y": new})
-            if allowed and bend * GROWTH**2 < allowed:
+            if allowed and count > pause and bend * GROWTH**2 < allowed:
                 step = min(step * GROWTH, 1e12)
             advance = new - y
             weight = momentum.next_weight(overshot=dot(scaled_move, advance) < 0)
@@ -147,9 +151,10 @@ class DualAscent:
 
 
 def _difficulty(operator: Operator) -> float:
-    """The geometric mean of one and the condition number that a slowly varying vector reveals in a sparse map.
+    """How much harder than a well-conditioned map a sparse one is, by what a slowly varying vector reveals.
 
-    That number is the worst case, in which one flat piece of the solution spans a whole chain of differences.
+    The condition number is the worst case, in which one flat piece of the solution spans a whole chain of differences.
+    A chain comes nearer to that than a grid does, whose extra rows give the dual many ways round.
     """
     rows, columns = operator.shape
     if operator.is_dense or rows < 16 or operator.entries <= rows:
@@ -158,4 +163,4 @@ def _difficulty(operator: Operator) -> float:
     slow *= slow * slow
     typical_gain = math.sqrt(float(operator.row_squares().sum()) / columns)
     slow_gain = length(operator.apply(slow)) / length(slow)
-    return min(math.sqrt(typical_gain / slow_gain), rows) if slow_gain else 1.0
+    return min((typical_gain / slow_gain) ** (0.5 if rows > columns else 0.75), rows) if slow_gain else 1.0

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from itertools import count
 
@@ -18,18 +18,17 @@ from compose.backends.split import assemble
 from compose.backends.strongly_convex import Cover, DiagonalQuadratic
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box, WeightedSum
-from compose.kernels.denoise import denoising_objective, denoising_step
-from compose.operators import Select, split_diagonal
+from compose.kernels.denoise import denoising_objective, denoising_steps
+from compose.operators import split_diagonal
 from compose.operators.differences import COMPILED_FROM, ImageGradient
-from compose.operators.products import Chain
 
-#: The loop measures its own duality gap once in this many iterations.
-GAP_PERIOD = 4
+#: The dual steps in one pass over the image, which counts as one iteration. Memory, not arithmetic, sets the pace.
+DEPTH = 5
 
 
 @dataclass(frozen=True)
 class Variation:
-    """A term that is weight·TV(x). Its map is `gain` times the gradient, less the last `trim` row and column."""
+    """A term that is weight·TV(x). Its map is `gain` times the gradient; with `trim` the far edges weigh nothing."""
 
     grid: Shape
     weight: float
@@ -37,28 +36,25 @@ class Variation:
     isotropic: bool
     trim: int
 
-    def counted(self, field: Array) -> Array:
-        """The view of a (2, rows, columns) array that the term's map keeps."""
-        return field[:, :-1, :-1] if self.trim else field
-
 
 def _variation(term: Term) -> Variation | None:
-    function, (gain, core, columns) = term.function, split_diagonal(term.operator)
-    *outer, gradient = core.factors if isinstance(core, Chain) else (core,)
+    function, (gain, gradient, columns) = term.function, split_diagonal(term.operator)
     if not (isinstance(gradient, ImageGradient) and isinstance(function, WeightedSum) and term.offset is None):
         return None
-    if len(gradient.grid) != 2 or min(gradient.grid) < 2 or any(map(np.ndim, (gain, columns, function.weights))):
+    if len(gradient.grid) != 2 or min(gradient.grid) < 2 or np.ndim(gain) or np.ndim(columns):
         return None
     isotropic = isinstance(function.atom, Norm2) and function.width == 2 and function.strided
-    if not (isotropic or isinstance(function.atom, Abs)) or not function.weights:
+    if not (isotropic or isinstance(function.atom, Abs)):
         return None
+    weights, trim = function.weights, int(not _even(function.weights))
+    if trim:
+        table = np.reshape(weights, (-1, *gradient.grid))
+        weights = table[:, :-1, :-1]
+        if table[:, -1].any() or table[:, :, -1].any() or not _even(weights):
+            return None
     gain = float(gain * columns)
-    found = Variation(gradient.grid, float(function.weights) * abs(gain), gain, isotropic, len(outer))
-    if not outer:
-        return found
-    select, kept = outer[0], found.counted(np.arange(gradient.shape[0]).reshape(2, *gradient.grid)).ravel()
-    trims = len(outer) == 1 and isinstance(select, Select) and np.array_equal(select.index, kept)
-    return found if trims and np.all(select.weights == 1) else None  # type: ignore[attr-defined]
+    weight = float(np.max(weights)) * abs(gain)
+    return Variation(gradient.grid, weight, gain, isotropic, trim) if weight else None
 
 
 def _bounds(terms: list[Term]) -> tuple[float, float] | None:
@@ -87,7 +83,7 @@ def dual_ascent_for(form: Form, cover: Cover, tol: float) -> DualAscent:
 
 
 class GridAscent(DualAscent):
-    """The step is the proven μ/8, and a restart comes one iteration late. Duals are kept divided by μ."""
+    """The step is the proven μ/8, and a restart waits for the next pass. Duals are kept divided by μ."""
 
     def __init__(self, general: DualAscent, variation: Variation, bounds: tuple[float, float]) -> None:
         super().__init__(general.form, general.cover, general.tol)
@@ -95,14 +91,15 @@ class GridAscent(DualAscent):
         self.variation, self.bounds = variation, bounds
 
     def estimate(self) -> Estimate:
-        return replace(super().estimate(), per_iteration=4 * CALL_COST + 12.0 * self.form.size)
+        work = 8 * CALL_COST + 8.0 * DEPTH * self.form.size
+        return Estimate(3 * work, work, self.iterations() / DEPTH)
 
     def first_step(self) -> Step:
         return Step(self.f.modulus / (8 * self.variation.gain**2), "μ/‖A‖², with 8 for a gradient's squared norm")
 
     def techniques(self) -> list[str]:
         return [
-            "FISTA on the dual, with restarts, in one compiled pass over the image for each iteration",
+            f"FISTA on the dual, with restarts: an iteration is {DEPTH} steps in one compiled pass over the image",
             "the better of the last and the averaged primal point",
         ]
 
@@ -110,25 +107,30 @@ class GridAscent(DualAscent):
         tv, mu, tol = self.variation, self.f.modulus, self.tol
         centre = (self.f.slope_at_origin / -mu).reshape(tv.grid)
         problem = (tv.weight / mu, tv.isotropic, tv.trim)
-        y = np.zeros((2, *tv.grid))
-        tv.counted(y)[...] = self.composed.stacked_dual(start).reshape(tv.counted(y).shape) * (tv.gain / mu)
-        y[0, -1] = y[1, :, -1] = 0.0
+        y = self.composed.stacked_dual(start).reshape(2, *tv.grid) * (tv.gain / mu)
+        y[: 1 + tv.trim, -1] = y[1 - tv.trim :, :, -1] = 0.0
         base, x, mean = y.copy(), np.empty(tv.grid), np.zeros(tv.grid)
-        gradient, momentum, agreement, is_near = ImageGradient(tv.grid), Momentum(), 0.0, False
+        gradient, momentum, agreement, next_gap = ImageGradient(tv.grid), Momentum(), 0.0, 1.0
 
         def best() -> tuple[float, Array]:
             values = [denoising_objective(centre, *problem, each) for each in (x, mean)]
             return min(values), x if values[0] <= values[1] else mean
 
         for k in count(1):
-            weight = momentum.next_weight(overshot=agreement < 0)
-            agreement = denoising_step(centre, self.bounds, *problem, weight, 4 / (k + 3), y, base, x, mean)
-            # A test costs many iterations. Until the gap is small, let only a few through, to watch for a stall.
-            ripe = None if is_near or (k >= 64 and k.bit_count() == 1) else False
-            if not is_near and k % GAP_PERIOD == 0:
+            weights = np.array([momentum.next_weight(overshot=agreement < 0 and not step) for step in range(DEPTH)])
+            shares = 4 / np.arange(DEPTH * (k - 1) + 4, DEPTH * k + 4)
+            agreement = denoising_steps(centre, self.bounds, *problem, weights, shares, y, base, x, mean)
+            # A test costs many iterations, so hold it back until the loop's own gap is small.
+            ripe = None if next_gap == math.inf or (k >= 32 and k.bit_count() == 1) else False
+            if k >= next_gap:
                 value = best()[0]
-                if value - self._dual_value(centre.ravel(), gradient.adjoint(y.ravel())) <= PROVEN_ROOM * tol * value:
-                    ripe = is_near = True
+                gap, aim = (
+                    value - self._dual_value(centre.ravel(), gradient.adjoint(y.ravel())),
+                    PROVEN_ROOM * tol * value,
+                )
+                # The gap seldom falls faster than the fourth power of k.
+                next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
+                ripe = True if next_gap == math.inf else ripe
             point = partial(self._grid_point, best, y)
             yield Iterate(point, {"x": x.ravel(), "y": y.ravel()}, ripe)
 
@@ -140,7 +142,7 @@ class GridAscent(DualAscent):
         return dot(misfit, misfit) / 2 + dot(pull, x)
 
     def _grid_point(self, best: Callable[[], tuple[float, Array]], y: Array) -> Point:
-        dual = (self.variation.counted(y) * (self.f.modulus / self.variation.gain)).ravel()
+        dual = y.ravel() * (self.f.modulus / self.variation.gain)
         duals = self.composed.duals(dual)
         if self.f.folded:
             slope = -self.composed.operator.adjoint(dual)

@@ -89,6 +89,35 @@ class LinearResponse(Response):
         return -dot(move, change[self.f.form.size :])
 
 
+class RoughProduct:
+    """Products with a dense symmetric matrix in single precision, for one run.
+
+    Once half of the vectors' entries are zero, the rows that they still use are gathered, and only those are read.
+    """
+
+    def __init__(self, matrix: Array) -> None:
+        self._unit = float(matrix.diagonal().max())
+        self._matrix, self._gathered = np.empty((2, *matrix.shape), np.float32)
+        np.multiply(matrix, 1 / self._unit, out=self._matrix, casting="same_kind")
+        self._matrix += np.float32(1e-18)  # Subnormal numbers are slow.
+        self._order, self._is_gathered = np.zeros(0, dtype=int), np.zeros(len(matrix), dtype=bool)
+
+    @staticmethod
+    def suits(matrix: Array) -> bool:
+        """Whether the matrix is large, and single precision can hold all its rows at one scale."""
+        return len(matrix) >= SINGLE_PRECISION_FROM and matrix.diagonal().max() < 1e6 * matrix.diagonal().min()
+
+    def __call__(self, x: Array) -> Array:
+        reach = float(np.abs(x).max()) or 1.0
+        single, used = (x / reach).astype(np.float32), x != 0
+        if 2 * np.count_nonzero(used) > x.size:
+            return (self._matrix @ single).astype(float) * (self._unit * reach)
+        if (new := np.flatnonzero(used & ~self._is_gathered)).size:
+            self._gathered[self._order.size : self._order.size + new.size] = self._matrix[new]
+            self._order, self._is_gathered[new] = np.concatenate([self._order, new]), True
+        return (single[self._order] @ self._gathered[: self._order.size]).astype(float) * (self._unit * reach)
+
+
 class KernelResponse(LinearResponse):
     """f = ½xᵀHx and each map is diag(r)·H, so x(y) = -Σ r·y: H⁻¹H cancels, and H may be singular."""
 
@@ -100,33 +129,23 @@ class KernelResponse(LinearResponse):
         assert quad_form is not None
         self._weight, self._matrix = quad_form
         is_plain = isinstance(self._matrix, np.ndarray) and term.selection is not None and term.selection.is_identity
-        self.drifts = is_plain and f.form.size >= SINGLE_PRECISION_FROM and self._is_even
-
-    @property
-    def _is_even(self) -> bool:
-        """Whether single precision can hold all the rows at one scale."""
-        diagonal = self._matrix.diagonal()
-        return bool(diagonal.max() < 1e6 * diagonal.min())
+        self.drifts = is_plain and RoughProduct.suits(self._matrix)
 
     @cached_property
-    def _single(self) -> tuple[float, Array]:
-        """A factor and a matrix in single precision, free of slow subnormal numbers, whose product is H."""
-        unit, matrix = float(self._matrix.diagonal().max()), np.empty(self._matrix.shape, np.float32)
-        np.multiply(self._matrix, 1 / unit, out=matrix, casting="same_kind")
-        matrix += np.float32(1e-18)
-        return self._weight * unit, matrix
+    def _product(self) -> RoughProduct:
+        return RoughProduct(self._matrix)
 
     def advance(self, state: Array, move: Array, y: Array) -> Array:
         """The error of single precision is relative to the move, so it vanishes as the run converges."""
         if not self.drifts:
             return self.state(y)
-        (factor, matrix), shift = self._single, self.solve(move)
-        reach = float(np.abs(shift).max()) or 1.0
-        bent = (matrix @ (shift / reach).astype(np.float32)).astype(float) * (factor * reach)
+        shift = self.solve(move)
+        bent = self._weight * self._product(shift)
         return np.concatenate([self.solve(y), state[shift.size :] + np.concatenate([r * bent for r in self.ratios])])
 
     def solve(self, y: Array) -> Array:
-        return -sum(ratio * y[rows] for ratio, rows in zip(self.ratios, self.composed.slices, strict=True))
+        first, *others = (ratio * y[rows] for ratio, rows in zip(self.ratios, self.composed.slices, strict=True))
+        return -sum(others, first)
 
     def row_curvatures(self) -> list[Array]:
         return [np.square(ratio) * self.f.diagonal for ratio in self.ratios]

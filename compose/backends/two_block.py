@@ -127,7 +127,8 @@ class TwoBlocks:
 
     def __init__(self, form: Form, mask: Array, kept: Sequence[int], sign: float) -> None:
         self.form, self.sign = form, sign
-        own, self.tied = [], []
+        own: list[int] = []
+        self.tied: list[int] = []
         held = set(kept)
         for index, (term, kind) in enumerate(zip(form.terms, form.kinds, strict=True)):
             if index in held:

@@ -1,4 +1,4 @@
-"""The dual of total-variation denoising on a plane: one accelerated step, and the duality gap, each in one pass.
+"""The dual of total-variation denoising on a plane: accelerated steps, and the objective, each in one pass.
 
 The problem is min ½‖x - centre‖² + radius·TV(x) over low ≤ x ≤ high. Duals are (2, rows, columns) arrays that are zero
 where a difference is not counted: at the far edge of its own axis, and with `trim` = 1 at that of the other too.
@@ -13,30 +13,34 @@ from compose.kernels.jit import kernel
 
 
 @kernel(fastmath=True)
-def denoising_step(
+def denoising_steps(
     centre: Array,
     bounds: tuple[float, float],
     radius: float,
     isotropic: bool,
     trim: int,
-    weight: float,
-    share: float,
+    weights: Array,
+    shares: Array,
     y: Array,
     base: Array,
     x: Array,
     mean: Array,
 ) -> float:
-    """Step from `base` to `y`, and extrapolate by `weight` to the next `base`, all in place.
+    """For each weight, step from `base` to `y` and extrapolate by the weight to the next `base`, all in place.
 
-    x becomes the primal point of the old base, and `mean` moves this `share` of the way to it, or all the way
-    where it is at a bound. The result is negative if the step went against the momentum.
+    x becomes the primal point of the old base, and `mean` moves the step's share of the way to it, or all the way
+    where it is at a bound. The result is negative if the last step went against the momentum.
     """
     rows, columns = centre.shape
     low, high = bounds
     agreement = 0.0
     nothing, slope_down, slope_across = np.zeros(columns), np.zeros(columns), np.zeros(columns)
-    for i in range(-1, rows):
-        if i + 1 < rows:
+    depth = weights.size
+    for tick in range((rows + depth) * depth):
+        # Each step runs one row behind the one before it, so that all find their rows in the cache.
+        step = tick % depth
+        i, weight, share = tick // depth - 1 - step, weights[step], shares[step]
+        if 0 <= i + 1 < rows:
             given, row, average = centre[i + 1], x[i + 1], mean[i + 1]
             above, down, across = base[0, i] if i >= 0 else nothing, base[0, i + 1], base[1, i + 1]
             row[0] = min(max(given[0] + down[0] - above[0] + across[0], low), high)
@@ -61,12 +65,15 @@ def denoising_step(
             for j in range(columns):
                 slope_down[j] = min(max(slope_down[j], -radius), radius)
                 slope_across[j] = min(max(slope_across[j], -radius), radius)
+        total = 0.0
         for axis in range(2):
             new, old, ahead = slope_across if axis else slope_down, y[axis, i], base[axis, i]
             for j in range(columns):
                 advance = new[j] - old[j]
-                agreement += (new[j] - ahead[j]) * advance
+                total += (new[j] - ahead[j]) * advance
                 old[j], ahead[j] = new[j], new[j] + weight * advance
+        if step == depth - 1:
+            agreement += total
     return agreement
 
 
