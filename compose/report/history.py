@@ -14,6 +14,9 @@ _ERRORS = {"gap": "duality gap", "primal_residual": "primal residual", "dual_res
 
 
 def plot_history(history: Sequence["Record"], title: str) -> Any:
+    # A run that went astray returns its best point, which is not where it ended.
+    if any(record.objective == history[-1].objective != history[-2].objective for record in history[:-2]):
+        history = history[:-1]
     figure = new_figure(9, 3.4)
     figure.suptitle(title)
     left, right = figure.subplots(1, 2, sharex=True)

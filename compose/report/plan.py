@@ -128,7 +128,7 @@ class Plan:
         """
         from compose.report.maths import typeset
 
-        return Latex(typeset(self._model, self._method, self._reformulations))
+        return Latex(typeset(self._model, self._compiled.lowered.layout, self._method, self._reformulations))
 
     def __repr__(self) -> str:
         return self.explain()

@@ -66,6 +66,10 @@ class State:
             raise AttributeError(self._missing(name))
         return self[name]
 
+    def __getstate__(self) -> dict[str, Any]:
+        kept = {name: value for name, value in vars(self).items() if name not in ("_point", "_compiled")}
+        return kept | {"values": self.values, "duals": self.duals}
+
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.iterates]
 

@@ -87,8 +87,10 @@ class Comparison:
 
     def _caption(self) -> str:
         if self.reference is None:
-            return "There is no reference solution, so errors are the optimality test's own estimates."
-        return f"Errors are relative to the optimal value {self.reference:.10g}, and include constraint violations."
+            errors = "There is no reference solution, so errors are the optimality test's own estimates."
+        else:
+            errors = f"Errors are relative to the optimal value {self.reference:.10g}, and include violations."
+        return f"{errors}\nApplications are products with a linear map; solves and sweeps show only in the seconds."
 
     def __repr__(self) -> str:
         rows = [_HEADINGS, *self._rows()]
@@ -121,6 +123,11 @@ class Comparison:
         return figure
 
 
+def _is_measured(run: Run, by: str) -> bool:
+    """A run that works by linear solves or by sweeps would look free by its count of applications."""
+    return by != "applications" or run.applications >= max(run.iterations, 1)
+
+
 def _progress(run: Run, by: str) -> Array:
     return np.arange(1, run.iterations + 1) if by == "iterations" else run.history[by]
 
@@ -129,12 +136,12 @@ def _draw_errors(axes: Any, styled: Sequence[tuple[Run, dict[str, str]]], by: st
     lines, labels = [], []
     for run, style in styled:
         progress, errors = _progress(run, by), np.maximum(run.history["error"], SMALLEST_ERROR)
-        note = run.note if run.note == "diverged" else "" if progress.any() else f"no {by}"
-        shown = len(errors) if progress.any() else 0
-        if run.note == "diverged" and (beyond := np.flatnonzero(~(errors <= DIVERGED_ERROR * max(errors[0], 1)))).size:
-            shown = min(shown, beyond[0] + 1)
+        shown = len(errors) if _is_measured(run, by) else 0
+        note = "its work is not in products" if len(errors) > shown else run.note * (run.note == "diverged")
+        if shown and note and (beyond := np.flatnonzero(~(errors <= DIVERGED_ERROR * max(errors[0], 1)))).size:
+            shown = int(beyond[0]) + 1
         lines += axes.plot(progress[:shown], loggable(errors[:shown]), marker="." * (shown <= 20), **style)
-        if run.note == "diverged" and shown:
+        if shown and note:
             axes.plot(progress[shown - 1], loggable(errors[shown - 1]), "x", color=style["color"])
         labels.append(run.label + f" ({note})" * bool(note))
     axes.set(xlabel=_AXES[by], ylabel="relative error")
@@ -149,12 +156,15 @@ def _draw_errors(axes: Any, styled: Sequence[tuple[Run, dict[str, str]]], by: st
 
 def _draw_bound(axes: Any, run: Run, style: dict[str, str], by: str) -> None:
     assert run.bound is not None
-    by = by if _progress(run, by).any() else "iterations"
+    by = by if _is_measured(run, by) else "iterations"
     bound, progress = run.bound, _progress(run, by)[: len(run.bound.limit)]
     curves = loggable(bound.measured), loggable(bound.limit)
     lines = axes.plot(progress, curves[0], **style) + axes.plot(progress, curves[1], "--", color="grey")
     if np.isfinite(curves).any():
         axes.set(xscale="log", yscale="log")
+        # Room for the legend.
+        low, high = axes.get_ylim()
+        axes.set_ylim(bottom=low * (low / high) ** 0.3)
     axes.set_xlabel(_AXES[by])
     axes.grid(alpha=0.3)
     verbatim(axes.set_title("", fontsize="small"), f"{textwrap.shorten(run.label, 45)}\n{bound.source}")

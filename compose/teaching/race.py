@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from compose.backends.base import Options
+from compose.backends.certificate import Assessment
 from compose.backends.driver import Driver, Limits, Outcome, Progress
 from compose.canonical.form import Form, Point
 from compose.errors import PlanningError
@@ -25,6 +26,8 @@ from compose.teaching.theorems import theorem_for
 
 #: What the reference solve aims at, and the error up to which it is still used.
 REFERENCE_TOL, USABLE = 1e-11, 1e-7
+#: Its limits: iterations, and time as a multiple of one run's.
+REFERENCE_ITERATIONS, REFERENCE_TIME = 20_000, 10
 _NOTES = {"iterations": "iteration limit", "time": "time limit", "diverged": "diverged", "stalled": "stalled"}
 
 
@@ -55,7 +58,8 @@ def _entry(given: Any, textbook: bool) -> Entry:
 class Reference:
     """Tight solves of the problem, one for each form that a method is given."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, seconds: float) -> None:
+        self._seconds = seconds
         form = problem._model.compiled(textbook=False).regrouped.form
         self._outcomes: dict[Form, Outcome | None] = {}
         self._start = form.origin().x
@@ -69,14 +73,15 @@ class Reference:
 
     def solution(self, form: Form) -> tuple[Point, float] | None:
         if form not in self._outcomes:
-            driver = Driver(Choice(form, "auto", Options(REFERENCE_TOL)), Limits(20_000), lambda _: False)
+            limits = Limits(REFERENCE_ITERATIONS, time.perf_counter() + self._seconds)
+            driver = Driver(Choice(form, "auto", Options(REFERENCE_TOL)), limits, lambda _: False)
             outcome = _uninterrupted(driver.run(Point(self._start, form.origin().duals)))
             usable = outcome.ending not in ("infeasible", "unbounded", "unattained") and outcome.found.error <= USABLE
             self._outcomes[form] = outcome if usable else None
         known = self._outcomes[form]
         return None if known is None else (known.found.point, known.found.objective)
 
-    def error(self, found: Any) -> float:
+    def error(self, found: Assessment) -> float:
         if found.dual is None or self.minimum is None:
             return found.error
         return max(abs(found.objective - self.minimum) / self._unit, found.primal.residual)
@@ -97,8 +102,11 @@ def _metered(choice: Choice, totals: list[int]) -> Choice:
     return alone
 
 
-def _run(label: str, choice: Choice, limits: Limits, reference: Reference, sign: int) -> Run:
-    """Once under the driver, to count and to judge; then again undisturbed, for the clock."""
+def _run(label: str, choice: Choice, allowed: Limits, reference: Reference, sign: int) -> Run:
+    """Once under the driver, to count and to judge; then again undisturbed, for the clock.
+
+    The deadline in `allowed` counts from the start of the run.
+    """
     form, entrant, tol = choice.form, choice.entrant, choice.options.tol
     # Constants are computed here, so that their products are charged to no one.
     entrant.method.steps()
@@ -113,7 +121,8 @@ def _run(label: str, choice: Choice, limits: Limits, reference: Reference, sign:
             measured.append(theorem.measure(progress.iteration, progress.state.names))
         return False
 
-    driver = Driver(_metered(choice, totals), replace(limits, literal=True), observe, watchful=True)
+    limits = Limits(allowed.iterations, time.perf_counter() + allowed.deadline, literal=True)
+    driver = Driver(_metered(choice, totals), limits, observe, watchful=True)
     outcome = _uninterrupted(driver.run(form.origin()))
     errors += [math.inf] * (len(totals) - len(errors))
     status = status_and_advice(outcome, tol)[0]
@@ -150,16 +159,14 @@ def compare(
     entries = [_entry(each, textbook) for each in ([given] if alone else given)]
     if not entries:
         raise PlanningError("There is nothing to compare. Name a method, or leave methods out to race them all.")
-    options = checked_options(tol, textbook, None)
-    checked_limits(max_iter, time_limit, 0.0, options)
-    reference, sign = Reference(problem), problem.objective.sign
+    limits = checked_limits(max_iter, time_limit, 0.0, checked_options(tol, textbook, None))
+    reference, sign = Reference(problem, REFERENCE_TIME * limits.deadline), problem.objective.sign
     runs, skipped = [], {}
     for entry in entries:
         if reason := _refusal(problem, entry, tol):
             skipped[entry.label] = reason
             continue
         choice = problem._choose(Request(entry.method, tol, entry.textbook, entry.steps))[1]
-        limits = checked_limits(max_iter, time_limit, time.perf_counter(), options)
         runs.append(_run(entry.label, choice, limits, reference, sign))
     return Comparison(runs, skipped, None if reference.minimum is None else sign * reference.minimum)
 

@@ -41,7 +41,10 @@ def _proximal_gradient(method: Any, steps: Mapping[str, float], solution: Point,
     return Theorem("F(x) − F*", "‖x₀ − x*‖²/(2tk)", "Liang, lecture 4, Theorem 3", measure)
 
 
-def _subgradient(method: Any, steps: Mapping[str, float], solution: Point, minimum: float) -> Theorem:
+def _subgradient(method: Any, steps: Mapping[str, float], solution: Point, minimum: float) -> Theorem | None:
+    # At the edge of a function's domain there may be no subgradient.
+    if not all(term.function.full_domain or term.function.indicator for term in method.form.terms):
+        return None
     # The run starts at the origin's projection, which is no further from a solution than the origin is.
     best, lengths, energy, previous = math.inf, 0.0, 0.0, method._project(np.zeros(method.form.size))
 

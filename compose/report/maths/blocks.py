@@ -31,6 +31,11 @@ def _equation(sheet: Sheet, A: Any, B: Any, b: Any) -> tuple[Map, Map, Formula]:
     return left, right, target
 
 
+def _locate(sheet: Sheet, blocks: Any, main: str, other: str) -> None:
+    sheet.locate(main, blocks.main.coordinates)
+    sheet.locate(other, blocks.other.coordinates, copies=bool(blocks.other.slacked))
+
+
 @dataclass(frozen=True)
 class Pieces:
     """What an alternating method needs. `x_step` takes the multiplier and the metric."""
@@ -47,6 +52,7 @@ def _on_dual(sheet: Sheet, split: Any) -> Pieces:
     h = Sum.of(sheet, split.h, linear=True)
     sheet.split.append(MINIMISE % "p" + "h(p) + P(Mp - b)" + words(", by way of its dual"))
     sheet.define("h(p)", h.value(p))
+    sheet.locate("p")
     P, M, b = composed(sheet, split.P)
     objective = r"h^{*}(x) + P^{*}(z) + \langle b, z\rangle"
     sheet.dual = MINIMISE % r"x,\,z" + objective + SUBJECT_TO + r"x + M^{\top}z = 0"
@@ -71,6 +77,7 @@ def _pieces(sheet: Sheet, split: Any, multiplier: str = "p") -> Pieces:
     sheet.split.append(MINIMISE % r"x,\,z" + " + ".join(parts) + SUBJECT_TO + "Ax + Bz = b")
     for name, value in parts.items():
         sheet.define(name, value)
+    _locate(sheet, split.blocks, "x", "z")
     A, B, b = _equation(sheet, split.A, split.B, split.b)
     first, second = "(f + h_1)" if "h_1(x)" in parts else "f", "(g + h_2)" if "h_2(z)" in parts else "g"
     dual = rf"\langle b, p\rangle - {first}^{{*}}(A^{{\top}}p) - {second}^{{*}}(B^{{\top}}p)"
@@ -142,6 +149,7 @@ def gradient_adm(sheet: Sheet, method: Any, steps: Steps) -> None:
     sheet.define("g(y)", g.value(y))
     if Y.terms:
         sheet.define(r"\delta_Y(y)", Y.value(y))
+    _locate(sheet, blocks, "y", "x")
     A, B, b = _equation(sheet, blocks.other_operator, blocks.main_operator, blocks.target)
     second = r"(g + \delta_Y)" if Y.terms else "g"
     dual = rf"\langle b, \lambda\rangle - f^{{*}}(A^{{\top}}\lambda) - {second}^{{*}}(B^{{\top}}\lambda)"

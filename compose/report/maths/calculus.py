@@ -15,6 +15,7 @@ SHRINK, BALL = r"\operatorname{shrink}\left(%s,\, %s\right)", r"\operatorname{ba
 SVT, SIGMOID = r"\operatorname{svt}\left(%s,\, %s\right)", r"\operatorname{sigmoid}\left(%s\right)"
 MAXIMUM, MINIMUM = r"\max\left(%s,\, %s\right)", r"\min\left(%s,\, %s\right)"
 SIGN, EXP, SOFTMAX = r"\operatorname{sign}\left(%s\right)", r"\exp\left(%s\right)", r"\operatorname{softmax}(%s)"
+NEGENTROPY = r"\operatorname{negent}\left(%s\right)"
 PROX, PROJECTION = r"\operatorname{prox}_{%s}\left(%s\right)", r"\Pi_{%s}\left(%s\right)"
 
 #: The notation that a page explains if it uses it.
@@ -24,6 +25,7 @@ GLOSSARY = {
     SHRINK: r"\operatorname{shrink}(v, s) = \max(1 - s/\Vert v\Vert_2, 0)\,v" + words(", for each group"),
     BALL: r"\operatorname{ball}(v, s) = \min(1, s/\Vert v\Vert_2)\,v" + words(", the projection, for each group"),
     SVT: r"\operatorname{svt}(V, s)" + words(": the soft threshold by ") + "s" + words(" of the singular values"),
+    NEGENTROPY: r"\operatorname{negent}(v) = \sum\nolimits_i v_i\log v_i + (1 - v_i)\log(1 - v_i)",
     SIGMOID: r"\operatorname{sigmoid}(u) = 1/(1 + e^{-u})",
 }
 
@@ -112,6 +114,26 @@ class Semidefinite(Calculus):
 
     def conjugate(self, y: Formula) -> tuple[Formula, str]:
         return ZERO, rf"{tex(y)} = {tex(y)}^{{\top}} \preceq 0"
+
+
+class Sublevel(Calculus):
+    @property
+    def _level(self) -> Formula:
+        return self.sheet.entries(f"r_{{{self.label}}}", self.function.levels, "levels")
+
+    @property
+    def _is_ball(self) -> bool:
+        return type(self.function.atom) is atoms.Norm2 and self.function.rows == 1
+
+    def value(self, u: Formula) -> Formula:
+        template, row = self.function.atom.latex, u if self.function.rows == 1 else call("%b_i", u)
+        return call(rf"\delta\left({template} \le %s\right)", *[row] * template.count("%s"), self._level)
+
+    def projection(self, v: Formula) -> Formula:
+        return call(BALL, v, self._level) if self._is_ball else super().projection(v)
+
+    def conjugate(self, y: Formula) -> tuple[Formula, str]:
+        return (self._level * call(r"\Vert %s\Vert_2", y), "") if self._is_ball else super().conjugate(y)
 
 
 class Weighted(Calculus):
@@ -251,6 +273,16 @@ class Huber(Weighted):
         return squares, rf"|{tex(y)}| \le {tex(2 * self._threshold * self.weight)}"
 
 
+class Logistic(Weighted):
+    def gradient(self, u: Formula) -> Formula:
+        return self.weight * call(SIGMOID, u)
+
+    def conjugate(self, y: Formula) -> tuple[Formula, str]:
+        if not self.weight.is_Number:
+            return super().conjugate(y)
+        return self.weight * call(NEGENTROPY, y / self.weight), rf"0 \le {tex(y)} \le {tex(self.weight)}"
+
+
 def _with_gradient(template: str) -> type[Calculus]:
     class Differentiable(Weighted):
         def gradient(self, u: Formula) -> Formula:
@@ -269,7 +301,7 @@ _BY_ATOM: dict[type, type[Calculus]] = {
     atoms.Norm2: Euclidean,
     atoms.NuclearNorm: Nuclear,
     atoms.Huber: Huber,
-    atoms.Softplus: _with_gradient(SIGMOID),
+    atoms.Softplus: Logistic,
     atoms.Exp: _with_gradient(EXP),
     atoms.LogSumExp: _with_gradient(SOFTMAX),
 }
@@ -301,6 +333,7 @@ class InTurn(Calculus):
 
 _BY_FUNCTION: dict[type, type[Calculus]] = {
     functions.Box: Bounds,
+    functions.Sublevel: Sublevel,
     functions.PSDCone: Semidefinite,
     functions.TotalVariation: Variation,
     functions.Merged: InTurn,

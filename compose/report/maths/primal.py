@@ -46,13 +46,13 @@ def composed(sheet: Sheet, part: ComposedPart, name: str = "P") -> tuple[Sum, Ma
     """Define P, M and b, where the terms add up to P(Mz - b)."""
     P = Sum.stacked(sheet, part)
     sheet.define(f"{name}(u)", P.value(u))
-    if len(part.terms) > 1:
-        whole = Sum.of(sheet, part)
-        rows = [tex(product(whole.matrix(term), IDENTITY)) for term in part.terms]
-        sheet.explain(r"M = \begin{bmatrix}" + r" \\ ".join(rows) + r"\end{bmatrix}")
-    M = sheet.matrix("M", part.operator)
+    M = sheet.matrix("M", part.operator, "the terms' maps, stacked" * (len(part.terms) > 1))
     b = sheet.constant("b", -part.offset)
-    sheet.split.append(r",\qquad ".join(trivial(M=product(M, IDENTITY), b=b)))
+    pieces = trivial(M=product(M, IDENTITY), b=b)
+    if len(part.terms) > 1 and not M.is_Number:
+        rows = [tex(product(P.matrix(term), IDENTITY)) for term in part.terms]
+        pieces.insert(0, r"M = \begin{bmatrix}" + r" \\ ".join(rows) + r"\end{bmatrix}")
+    sheet.split.append(r",\qquad ".join(pieces))
     return P, Map(M), b
 
 
@@ -68,6 +68,7 @@ def _smooth_and_prox(sheet: Sheet, method: Any) -> tuple[Sum, Sum]:
     sheet.split.append(MINIMISE % "x" + "f(x) + g(x)")
     sheet.define("f(x)", f.value(x))
     sheet.define("g(x)", g.value(x))
+    sheet.locate("x")
     sheet.dual = MAXIMISE % "y" + "-f^{*}(-y) - g^{*}(y)"
     return f, g
 
@@ -87,7 +88,11 @@ def coordinate_descent(sheet: Sheet, method: Any, steps: Steps) -> None:
 def interior_point(sheet: Sheet, method: Any, steps: Steps) -> None:
     sheet.split.append(MINIMISE % "x" + "f(x)" + words(", with each nonsmooth term written as membership of a cone"))
     sheet.define("f(x)", Sum(sheet, method.form.terms, method.form.linear).value(x))
-    sheet.lines += getattr(method, "recurrence", ())
+    sheet.locate("x")
+    sheet.lines += method.recurrence
+    sheet.explain("P" + words(": the Hessian of the smooth terms; ") + "M" + words(": the maps into the cones"))
+    sheet.explain("s, z" + words(": the cones' slacks and multipliers; ") + "D" + words(": their scaling"))
+    sheet.explain(r"r_{\sigma\mu}" + words(": the residual of the optimality conditions, relaxed by ") + r"\sigma\mu")
 
 
 def subgradient(sheet: Sheet, method: Any, steps: Steps) -> None:
@@ -98,9 +103,12 @@ def subgradient(sheet: Sheet, method: Any, steps: Steps) -> None:
     sheet.define("f(x)", f.value(x))
     if indicators := [term for term in sets.terms if term.function.indicator]:
         sheet.define(r"\delta_C(x)", Sum(sheet, indicators).value(x))
-    g = sheet.assign("g", f.gradient(x))
+    sheet.locate("x")
+    g = sheet.assign("g", slope := f.gradient(x))
     sheet.assign("x^{+}", sets.projection(x - call(r"\frac{%s}{\sqrt{k}}\,%s", steps["step"], g)))
-    sheet.explain("k" + words(": the number of the iteration; a prime marks a subgradient"))
+    sheet.explain("k" + words(": the number of the iteration"))
+    if "'" in tex(slope):
+        sheet.explain(r"\varphi'" + words(": a subgradient"))
 
 
 def _saddle(sheet: Sheet, saddle: Any) -> tuple[Sum, Sum, Sum, Map, Formula]:
@@ -108,6 +116,7 @@ def _saddle(sheet: Sheet, saddle: Any) -> tuple[Sum, Sum, Sum, Map, Formula]:
     h, g = Sum.of(sheet, saddle.smooth, linear=True), Sum.of(sheet, saddle.primal)
     sheet.split.append(MINIMISE % "z" + "h(z)" + " + g(z)" * bool(g.terms) + " + P(Mz - b)")
     sheet.define("h(z)", h.value(z))
+    sheet.locate("z")
     if g.terms:
         sheet.define("g(z)", g.value(z))
     conjugate = "(h + g)^{*}" if g.terms else "h^{*}"
@@ -169,6 +178,7 @@ def _second_block(sheet: Sheet, method: Any, name: str) -> tuple[Sum, Sum, Compo
         smooth = Part(method.form, sorted({*range(len(method.form.terms))} - {*split.indices, *kept.indices}))
     sums = Sum.of(sheet, smooth, linear=True), Sum.of(sheet, kept)
     sheet.define(f"g({name})", sum(each.value(vector(name)) for each in sums))
+    sheet.locate(name)
     return *sums, split
 
 

@@ -1,6 +1,6 @@
 """The working of one plan: names for its data, sums of its terms, and the lines written so far."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -34,7 +34,9 @@ PICK = r"%b_{%s}"
 
 
 class Sheet:
-    def __init__(self) -> None:
+    def __init__(self, variables: Mapping[str, range]) -> None:
+        """`variables` has the LaTeX of the model's variables, and their places in the form's vector."""
+        self._variables = variables
         #: What each symbol of the data stands for.
         self.data: dict[Formula, Any] = {}
         self.split: list[str] = []
@@ -52,6 +54,19 @@ class Sheet:
 
     def define(self, name: str, formula: Formula) -> None:
         self.split.append(f"{name} = {tex(formula)}")
+
+    def locate(self, name: str, coordinates: Any = None, copies: bool = False) -> None:
+        """Say which of the model's variables a paper's vector holds, if it has these of the form's coordinates."""
+        held, count = [], 0
+        for variable, block in self._variables.items():
+            if inside := len(block) if coordinates is None else int(np.isin(coordinates, block).sum()):
+                place = f" (entries {count + 1}:{count + inside})" if inside > 1 else f" (entry {count + 1})"
+                held.append((words("part of ") * (inside < len(block)) + variable, words(place)))
+                count += inside
+        parts = [variable + place * (len(held) + copies > 1) for variable, place in held]
+        contents = [words("the model's ") + r",\ ".join(parts)] * bool(held) + [words("copies of arguments")] * copies
+        if self._variables and contents:
+            self.explain(name + words(" holds ") + words(", then ").join(contents))
 
     def assign(self, name: str, formula: Formula) -> Formula:
         self.lines.append((vector(name), formula))
@@ -95,7 +110,7 @@ class Sheet:
                 return symbol
         return self.datum(name, values, f"a vector of {values.size} entries")
 
-    def matrix(self, name: str, operator: Operator) -> Formula:
+    def matrix(self, name: str, operator: Operator, kind: str = "") -> Formula:
         """A number for a multiple of the identity. An operator keeps the first name that it is given."""
         select = operator.selection() if all(operator.shape) else None
         if not all(operator.shape) or not operator.entries:
@@ -104,7 +119,10 @@ class Sheet:
             return number(float(select.weights))
         if id(operator) not in self._symbols:
             rows, columns = operator.shape
-            kind = operator.describe().removesuffix(f" {rows}x{columns}")
+            if select is not None and select.is_contiguous:
+                scaled = "scales" if np.any(select.weights != 1) else "picks"
+                kind = kind or f"{scaled} the entries {select.index[0] + 1}:{select.index[-1] + 1}"
+            kind = kind or operator.describe().removesuffix(f" {rows}x{columns}")
             self._symbols[id(operator)] = operator, self.datum(name, operator, f"{rows}x{columns}, {kind}")
         return self._symbols[id(operator)][1]
 
@@ -146,7 +164,7 @@ class Sum:
         name = f"K_{{{label}}}"
         # A block of the variables sees a term's map through other columns than the whole model does.
         while any(s.name == name and known is not term.operator for s, known in self.sheet.data.items()):
-            name = f"K'{name[1:]}"
+            name = name.replace("}", "'}")
         return self.sheet.matrix(name, term.operator)
 
     def shift(self, term: Term) -> Formula:

@@ -90,6 +90,14 @@ def argmin(unknown: Formula, objective: Formula) -> Formula:
     return call(r"\underset{%s}{\arg\min}\left\{%s\right\}", unknown, objective)
 
 
+def _summands(formula: Formula) -> list[Formula]:
+    """The terms of a sum, with the brackets opened that only a sign stands before."""
+    factor, rest = formula.as_coeff_Mul()
+    if rest.is_Add and abs(abs(factor) - 1) < 1e-12:
+        return [each for term in rest.args for each in _summands(factor * term)]
+    return [formula]
+
+
 class _Printer(LatexPrinter):
     def _print_Symbol(self, symbol: Formula) -> str:
         return symbol.name
@@ -99,19 +107,23 @@ class _Printer(LatexPrinter):
         return rf"{mantissa}{{\times}}10^{{{int(exponent)}}}" if exponent else mantissa
 
     def _bracketed(self, formula: Formula) -> str:
-        return rf"\left({self._print(formula)}\right)" if formula.is_Add else self._print(formula)
+        return rf"\left({self._print(formula)}\right)" if len(_summands(formula)) > 1 else self._print(formula)
 
     def _print_Add(self, total: Formula) -> str:
-        def place(term: Formula) -> tuple[bool, int, str]:
+        def place(term: Formula) -> tuple[bool, int, list[int], str]:
             factor, rest = term.as_coeff_Mul()
             kind = 3 if rest == 1 else 2 if isinstance(rest, Datum) else 0 if rest.is_Symbol else 1
-            return bool(factor < 0), kind, self._print(rest)
+            text = self._print(rest)
+            # Subscripts number the terms and the entries, so they give the model's own order.
+            return bool(factor < 0), kind, [int(n) for n in re.findall(r"_\{(\d+)", text)], text
 
-        first, *others = map(self._print, sorted(total.args, key=place))
+        first, *others = map(self._print, sorted(_summands(total), key=place))
         return first + "".join(f" - {text[1:]}" if text.startswith("-") else f" + {text}" for text in others)
 
     def _print_Mul(self, term: Formula) -> str:
         factor, rest = term.as_coeff_Mul()
+        if len(_summands(term)) > 1:
+            return self._print_Add(term)
         size = self._print(sympy.Float(abs(factor)))
         parts = [size] * (size != "1") + [self._bracketed(each) for each in sympy.Mul.make_args(rest)]
         return "-" * bool(factor < 0) + r"\,".join(parts)
