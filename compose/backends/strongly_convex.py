@@ -51,7 +51,6 @@ def _hessian_diagonal(form: Form, indices: Sequence[int]) -> Array:
 class StronglyConvex(ABC):
     """f(x) = <linear, x> + some terms of a form, strongly convex in every coordinate."""
 
-    description: ClassVar[str]
     #: Whether `metric` counts multiples of the Hessian rather than of the identity.
     hessian_metric: ClassVar[bool] = False
 
@@ -96,8 +95,6 @@ class StronglyConvex(ABC):
 
 
 class DiagonalQuadratic(StronglyConvex):
-    description = "a diagonal quadratic"
-
     @cached_property
     def diagonal(self) -> Weights:
         diagonal = _hessian_diagonal(self.form, self.smooth.indices)
@@ -120,8 +117,6 @@ class DiagonalQuadratic(StronglyConvex):
 
 class Conjugable(StronglyConvex):
     """Strongly convex functions of disjoint coordinates, each of which knows its conjugate's gradient."""
-
-    description = "a strongly convex function with a prox"
 
     @cached_property
     def _parts(self) -> ProxPart:
@@ -153,7 +148,6 @@ class Conjugable(StronglyConvex):
 
 
 class FullQuadratic(StronglyConvex):
-    description = "a quadratic"
     hessian_metric = True
 
     @cached_property
