@@ -150,7 +150,10 @@ class CoordinateDescent(Method):
     def _forcing(self, shortfall: float) -> float:
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
         enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
-        return max(enough, 1e-20 if self._loss.is_quadratic else 1e-3)
+        if self._loss.is_quadratic:
+            return max(enough, 1e-20)
+        # Far from the solution the model is poor, and not worth solving well.
+        return max(enough, min(0.1, max(1e-3, self.options.tol / shortfall if shortfall else 1.0)))
 
     def _point(self, state: State, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
