@@ -93,7 +93,7 @@ class Augmented:
         order, ranks, width = self._band
         if width > WIDEST_BAND:
             whole = sp.csc_array(self._upper + sp.triu(self._upper, 1).T)
-            return splu(whole, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01).solve
+            return splu(whole, permc_spec="COLAMD", diag_pivot_thresh=0.01, relax=1, panel_size=1).solve
         rows, columns = ranks[self._rows], ranks[self._columns]
         band = np.zeros((3 * width + 1, self.size), order="F")
         band[2 * width + rows - columns, columns] = band[2 * width + columns - rows, rows] = self._upper.data

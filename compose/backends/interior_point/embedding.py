@@ -112,9 +112,6 @@ class _Newton:
         self._column[self.size :] += 2 * at.s
         self._row[self.size :] *= -1
         self._weights = np.append(at.weights, 1.0)
-        self.factor()
-
-    def factor(self) -> None:
         self.system.factor(self.at.model[0], self.at.balance)
         self._response = self.system.solve(self._column)
         self._pivot = self.at.gap - dot(self._row, self._response)
@@ -130,21 +127,14 @@ class _Newton:
         image = self.system.multiply(rest) - theta * self._column
         return np.append(image, theta * self.at.gap - dot(self._row, rest))
 
-    def _refined(self, right: Array, accuracy: float) -> tuple[Array, float]:
-        goal = accuracy * self.at.defect
-        return refined(self._solve, self._multiply, right, self._weights, goal, self._solve(right))
-
     def direction(self, share: float, offset: Array, last_offset: float, accuracy: float) -> Direction:
         """The direction that removes this share of the residuals, with ds + H dz = -offset."""
         at, size, programme = self.at, self.size, self.at.programme
         right = -share * at.residual
         right[size:] += offset
         right = np.append(right, share * at.gap - last_offset - dot(at.z, offset))
-        unknowns, defect = self._refined(right, accuracy)
-        if not defect <= 0.1 * at.defect and at.error > 1e-10 and self.system.can_pivot:
-            self.system.pivots = True
-            self.factor()
-            unknowns, _ = self._refined(right, accuracy)
+        unknowns, defect = refined(self._solve, self._multiply, right, self._weights, accuracy * at.defect)
+        self.is_sound = defect <= 0.1 * at.defect
         rest, theta = unknowns[:-1], unknowns[-1]
         dz = rest[size:] + theta * at.z
         ds = theta * at.s - (share + theta) * at.residual[size:] - programme.A @ rest[:size]
@@ -189,6 +179,9 @@ def _advance(system: ConeSystem, at: State, degree: int) -> State:
             offset[part] = cone.offset(trust * predicted.s[part], predicted.z[part], target)
         last_offset = at.tau * at.kappa + trust * predicted.tau * predicted.kappa - target
         move = newton.direction(1 - centring, offset, last_offset, 1e-4)
+        if not newton.is_sound and at.error > 1e-10 and system.can_pivot:
+            system.pivots = True
+            return _advance(system, at, degree)
         step = _admissible(at, move, min(1.0, 0.99 * _longest(at, move)), degree, 1.0)
         best = max(best, (step, move), key=lambda pair: pair[0])
         if step > 0.1:

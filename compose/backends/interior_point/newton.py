@@ -9,6 +9,7 @@ from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.reductions import (
     Bordered,
     DualBand,
+    Lighter,
     Normal,
     Pivoted,
     PivotedBand,
@@ -25,7 +26,7 @@ LARGEST_RETREAT = 4000
 
 
 def _reductions(saddle: Saddle, fills: bool) -> list[Reduction]:
-    """The quickest reduction, then a stabler one if it is affordable."""
+    """The quickest reduction, then stabler ones that are affordable."""
     matrix, plain = saddle.matrix, saddle.hessian is None
     (count, size), dense = matrix.shape, len(matrix.dense)
     if count + size <= SMALL:
@@ -37,7 +38,10 @@ def _reductions(saddle: Saddle, fills: bool) -> list[Reduction]:
         banded = DualBand(saddle)
         if banded.width <= WIDEST and banded.is_definite:
             return [banded, PivotedBand(saddle)]
-    return [Normal(saddle), *careful] if fills else [Whole(saddle), Pivoted(saddle)]
+    if fills:
+        return [Normal(saddle), *careful]
+    is_tall = 4 * size < count and size**2 < 20 * matrix.sparse.nnz
+    return [Whole(saddle), Lighter(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
 
 class NewtonSystem:
@@ -46,7 +50,7 @@ class NewtonSystem:
     def __init__(self, saddle: Saddle, fills: bool) -> None:
         self.saddle = saddle
         self._ladder = _reductions(saddle, fills)
-        self.description = self._ladder[0].description
+        self.description, self.spare_solves = self._ladder[0].description, self._ladder[0].spare_solves
 
     def factor(self, D: Array, balance: float) -> None:
         """`balance` is the size of x over that of y. Raises LinAlgError if no regularisation helps."""
@@ -57,10 +61,11 @@ class NewtonSystem:
                 return
             except np.linalg.LinAlgError:
                 continue
-        if not self._retreat():
+        if not self.retreat():
             raise np.linalg.LinAlgError("The Newton system cannot be factored.")
 
-    def _retreat(self) -> bool:
+    def retreat(self) -> bool:
+        """Factor the same matrix by the next stabler reduction, if there is one."""
         if len(self._ladder) == 1:
             return False
         self._ladder = self._ladder[1:]
@@ -79,12 +84,8 @@ class NewtonSystem:
         dx, dy = both[:size], both[size:]
         return np.concatenate([saddle.bend(dx) + saddle.matrix.adjoint(dy), saddle.matrix.apply(dx) - self._D * dy])
 
-    def solve(
-        self, right_x: Array, right_y: Array, weights: Array, goal: float, bearable: float = np.inf
-    ) -> tuple[Array, Array]:
-        """Refine until the weighted sum of the residuals is below `goal`; retreat if it stays above `bearable`."""
+    def solve(self, right_x: Array, right_y: Array, weights: Array, goal: float) -> tuple[Array, Array, float]:
+        """Refine until the weighted sum of the residuals, which comes last, is below `goal`."""
         right = np.concatenate([right_x, right_y])
-        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal, self._rough_whole(right))
-        if not defect <= bearable and self._retreat():
-            return self.solve(right_x, right_y, weights, goal)
-        return both[: right_x.size], both[right_x.size :]
+        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal)
+        return both[: right_x.size], both[right_x.size :], defect

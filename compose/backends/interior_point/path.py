@@ -13,8 +13,10 @@ from compose.backends.interior_point.symmetric import reach
 from compose.operators.matrices import magnitude
 
 MOST_STEPS = 200
-#: Steps in which the error must halve.
-PATIENCE = 12
+#: Steps in which the error must fall by a quarter.
+PATIENCE = 10
+#: Shorter steps than this are worth further correctors.
+LONG_STEP = 0.7
 #: The least size of x and y, and of the objective, that errors are measured against. The data are of order 1.
 LEAST_SIZE, LEAST_VALUE = 1e-4, 1e-7
 #: A relative error that rounding leaves no hope of improving.
@@ -152,47 +154,76 @@ def _margin(values: Array) -> float:
     return max(float(np.abs(values).mean()), -float(values.min()), 1e-2)
 
 
-def _advance(system: NewtonSystem, at: Position) -> Position:
-    saddle, distances, multipliers = at.saddle, at.distances, at.multipliers
-    inverse = 1 / distances
-    stiffness = multipliers * inverse
-    system.factor(saddle.add_ends(at.softness.copy(), stiffness, 1.0), at.balance)
-    right_x, right_y = -at.pull, -at.push
-    correction = np.zeros(0)
-    if distances.size:
-        moves = saddle.at_ends(system.rough(right_x, right_y)[1])
-        shares = moves * inverse  # The predictor changes each multiplier by -1 - share, relatively.
-        dual, primal = 1 / max(1.0, -shares.min()), 1 / max(1.0, 1 + shares.max())
+class _Move:
+    """The Newton direction after which each distance times its multiplier should be `pressure` times the distance."""
+
+    def __init__(self, system: NewtonSystem, at: Position, stiffness: Array, pressure: Array) -> None:
+        saddle, self.pressure = at.saddle, pressure
+        right_y = saddle.add_ends(-at.push, -pressure)
+        self.x, self.y, defect = system.solve(-at.pull, right_y, at.weights, 1e-3 * at.defect)
+        self.is_sound = defect <= 0.03 * at.defect
+        self.distances = saddle.at_ends(self.y)
+        self.multipliers = pressure - at.multipliers - stiffness * self.distances
+        share = 1 - min(0.01, max(at.error, 1e-4))
+        self.dual = min(1.0, share * reach(at.distances, self.distances))
+        self.primal = min(1.0, share * reach(at.multipliers, self.multipliers))
         if not saddle.is_linear:
-            dual = primal = min(dual, primal)
-        first = moves * multipliers
-        second = first * shares
-        linear, square = float(first.sum()), float(second.sum())
-        reached = at.gap + dual * linear - primal * (at.gap + linear) - dual * primal * (linear + square)
-        sigma = min(1.0, max(reached, 0.0) / at.gap) ** 3
-        aim = max(sigma * at.gap, min(at.gap, 1e-2 * (at.defect - at.gap)) if saddle.curves else 0.0)
-        first += second
-        if min(dual, primal) < 0.1:  # So short a predictor says little about the second-order error.
-            first *= 10 * min(dual, primal)
-        first += aim / distances.size
-        correction = np.multiply(first, inverse, out=first)
-        right_y = saddle.add_ends(right_y, -correction)
-    bearable = 0.02 * at.defect if at.error > 1e-10 else np.inf
-    dx, dy = system.solve(right_x, right_y, at.weights, 1e-3 * at.defect, bearable)
-    moves = saddle.at_ends(dy)
-    changes = correction - multipliers - stiffness * moves
-    share = 1 - min(0.01, max(at.error, 1e-4))
-    dual, primal = min(1.0, share * reach(distances, moves)), min(1.0, share * reach(multipliers, changes))
+            self.dual = self.primal = min(self.dual, self.primal)
+
+
+def _predict(system: NewtonSystem, at: Position) -> tuple[float, Array]:
+    """Mehrotra's target for μ, and the pressure that reaches it to second order."""
+    saddle, inverse = at.saddle, 1 / at.distances
+    moves = saddle.at_ends(system.rough(-at.pull, -at.push)[1])
+    shares = moves * inverse  # The predictor changes each multiplier by -1 - share, relatively.
+    dual, primal = 1 / max(1.0, -shares.min()), 1 / max(1.0, 1 + shares.max())
     if not saddle.is_linear:
         dual = primal = min(dual, primal)
-    anchors = at.anchors
+    first = moves * at.multipliers
+    second = first * shares
+    linear, square = float(first.sum()), float(second.sum())
+    reached = at.gap + dual * linear - primal * (at.gap + linear) - dual * primal * (linear + square)
+    aim = min(1.0, max(reached, 0.0) / at.gap) ** 3 * at.gap
+    if saddle.curves:  # Their residuals fall more slowly than the gap could.
+        aim = max(aim, min(at.gap, 1e-2 * (at.defect - at.gap)))
+    first += second
+    if min(dual, primal) < 0.1:  # So short a predictor says little about the second-order error.
+        first *= 10 * min(dual, primal)
+    first += aim / moves.size
+    return aim / moves.size, np.multiply(first, inverse, out=first)
+
+
+def _recentred(at: Position, move: _Move, mu: float) -> Array:
+    """Gondzio's corrector: more pressure on the pairs that would stop a longer step."""
+    dual, primal = (min(1.0, 1.3 * step + 0.2) for step in (move.dual, move.primal))
+    products = (at.distances + dual * move.distances) * (at.multipliers + primal * move.multipliers)
+    return move.pressure + np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / at.distances
+
+
+def _advance(system: NewtonSystem, at: Position) -> Position:
+    saddle, stiffness = at.saddle, at.multipliers / at.distances
+    system.factor(saddle.add_ends(at.softness.copy(), stiffness, 1.0), at.balance)
+    while True:
+        mu, pressure = _predict(system, at) if stiffness.size else (0.0, stiffness)
+        move = _Move(system, at, stiffness, pressure)
+        if move.is_sound or at.error < 1e-10 or not system.retreat():
+            break
+    for _ in range(system.spare_solves):
+        if min(move.dual, move.primal) > LONG_STEP:
+            break
+        other = _Move(system, at, stiffness, _recentred(at, move, mu))
+        if not (other.is_sound and other.dual * other.primal > 1.05 * move.dual * move.primal):
+            break
+        move = other
+    dual, primal, anchors = move.dual, move.primal, at.anchors
     if saddle.curves:
-        primal, anchors = _within_models(at, dx, primal)
+        primal, anchors = _within_models(at, move.x, primal)
         dual = primal
-    y = at.y + dual * dy
+    y = at.y + dual * move.y
     for (rows, curve), anchor in zip(saddle.curves, anchors, strict=True):
         y[rows] = curve.gradient(anchor)
-    return Position(saddle, at.x + primal * dx, y, distances + dual * moves, multipliers + primal * changes, anchors)
+    distances, multipliers = at.distances + dual * move.distances, at.multipliers + primal * move.multipliers
+    return Position(saddle, at.x + primal * move.x, y, distances, multipliers, anchors)
 
 
 def _within_models(at: Position, dx: Array, step: float) -> tuple[float, tuple[Array, ...]]:
@@ -213,10 +244,10 @@ def follow(system: NewtonSystem) -> Iterator[Position]:
         at = _start(system)
         record, idle = np.inf, 0
         for _ in range(MOST_STEPS):
-            if not np.isfinite(at.defect):
+            if not at.defect < 1e10 * record:
                 return
             yield at
-            record, idle = (at.defect, 0) if at.defect < 0.5 * record else (record, idle + 1)
+            record, idle = (at.defect, 0) if at.defect < 0.75 * record else (record, idle + 1)
             if at.error < EXACT or idle > (2 if record < 1e-9 * at.unit else PATIENCE):
                 return
             at = _advance(system, at)

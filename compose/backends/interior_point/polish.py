@@ -43,7 +43,7 @@ def _solve_face(system: NewtonSystem, at: Position, ends: Array) -> Position:
     y = np.where(held, np.where(side > 0, saddle.low, saddle.high), at.y)
     start = Position(saddle, at.x, y, at.distances, at.multipliers, at.anchors)
     system.factor(np.where(held, SOFTEST, at.softness), at.balance)
-    dx, dy = system.solve(-start.pull, np.where(held, 0.0, -start.push), at.weights, EXACT * at.unit)
+    dx, dy, _ = system.solve(-start.pull, np.where(held, 0.0, -start.push), at.weights, EXACT * at.unit)
     x, y = _onto_kinks(saddle, at.x + dx, ~held & (at.softness == 0)), np.where(held, y, y + dy)
     anchors = []
     for rows, curve in saddle.curves:

@@ -27,6 +27,8 @@ class Reduction(ABC):
     """`factor` takes the size of x over that of y, and a boost to the regularisation; it may raise LinAlgError."""
 
     description: ClassVar[str]
+    #: How many further solves are cheap beside a factorisation.
+    spare_solves = 1
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.matrix = saddle, saddle.matrix
@@ -47,6 +49,11 @@ def _raise_diagonal(diagonal: Array, shift: Array | float, boost: float) -> None
     diagonal += shift
 
 
+def _curved(diagonal: Array, shift: float) -> Array:
+    """P's diagonal, regularised only where it is zero: a weak penalty may be far below the shift."""
+    return np.where(diagonal > 0, diagonal, shift)
+
+
 def _through_x(matrix: Rows, weights: Array, solve: Solve) -> PairSolve:
     def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
         dx = solve(right_x + matrix.adjoint(weights * right_y))
@@ -57,7 +64,7 @@ def _through_x(matrix: Rows, weights: Array, solve: Solve) -> PairSolve:
 
 class Whole(Reduction):
     description = "a sparse LDLᵀ factorisation of the saddle-point system"
-    pivots = False
+    pivots, regularisation = False, STATIC
     #: Scaling the blocks apart by this steers the pivots from P to M.
     tilt = 1.0
 
@@ -75,7 +82,7 @@ class Whole(Reduction):
         return Augmented(size + count, rows, columns), values
 
     def _shifts(self, D: Array, balance: float, boost: float) -> tuple[Array | float, Array | float]:
-        shift = boost * (SLIGHT if self.pivots or self._system[0].always_pivots else STATIC)
+        shift = boost * (SLIGHT if self._system[0].always_pivots else self.regularisation)
         return shift / balance, shift * balance
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
@@ -91,9 +98,15 @@ class Whole(Reduction):
         return solve_pair
 
 
+class Lighter(Whole):
+    """Less stable, but enough where it was the regularisation that kept refinement from converging."""
+
+    regularisation = STATIC / 300
+
+
 class Pivoted(Whole):
     description = "an LU factorisation of the saddle-point system"
-    pivots = True
+    pivots, regularisation = True, SLIGHT
 
 
 class PivotedBand(Pivoted):
@@ -107,6 +120,7 @@ class PivotedBand(Pivoted):
 
 class Normal(Reduction):
     description = "a dense Cholesky factorisation of the normal equations"
+    spare_solves = 3
 
     @cached_property
     def _steady(self) -> tuple[int, Array]:
@@ -185,7 +199,7 @@ class Woodbury(Reduction):
         split, below = len(self.matrix.dense), Rows(self.matrix.dense[:0], self.matrix.sparse)
         weights = 1 / (D[split:] + 10 * boost * STATIC * balance)
         band = self._band.gram(weights)
-        _raise_diagonal(band[:, 0], self.saddle.diagonal + boost * STATIC / balance, boost)
+        _raise_diagonal(band[:, 0], _curved(self.saddle.diagonal, boost * STATIC / balance), boost)
         factor = band_cholesky(band)
 
         def divide(right: Array, transposed: str = "N") -> Array:
@@ -209,6 +223,7 @@ class DualBand(Reduction):
     """The normal equations in y, for a diagonal P. A tiny D does them no harm, where it ruins those in x."""
 
     description = "a banded Cholesky factorisation of the normal equations in the multipliers"
+    spare_solves = 0
 
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
@@ -243,7 +258,7 @@ class DualBand(Reduction):
         weights = 1 / (D[short] + boost * SLIGHT * balance)
         if short.size:
             squares: Matrix = with_values(singles, singles.data**2)
-            inverse = 1 / (self.saddle.diagonal + squares.T @ weights + boost * STATIC / balance)
+            inverse = 1 / (_curved(self.saddle.diagonal, boost * STATIC / balance) + squares.T @ weights)
             band = self._band.gram(inverse)
         else:
             inverse, band = self._constant[0], self._constant[1].copy()

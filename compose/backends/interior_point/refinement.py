@@ -15,13 +15,13 @@ def refined(
     right: Array,
     weights: Array,
     goal: float,
-    guess: Array,
 ) -> tuple[Array, float]:
-    """An improved solution, and its weighted sum of residuals, which is below `goal` unless progress ceased.
+    """A solution, and its weighted sum of residuals, which is below `goal` unless progress ceased.
 
     Regularisation spoils a factorisation in only a few directions. Plain refinement crawls along those, whereas a
     Krylov method needs about one round for each.
     """
+    guess = solve(right)
     left = right - multiply(guess)
     best, least, idle = guess, dot(weights, np.abs(left)), 0
     basis: list[tuple[Array, Array]] = []
