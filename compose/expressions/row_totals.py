@@ -57,9 +57,16 @@ class _Part:
             return table.reduce(model.linear_part)[0].ravel() @ self.coefficients
         if self.is_least_squares:
             (factor,) = table.reduce(model.triangle, joined_triangles, least_rows=20 * model.shape[0])
-            image = (factor if factor.size else np.zeros((1, model.shape[0]))) @ self.coefficients
+            image = _mixed(factor) @ self.coefficients
             return Apply(atoms.Square(), image, image.shape).sum()
         return RowLoss(self.rows, self.coefficients)
+
+
+def _mixed(factor: Array) -> Array:
+    """Rotated, so that the residual is shared among the rows as in real data: the optimality test takes its size."""
+    from scipy.fft import dct
+
+    return dct(np.vstack([factor, np.zeros(factor.shape[1])]), axis=0, norm="ortho")
 
 
 class RowTotal(Expression):

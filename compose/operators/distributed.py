@@ -1,6 +1,7 @@
 """Passes over Dask arrays that share their rows. Dask loads only once the user has handed over one of its arrays."""
 
 import pickle
+import sys
 import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
@@ -142,9 +143,10 @@ class RowTable:
             lazy = {at: array for at, array in enumerate(self.arrays) if is_dask(array)}
             if cluster is not None and self._bytes is not None:
                 kept = self._affordable(client, list(lazy), self._bytes)
-                lazy.update(zip(kept, client.persist([lazy[at] for at in kept]), strict=True))
-            graph: dict[Any, Any] = {}
-            arrays = dask.optimize(*lazy.values())
+                lazy.update(zip(kept, dask.persist(*(lazy[at] for at in kept)), strict=True))
+            # Optimising drops the futures, which name the blocks that workers hold and keep them alive.
+            held = sys.modules["distributed"].futures_of(list(lazy.values())) if "distributed" in sys.modules else []
+            graph, arrays = {future.key: future for future in held}, dask.optimize(*lazy.values())
             for array in arrays:
                 graph.update(array.__dask_graph__())
             self._prepared = cluster, graph, [array.__dask_keys__() for array in arrays]
