@@ -16,7 +16,8 @@ class Domain(ProjectedSet):
 
     def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
         step = 1e4 * (length(u) or 1.0) / (length(y) or 1.0)
-        far = u + step * y
+        # From a point inside, the way to the edge would be taken off the normal.
+        far = self.nearest(u + step * y) + step * y
         touch = self.nearest(far)
         normal = (far - touch) / step
         return normal, dot(normal, touch)
