@@ -18,6 +18,8 @@ from compose.operators import NormalSystem, Operator, chain, diagonal
 DAMPING = 1e-10
 #: Conjugate gradient steps in a typical warm solve.
 WARM_CG_STEPS = 8
+#: Up to this many variables every solve costs about the same, and a forecast need not look for the best.
+FEW_COLUMNS = 64
 
 #: (Mᵀ(penalty · target), the last x, the tolerance of an iterative solve) -> (x, the duals of the kept terms).
 Minimiser = Callable[[Array, Array, float], tuple[Array, Callable[[], Duals]]]
@@ -25,12 +27,9 @@ Minimiser = Callable[[Array, Array, float], tuple[Array, Callable[[], Duals]]]
 
 def diagonal_hessian(term: Term) -> Weights | None:
     """The Hessian of a weighted sum of squares, as one number if it is constant; None for any other function."""
-    if not (term.function.quadratic and term.function.has_hessian):
+    if not (term.function.quadratic and term.function.separable):
         return None
-    hessian = term.function.hessian(np.zeros(term.function.size))
-    if hessian.ndim != 1:
-        return None
-    return float(hessian[0]) if (hessian == hessian[0]).all() else hessian
+    return term.function.curvature_bound
 
 
 class Blocks:
@@ -54,7 +53,7 @@ class Blocks:
         self.split = sorted({*self._others, *self._candidates} - {*self.kept})
 
     def _can_keep(self, term: Term) -> bool:
-        """Whether the diagonal gives a prox term a finite step that is constant on its groups, whatever the penalties."""
+        """Whether the diagonal gives a prox term a finite step, constant on its groups, whatever the penalties."""
         assert term.selection is not None
         key, squares = term.selection.key, np.square(term.selection.weights)
         shares = [self._diagonals[i][key] / squares for i in [*self._hessians, *self._others]]
@@ -86,8 +85,16 @@ class Blocks:
         return sum(bulk(self.form.terms[i], hessian) for i, hessian in self._hessians.items())
 
     @cached_property
+    def _unweighted_system(self) -> NormalSystem:
+        """What forecasts go by, since the row weights take a pass over the data."""
+        operators = [self.form.terms[i].operator for i in [*self._hessians, *self.split]]
+        return NormalSystem(operators, self.form.size, uniform=not any(map(np.ndim, self._hessians.values())))
+
+    @cached_property
     def system(self) -> NormalSystem:
         """The row weights go into the operators, so that a change of penalty reuses their Gram matrices."""
+        if not any(np.ndim(self._weights[i]) for i in [*self._hessians, *self.split]):
+            return self._unweighted_system
         operators = []
         for i in [*self._hessians, *self.split]:
             operator, weights = self.form.terms[i].operator, self._weights[i]
@@ -104,15 +111,22 @@ class Blocks:
 
     @property
     def factor_cost(self) -> float:
-        return 4.0 * self.form.size if self.is_diagonal else self.system.factor_cost
+        size = self.form.size
+        if self.is_diagonal:
+            return 4.0 * size
+        if size <= FEW_COLUMNS:
+            return 30 * CALL_COST + size * sum(term.operator.cost for term in self.form.terms) / 30
+        return self._unweighted_system.factor_cost
 
-    @property
+    @cached_property
     def iteration_cost(self) -> float:
         split = Part(self.form, self.split)
         if self.is_diagonal:
             solve = Part(self.form, self.kept).prox_cost + 4.0 * self.form.size
-        elif self.exact:
-            solve = self.system.solve_cost
+        elif self.form.size <= FEW_COLUMNS:
+            solve = 4 * CALL_COST
+        elif self._unweighted_system.exact:
+            solve = self._unweighted_system.solve_cost
         else:
             solve = WARM_CG_STEPS * (Part(self.form, [*self._hessians]).operator_cost + split.operator_cost)
         rows = sum(term.function.size for term in split.terms)

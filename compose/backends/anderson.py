@@ -5,11 +5,22 @@ import math
 import numpy as np
 
 from compose.arrays import Array, dot
+from compose.backends.base import CALL_COST
 
 #: The ridge on each secant, relative to its own squared length.
 SECANT_RIDGE = 1e-10
 #: The ridge relative to the squared residual. It bounds the coefficients where the map is a pure translation.
 RESIDUAL_RIDGE = 1e-8
+LONGEST_MEMORY = 15
+#: The most numbers that the history may hold.
+HISTORY_ENTRIES = 2e7
+
+
+def affordable_memory(size: int, iteration_cost: float) -> int:
+    """As many secants of vectors of this size as cost little beside an iteration; none if that is too few to help."""
+    affordable = (0.5 * iteration_cost + 20 * CALL_COST - 16 * size) / (6 * size or 1)
+    memory = int(min(LONGEST_MEMORY, affordable, HISTORY_ENTRIES / (2 * size or 1), size))
+    return memory if memory >= min(4, size) else 0
 
 
 class Anderson:
@@ -22,8 +33,6 @@ class Anderson:
 
     def __init__(self, memory: int) -> None:
         self.memory = memory
-        #: Whether the last `step` threw its point away.
-        self.rejected = False
         self._residual_changes = self._image_changes = np.empty((memory, 0))
         self._gram = np.zeros((memory, memory))
         self._overlaps = np.zeros(memory)
@@ -33,8 +42,13 @@ class Anderson:
         """Forget the history."""
         self._good: tuple[Array, Array, float] | None = None
         self._secants = 0
+        #: Whether the last `step` threw its point away.
+        self.rejected = False
         self._extrapolated = False
         self._wanted = 1
+
+    def techniques(self) -> list[str]:
+        return [f"safeguarded Anderson acceleration, memory {self.memory}"] if self.memory else []
 
     def step(self, x: Array, mapped: Array) -> Array:
         if not self.memory:

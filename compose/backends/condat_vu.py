@@ -3,26 +3,22 @@
 import math
 from collections.abc import Iterator
 from functools import cached_property, partial
-from itertools import count
 from typing import ClassVar
 
 from compose.arrays import dot
 from compose.backends.base import Estimate, Iterate, Method, Step
 from compose.backends.penalty import typical
-from compose.backends.saddle import DiagonalSteps, Saddle
+from compose.backends.saddle import DiagonalSteps, PairMixer, Saddle
 from compose.backends.stacked import finite, without_prox
 from compose.canonical.form import Point
 
-#: A restart comes when the residual has fallen to SUFFICIENT of its first value, or to NECESSARY and then risen,
-#: or when the cycle is LONGEST of the whole run (Applegate et al. 2021).
-SUFFICIENT, NECESSARY, LONGEST = 0.2, 0.8, 0.36
 MARGIN = 1.01
 
 
 class CondatVu(Method):
     """min h(z) + P(Mz - b), as Pong's (44), with primal step `beta`, dual step 1/`tau` and relaxation `gamma`.
 
-    The accelerated form keeps the prox terms on the primal side, and restarts Halpern's iteration (Lu and Yang 2024).
+    The accelerated form keeps the prox terms on the primal side, adapts diagonal steps and extrapolates.
     Setting a step runs the plain iteration, as `textbook=True` does.
     """
 
@@ -54,7 +50,7 @@ class CondatVu(Method):
         return without_prox(self.form, range(len(self.form.terms)))
 
     def estimate(self) -> Estimate:
-        return self._saddle.estimate(1, 5000 if self._plain else 1500)
+        return self._saddle.estimate(1, 5000 if self._plain else 600)
 
     def constants(self) -> dict[str, float]:
         return self._saddle.constants()
@@ -89,7 +85,8 @@ class CondatVu(Method):
     def techniques(self) -> list[str]:
         if self._plain:
             return []
-        found = ["diagonal steps", "an adaptive primal-dual balance for each term", "Halpern's iteration, restarted"]
+        found = ["diagonal steps", "an adaptive primal-dual balance for each term", "over-relaxation"]
+        found += self._mixer().techniques()
         if self._saddle.primal:
             found.append("prox terms stay on the primal side")
         if self._backtracks:
@@ -119,23 +116,24 @@ class CondatVu(Method):
     def _accelerated(self, start: Point) -> Iterator[Iterate]:
         saddle = self._saddle
         h, g, split = saddle.smooth, saddle.primal, saddle.split
-        steps = DiagonalSteps(saddle)
+        steps, mixer = DiagonalSteps(saddle), self._mixer()
         backtracks = self._backtracks
-        relaxation = 1.5 if h else 2.0
+        # The limits are 2 without a smooth part, and 1.5 with these steps.
+        relaxation = 1.4 if h else 1.9
         factor, iteration = 1.0, 0
-        new_z, new_y = start.x, split.stacked_dual(start)
-        while finite(new_z, new_y):
-            z, y = anchor_z, anchor_y = new_z, new_y
+        new_z, new_y = marked_z, marked_y = start.x, split.stacked_dual(start)
+        while True:
+            z, y = new_z, new_y
             beta, sigma = steps.current(factor, MARGIN)
-            first = last = math.inf
+            mixer.restart(beta, sigma)
             steepest = 0.0
-            for k in count(1):
+            while True:
                 arguments = h.arguments(z)
                 value, slopes = h.evaluate(arguments)
                 forward = z - beta * (h.pull_back(slopes) + split.operator.adjoint(y))
                 trial = g.prox(forward, beta)
-                move_z = trial - z
-                if backtracks and (allowed := dot(steps.curvature * move_z, move_z) / 2):
+                move = trial - z
+                if backtracks and (allowed := dot(steps.curvature * move, move) / 2):
                     seen = h.excess(arguments, value, slopes, h.arguments(trial)) / allowed
                     if not seen <= factor * (1 + 1e-6):
                         factor = min(2 * seen, 100 * factor) if math.isfinite(seen) else 100 * factor
@@ -143,20 +141,20 @@ class CondatVu(Method):
                             return
                         break
                     steepest = max(steepest, seen)
-                new_z = trial
-                new_y = split.prox_conjugate(y + sigma * split.argument(new_z + move_z), sigma)
+                new_z, new_y = trial, split.prox_conjugate(y + sigma * split.argument(trial + move), sigma)
                 iteration += 1
                 yield Iterate(partial(saddle.point, new_z, forward, beta, new_y), {"z": new_z, "y": new_y})
-                move_y = new_y - y
-                if k == 1 or k % 4 == 0:
-                    residual = math.sqrt(dot(move_z / beta, move_z) + dot(move_y / sigma, move_y))
-                    first = residual if k == 1 else first
-                    turned = NECESSARY * first >= residual > last
-                    if not residual > SUFFICIENT * first or turned or k >= max(4, LONGEST * iteration):
-                        steps.rebalance(new_z - anchor_z, new_y - anchor_y)
-                        factor = min(factor, max(2 * steepest, factor / 100)) if steepest else factor
+                if iteration % 8 == 0 and not finite(new_z, new_y):
+                    return
+                if not mixer.rejected and steps.due(iteration):
+                    changed = steps.rebalance(new_z - marked_z, new_y - marked_y)
+                    marked_z, marked_y = new_z, new_y
+                    if 0 < 3 * steepest < factor:
+                        factor, changed = max(2 * steepest, factor / 100), True
+                    if changed:
                         break
-                    last = residual
-                weight = k / (k + 1)
-                z = weight * (z + relaxation * move_z) + (1 - weight) * anchor_z
-                y = weight * (y + relaxation * move_y) + (1 - weight) * anchor_y
+                    steepest = 0.0
+                z, y = mixer.mix((z, y), (z + relaxation * move, y + relaxation * (new_y - y)))
+
+    def _mixer(self) -> PairMixer:
+        return PairMixer(self._saddle, self.estimate().per_iteration)

@@ -7,7 +7,7 @@ from itertools import count
 from typing import ClassVar
 
 from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.saddle import DiagonalSteps, Saddle
+from compose.backends.saddle import DiagonalSteps, PairMixer, Saddle
 from compose.backends.stacked import finite, lipschitz_split, without_prox
 from compose.canonical.form import Point
 
@@ -44,7 +44,7 @@ class MFBS(Method):
         return without_prox(self.form, range(len(self.form.terms)))
 
     def estimate(self) -> Estimate:
-        return self._saddle.estimate(2, 8000)
+        return self._saddle.estimate(2, 8000 if self.options.textbook else 700)
 
     def constants(self) -> dict[str, float]:
         return self._saddle.constants()
@@ -55,7 +55,7 @@ class MFBS(Method):
     def techniques(self) -> list[str]:
         if self.options.textbook:
             return []
-        found = ["diagonal steps"]
+        found = ["diagonal steps", *self._mixer().techniques()]
         if "sigma" not in self.options.steps:
             found.append("an adaptive primal-dual balance for each term")
         return [*found, "prox terms stay on the primal side"] if self._saddle.primal else found
@@ -85,16 +85,24 @@ class MFBS(Method):
         steps = DiagonalSteps(saddle)
         t, s = (sigma * step for step in steps.current())
         z, y = marked_z, marked_y = start.x, split.stacked_dual(start)
+        mixer = self._mixer()
+        mixer.restart(t, s)
         for iteration in count(1):
             slope = h.gradient(z) + operator.adjoint(y)
             forward = z - t * slope
             u, v = saddle.primal.prox(forward, t), split.prox_conjugate(y + s * split.argument(z), s)
-            y = v + s * operator.apply(u - z)
-            z = u - t * (h.gradient(u) + operator.adjoint(v) - slope)
-            yield Iterate(partial(saddle.point, u, forward, t, v), {"z": z, "y": y, "u": u, "v": v})
-            if not finite(z, y):
+            new = u - t * (h.gradient(u) + operator.adjoint(v) - slope), v + s * operator.apply(u - z)
+            yield Iterate(partial(saddle.point, u, forward, t, v), {"z": new[0], "y": new[1], "u": u, "v": v})
+            if not finite(*new):
                 return
-            if "sigma" not in self.options.steps and steps.due(iteration):
-                if steps.rebalance(u - marked_z, v - marked_y):
-                    t, s = (sigma * step for step in steps.current())
+            changed = False
+            if "sigma" not in self.options.steps and not mixer.rejected and steps.due(iteration):
+                changed = steps.rebalance(u - marked_z, v - marked_y)
                 marked_z, marked_y = u, v
+            if changed:
+                t, s = (sigma * step for step in steps.current())
+                mixer.restart(t, s)
+            z, y = new if changed else mixer.mix((z, y), new)
+
+    def _mixer(self) -> PairMixer:
+        return PairMixer(self._saddle, self.estimate().per_iteration)

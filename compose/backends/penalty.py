@@ -119,7 +119,7 @@ class AdaptivePenalties:
         self._next_review = iteration + max(2, iteration // 3, min(int(self._price), iteration))
         return True
 
-    def revise(self, targets: Array, threshold: float = 1.5) -> bool:
+    def revise(self, targets: Array) -> bool:
         """Whether the penalties changed. A target of zero or infinity gives only a direction, and NaN nothing."""
         with np.errstate(divide="ignore"):
             wishes = np.nan_to_num(np.log(targets / self.values), nan=0.0, posinf=math.log(5), neginf=-math.log(5))
@@ -129,7 +129,7 @@ class AdaptivePenalties:
         if self._anchor:
             shares = np.minimum(shares, self._anchor * TERM_SPREAD**2)
         new = np.maximum(shares, shares.max(initial=0.0) / TERM_SPREAD) / self._bulks
-        worthwhile = threshold * (1 + min(self._price, 30.0) / 10)
+        worthwhile = 1.5 * (1 + min(self._price, 30.0) / 10)
         if np.abs(np.log(new / self.values)).max(initial=0.0) < math.log(worthwhile):
             return False
         self.values = new

@@ -30,7 +30,8 @@ class PPG(Method):
     conditioning = ("eliminate", "centre", "gram", "scale")
     takes_distributed = True
     recurrence = (
-        r"y^{+} = \mathrm{prox}_{P^*/\tau}\left(y + \left(M(z - \beta\,(\nabla h(z) + M^{\top}y)) - b\right)/\tau\right)",
+        r"y^{+} = \mathrm{prox}_{P^*/\tau}"
+        r"\left(y + \left(M(z - \beta\,(\nabla h(z) + M^{\top}y)) - b\right)/\tau\right)",
         r"z^{+} = z - \gamma\beta\,(\nabla h(z) + M^{\top}y^{+})",
     )
 

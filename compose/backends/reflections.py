@@ -9,7 +9,7 @@ import numpy as np
 
 from compose.arrays import Array, Weights, length
 from compose.backends.admm_steps import Blocks
-from compose.backends.anderson import Anderson
+from compose.backends.anderson import Anderson, affordable_memory
 from compose.backends.base import CALL_COST, Estimate
 from compose.backends.penalty import AdaptivePenalties, first_penalties, quotient, typical
 from compose.backends.split import Duals, assemble
@@ -20,9 +20,6 @@ from compose.functions import Box
 RELAXATION = 1.8
 #: How much heavier an equation is than the heaviest other term, with an exact solve and with an iterative one.
 EQUATION_WEIGHT = {True: 1e3, False: 3.0}
-LONGEST_MEMORY = 15
-#: The most numbers that Anderson's history may hold.
-HISTORY_ENTRIES = 2e7
 
 
 @dataclass(frozen=True)
@@ -49,9 +46,12 @@ class Reflections:
         self.blocks = Blocks(form, equilibrate=penalty is None)
         self._tol = tol
         self._penalty = penalty
-        functions = [form.terms[i].function for i in self.blocks.split]
-        self._equations = np.array([isinstance(f, Box) and f.is_equation for f in functions], dtype=bool)
-        self._rows = sum(function.size for function in functions)
+        self._rows = sum(form.terms[i].function.size for i in self.blocks.split)
+
+    @cached_property
+    def _equations(self) -> Array:
+        functions = (self.form.terms[i].function for i in self.blocks.split)
+        return np.array([isinstance(f, Box) and f.is_equation for f in functions], dtype=bool)
 
     @cached_property
     def first_penalties(self) -> Array:
@@ -72,11 +72,7 @@ class Reflections:
 
     @cached_property
     def memory(self) -> int:
-        """As much of Anderson's history as costs little beside an iteration."""
-        rows = max(self._rows, 1)
-        affordable = (0.5 * self.blocks.iteration_cost + 20 * CALL_COST - 16 * rows) / (6 * rows)
-        memory = int(min(LONGEST_MEMORY, affordable, HISTORY_ENTRIES / (2 * rows), self._rows))
-        return memory if memory >= min(4, self._rows) else 0
+        return affordable_memory(self._rows, self.blocks.iteration_cost)
 
     def estimate(self) -> Estimate:
         blocks = self.blocks
@@ -106,12 +102,10 @@ class Reflections:
             if self._equations.any():
                 found.append("a larger penalty on equations")
         found.append(f"over-relaxation by {RELAXATION}")
-        if self.memory:
-            found.append(f"safeguarded Anderson acceleration, memory {self.memory}")
-        return found
+        return found + Anderson(self.memory).techniques()
 
     def run(self, start: Point) -> Iterator[Reflection]:
-        blocks, form = self.blocks, self.form
+        blocks = self.blocks
         split, kept = blocks.parts(accuracy=0.01 * self._tol)
         offset = split.offset if split.offset.any() else None
         free = ~self._equations

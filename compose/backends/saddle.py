@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights, length
+from compose.backends.anderson import Anderson, affordable_memory
 from compose.backends.base import CALL_COST, Estimate
 from compose.backends.penalty import AdaptivePenalties, first_penalties, quotient, row_weights
 from compose.backends.split import ProxPart, SmoothPart, assemble
@@ -110,7 +111,25 @@ class DiagonalSteps:
             quotient(length(dual_travel[rows] / np.sqrt(weights)), length(np.sqrt(bound) * primal_travel))
             for rows, weights, bound in parts
         ]
-        return self._penalties.revise(np.sqrt(np.array(ratios) * self._penalties.values), threshold=1.05)
+        return self._penalties.revise(np.sqrt(np.array(ratios) * self._penalties.values))
+
+
+class PairMixer(Anderson):
+    """Anderson acceleration of a primal and a dual vector together, in the metric of their steps."""
+
+    def __init__(self, saddle: Saddle, iteration_cost: float) -> None:
+        self._sizes = saddle.form.size, saddle.split.size
+        super().__init__(affordable_memory(sum(self._sizes), iteration_cost))
+
+    def restart(self, *steps: Weights) -> None:
+        self.reset()
+        self._roots = np.sqrt(np.concatenate(list(map(np.broadcast_to, steps, self._sizes))))
+
+    def mix(self, old: tuple[Array, Array], new: tuple[Array, Array]) -> tuple[Array, Array]:
+        if not self.memory:
+            return new
+        mixed = self._roots * self.step(np.concatenate(old) / self._roots, np.concatenate(new) / self._roots)
+        return mixed[: self._sizes[0]], mixed[self._sizes[0] :]
 
 
 def _scalar(bound: Weights) -> float:

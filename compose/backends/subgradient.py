@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property, partial
-from itertools import count
+from itertools import count, pairwise
 from typing import ClassVar
 
 import numpy as np
 
-from compose.arrays import Array, length
+from compose.arrays import Array, dot, length
 from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
 from compose.backends.penalty import typical_entry
 from compose.backends.split import Duals, Part, ProxPart, assemble
@@ -22,8 +23,8 @@ STAGE_GROWTH = 1.2
 class Subgradient(Method):
     """min f(x) over a set C with a projection, by steps `step`/√k along a subgradient.
 
-    The accelerated form runs in stages of growing length, each with strides of one length, which halves whenever a
-    stage ends near where it began. It reports the averages of a stage's points and subgradients.
+    The accelerated form runs in stages of growing length, each with strides of one length, which halves whenever
+    the stages' means stop making headway. It reports the averages of a stage's points and subgradients.
     Setting `step` runs the plain iteration, as `textbook=True` does.
     """
 
@@ -104,6 +105,14 @@ class Subgradient(Method):
         duals = {i: total / weight for i, total in sums.items() if self.form.kinds[i] != "smooth"}
         return assemble(self.form, x, duals)
 
+    def _averaged(self, total: Array, sums: Duals, weight: float) -> Point:
+        """A stage's mean point, moved by one prox step on to the kinks that it hovers around."""
+        point = self._point(self._project(total / weight), sums, weight)
+        kinked = ProxPart(self.form, self.form.indices("prox"))
+        forward = point.x + weight * kinked.subgradient(point)
+        x = kinked.prox(forward, weight)
+        return replace(point, x=x) if self.form.objective(x) <= self.form.objective(point.x) else point
+
     def iterate(self, start: Point) -> Iterator[Iterate]:
         return self._textbook(start) if self._plain else self._staged(start)
 
@@ -123,7 +132,7 @@ class Subgradient(Method):
     def _staged(self, start: Point) -> Iterator[Iterate]:
         x = self._project(start.x)
         stride, stage = self._radius / FIRST_STAGE, float(FIRST_STAGE)
-        point = None
+        means: list[Point] = []
         while finite(x):
             began, total, weight, travelled = x, np.zeros(x.size), 0.0, 0.0
             sums: Duals = {}
@@ -139,14 +148,22 @@ class Subgradient(Method):
                 travelled += length(x - old)
                 sums = {index: sums.get(index, 0.0) + step * dual for index, dual in duals.items()}
                 if not remaining:
-                    point = partial(self._point, self._project(total / weight), sums, weight)
-                current = point or partial(self._point, x, sums, weight)
-                yield Iterate(current, {"x": x, "g": g}, ripe=not remaining)
+                    means = [*means[-2:], self._averaged(total, sums, weight)]
+                point = partial(replace, means[-1]) if means else partial(self._point, x, sums, weight)
+                yield Iterate(point, {"x": x, "g": g}, ripe=not remaining)
             progress = length(x - began)
             if progress > 0.7 * travelled > 0:
                 stride *= 2
-            elif progress < 3 * stride:
+            elif progress < 3 * stride and not _under_way(means):
                 stride /= 2
             if stride < 1e-17 * length(x):
                 return
             stage *= STAGE_GROWTH
+
+
+def _under_way(means: list[Point]) -> bool:
+    """Whether the last two moves from mean to mean point the same way, the second not much the shorter."""
+    if len(means) < 3:
+        return False
+    first, second = (later.x - earlier.x for earlier, later in pairwise(means))
+    return dot(first, second) > 0.5 * length(first) * max(length(second), 0.3 * length(first))

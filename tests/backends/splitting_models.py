@@ -127,7 +127,7 @@ def graphical_lasso(lib, _):
 @model
 def robust_pca(lib, _):
     L, S = lib.Variable((5, 4)), lib.Variable((5, 4))
-    return lib.normNuc(L) + 0.5 * lib.sum(lib.abs(S)), [L + S == table]
+    return lib.normNuc(L) + 0.5 * lib.sum(lib.abs(S)), [L + S - table == 0]
 
 
 @model

@@ -100,7 +100,7 @@ def test_douglas_rachford_on_two_nonsmooth_terms():
         np.testing.assert_allclose(state.z + c, names["z"], atol=1e-10)
 
 
-@pytest.mark.parametrize("steps", [{"theta": 5.0}, {"step": 3.0}, {"step": 30.0, "gradient_steps": 200}])
+@pytest.mark.parametrize("steps", [{"theta": 5.0}, {"step": 3.0}, {"step": 30.0, "gradient_steps": 20}])
 @pytest.mark.parametrize("name", ["lasso", "analysis_logistic", "robust_pca", "poisson"])
 def test_steps_out_of_range_warn_and_run(name, steps):
     problem = build(name, co)

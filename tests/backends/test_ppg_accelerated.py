@@ -43,7 +43,7 @@ def test_refuses_with_a_reason(method, name, reason):
 
 
 def method_of(problem, name):
-    return problem._choose(name, 1e-6, False, None)[1].entrant.method
+    return problem.plan(name)._method
 
 
 def graph_problem():
