@@ -55,6 +55,9 @@ class Twin:
     def vec(self, x):
         return cp.vec(x, order="C")
 
+    def cumsum(self, x):
+        return _through(np.cumsum, x)
+
     def dct(self, x):
         return _through(lambda v: scipy.fft.dctn(v, norm="ortho"), x)
 

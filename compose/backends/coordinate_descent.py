@@ -78,7 +78,7 @@ class CoordinateDescent(Method):
         loss, penalty, size = self._loss, self._penalties.total, self.form.size
         operators = [loss.terms[at].operator for at in loss.data]
         rows = loss.rows
-        held = np.count_nonzero((penalty.stationarity(penalty.nearest(penalty.kink), penalty.kink)[1]) < np.inf)
+        held = int(np.count_nonzero(penalty.stationarity(penalty.nearest(penalty.kink), penalty.kink)[1] < np.inf))
         # Of the coordinates that a kink or a bound can hold, seldom more than the rows can tell apart come loose.
         moving = size - held + min(held, max(FEWEST_ENTERING, min(held, rows) / 3))
         share = moving / size
@@ -165,7 +165,7 @@ class CoordinateDescent(Method):
         if size <= FEWEST_ENTERING:
             return working or WorkingSet(self._loss, np.arange(size)), True
         scores = slack / np.sqrt(penalty.group_sums(self._loss.scales))
-        free, loose = np.count_nonzero(scores == np.inf), np.count_nonzero(scores > 0)
+        free, loose = int(np.count_nonzero(scores == np.inf)), int(np.count_nonzero(scores > 0))
         if working is not None and np.count_nonzero(scores[working.index] > 0) == loose >= working.index.size / 2:
             return working, True
         # Columns beyond the number of rows are dependent, and few of them can stay.

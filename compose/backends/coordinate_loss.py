@@ -122,11 +122,13 @@ class WorkingSet:
         columns = self._matrix(at)
         rows = columns.shape[0]
         if is_array(columns):
-            return matrices.gram(columns, hessian) if is_array(hessian) else hessian * (columns.T @ columns)
+            return (
+                matrices.gram(columns, hessian) if isinstance(hessian, np.ndarray) else hessian * (columns.T @ columns)
+            )
         if _sparse_gram_cost(columns) < 2 * _dense_gram_cost(*columns.shape):
             return matrices.gram(columns, spread(hessian, rows))
         by_rows, weights = columns.tocsr(), spread(hessian, rows)
-        parts = matrices.slabs(*columns.shape, max(16 * matrices.SLAB, self.index.size**2))
+        parts = matrices.slabs(rows, columns.shape[1], max(16 * matrices.SLAB, self.index.size**2))
         return sum(matrices.gram(by_rows[part].toarray(), weights[part]) for part in parts)
 
     def stacked(self, hessians: list[Matrix | Weights]) -> tuple[Matrix, Weights]:

@@ -63,7 +63,9 @@ class ModelSolver:
                 return x
             self._wants_gram = True
         gram = working.gram(hessians)
-        return self._solve_gram(gram, np.maximum(gram.diagonal(), floor), penalty, centre, gradient, x, min(forcing, 1e-2))
+        return self._solve_gram(
+            gram, np.maximum(gram.diagonal(), floor), penalty, centre, gradient, x, min(forcing, 1e-2)
+        )
 
     def _solve_gram(
         self, gram: Array, diagonal: Array, penalty: Penalty, centre: Array, gradient: Array, x: Array, forcing: float

@@ -133,8 +133,8 @@ class ClippedDualProx(DualProx):
         for term, where in zip(split.terms, split.slices, strict=True):
             rows[0, where], rows[1, where] = term.function.dual_interval()
         for term, select in zip(primal.terms, primal.selections, strict=True):
-            ends = [end * select.weights for end in term.function.dual_interval()]
-            columns[0, select.key], columns[1, select.key] = np.minimum(*ends), np.maximum(*ends)
+            one, other = (end * select.weights for end in term.function.dual_interval())
+            columns[0, select.key], columns[1, select.key] = np.minimum(one, other), np.maximum(one, other)
         return (rows[0], rows[1]), (columns[0], columns[1])
 
     def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float]:

@@ -29,7 +29,7 @@ def row_weights(term: Term) -> Weights:
 
 def bulk(term: Term, weights: Weights = 1.0) -> float:
     """The mean diagonal entry of Aᵀ diag(weights) A, over the columns that the term touches."""
-    columns = np.count_nonzero(term.operator.support())
+    columns = int(np.count_nonzero(term.operator.support()))
     return float(np.sum(weights * term.operator.row_squares())) / max(columns, 1) or 1.0
 
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -57,7 +58,7 @@ class _Part:
             return table.reduce(model.linear_part)[0].ravel() @ self.coefficients
         if self.is_least_squares:
             (factor,) = table.reduce(model.triangle, joined_triangles, least_rows=20 * model.shape[0])
-            image = _mixed(factor) @ self.coefficients
+            image: Any = _mixed(factor) @ self.coefficients
             return Apply(atoms.Square(), image, image.shape).sum()
         return RowLoss(self.rows, self.coefficients)
 

@@ -95,7 +95,8 @@ class Reading:
 
     def rows(self, chunks: tuple[int, ...], atom: Apply | None = None, weights: Any = _ONE) -> Rows:
         """The data of Σ weights·atom(this), or of the sum of its affine part, for the parameters' current values."""
-        arrays, roles = [], []
+        arrays: list[Any] = []
+        roles = []
         for summand, matrix, _ in self.pieces:
             held = matrix.source.array if isinstance(matrix, DaskMatrix) else matrix and current_value(matrix)
             arrays += [_ONE if matrix is None else held, self.scale(summand, chunks)]
@@ -104,7 +105,9 @@ class Reading:
             arrays += [_ONE, reduce(add, (self.scale(s, chunks) * self._array(s.node, chunks) for s in self.offsets))]
             roles += 2 * [f"the offset in {short(self.root, 60)}"]
         widths = tuple(int(matrix.shape[1]) for matrix in arrays[::2])
-        model = RowModel(widths, self.outputs, atom and atom.atom, atom is not None and atom.row_width > 1)
+        model = RowModel(
+            widths, self.outputs, None if atom is None else atom.atom, atom is not None and atom.row_width > 1
+        )
         return Rows(model, RowTable([*arrays, weights], [*roles, "the weights of the loss"], chunks))
 
 

@@ -111,7 +111,7 @@ class DistributedLoss(Function):
         return self.frame.diagonal(*self.rows.moments(self.frame.pivot))
 
     @cached_property
-    def lipschitz(self) -> float:  # type: ignore[override]
+    def lipschitz(self) -> float:
         def multiply(v: Array) -> Array:
             (product,) = self._table.reduce(partial(self._model.gram_product, self.frame.coefficients(v)))
             return self.frame.pulled_back(product)

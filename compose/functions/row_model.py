@@ -40,7 +40,7 @@ class RowModel:
     def _argument(self, theta: Array, rows: list[Matrix]) -> Array:
         """u, as the rows that the atom takes."""
         pieces = zip(rows[::2], rows[1::2], self._slices, strict=False)
-        u = sum(to_dense(scale) * (matrix @ theta[part]) for matrix, scale, part in pieces)
+        u: Matrix = sum(to_dense(scale) * (matrix @ theta[part]) for matrix, scale, part in pieces)
         return u if self.by_row else np.reshape(u, (-1, 1))
 
     def _pulled_back(self, slopes: Array, rows: list[Matrix]) -> Array:

@@ -189,7 +189,9 @@ def _visit(
 ) -> tuple[Totals, Array]:
     """The task of one row block: the job's result, and the bytes of each array. With `roles` the data is checked."""
     loaded = map(_joined, blocks)
-    arrays = [next(loaded) if row is None else np.broadcast_to(row, (rows, row.shape[1])) for row in fixed]
+    arrays: list[Matrix] = [
+        next(loaded) if row is None else np.broadcast_to(row, (rows, row.shape[1])) for row in fixed
+    ]
     for array, width, role in zip(arrays, widths, roles, strict=True) if roles else ():
         _check(array, (rows, width), start, role)
     stored = [array.nbytes if is_array(array) else array.data.nbytes + array.indices.nbytes for array in arrays]

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 from compose.backends.base import Estimate, Options
 from compose.backends.driver import Entrant, Successor
@@ -75,10 +76,10 @@ class Choice:
 
     def _names(self, method: str | Sequence[str]) -> list[str]:
         if self._automatic:
-            names = [each.name for each in (*CORE, *SPECIALISTS)]
-            fitting = [name for name in names if set(self.options.steps) <= set(METHODS[name].step_names)]
-            return fitting or names
-        names = list(method) if isinstance(method, list | tuple | set | frozenset) else [method]  # type: ignore
+            offered = [each.name for each in (*CORE, *SPECIALISTS)]
+            fitting = [name for name in offered if set(self.options.steps) <= set(METHODS[name].step_names)]
+            return fitting or offered
+        names: list[Any] = list(method) if isinstance(method, list | tuple | set | frozenset) else [method]
         for name in names or [None]:
             if not isinstance(name, str) or name not in METHODS:
                 close = difflib.get_close_matches(str(name).lower(), METHODS, 1)
@@ -117,8 +118,8 @@ class Choice:
             for candidate in (each for name in plain for each in able if each.name == name):
                 return candidate, "it is the plainest splitting method that applies"
         quick = (each for each in able if METHODS[each.name] in QUICK and each.estimate.total <= NEGLIGIBLE_WORK)
-        if candidate := min(quick, key=lambda each: each.estimate.total, default=None):
-            return candidate, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
+        if quickest := min(quick, key=lambda each: each.estimate.total, default=None):
+            return quickest, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
         cheapest = min(able, key=lambda each: each.expected_work)
         if default and default.estimate.total <= CLEAR_LEAD * cheapest.estimate.total:
             return default, f"the problem has {structure}"
@@ -151,7 +152,7 @@ class Choice:
         if name not in self._allowed:
             preferred = BASELINES.get(METHODS[name])
             if self._automatic and preferred:
-                return f"it applies, but is a baseline that runs only on request; the planner tries {preferred.name} instead"
+                return f"it applies, but is a baseline that runs only on request; the planner prefers {preferred.name}"
             return "it applies, but was not asked for"
         ratio = candidate.expected_work / self.chosen.expected_work
         if ratio >= 1.05:

@@ -46,7 +46,8 @@ def _entry(given: Any, textbook: bool) -> Entry:
             f"{given!r:.80} is not an entry for a race. Give a method's name, or a dict with the key method and any "
             "of steps, textbook and label."
         )
-    method, own, steps = fields["method"], bool(fields.get("textbook", textbook)), fields.get("steps")
+    steps: Any = fields.get("steps")
+    method, own = fields["method"], bool(fields.get("textbook", textbook))
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise PlanningError(f"There is no method {method!r}. The methods are: auto, {', '.join(METHODS)}.")
     values = checked_options(0.5, own, steps).steps

@@ -246,7 +246,7 @@ def spoilt(array, index, value):
     [
         (spoilt(X, (411, 3), np.nan), b, "NaN.*matrix.*row 411, column 3"),
         (sp.csr_array(spoilt(X, (9, 0), np.inf)), b, "infinity.*row 9, column 0"),
-        (np.ma.masked_array(X, X == X.max()), b, "masked"),
+        (np.ma.masked_array(X, X.max() == X), b, "masked"),
         (X, spoilt(b, 599, np.nan), "NaN.*offset.*row 599"),
     ],
 )

@@ -6,14 +6,12 @@ import scipy.sparse as sp
 
 import compose as co
 from benchmarks.problems import OPTIMA, PROBLEMS
+from compose.planner.registry import METHODS
 
 rng = np.random.default_rng(0)
 A, B, D = rng.standard_normal((30, 12)), rng.standard_normal((5, 12)), rng.standard_normal((7, 12))
 b = rng.standard_normal(30)
-SPLITTING = (
-    "ppg proximal_ama egadm proximal_gradient dual_proximal_gradient ama gadm mfbs condat_vu admm douglas_rachford "
-    "subgradient"
-).split()
+SPLITTING = [name for name in METHODS if name not in ("coordinate_descent", "interior_point")]
 DEFAULTS = {"graph_logistic": "ppg", "kernel_svm": "proximal_ama", "tv_denoise": "proximal_ama", "two_block": "egadm"}
 
 

@@ -89,7 +89,7 @@ class Repair:
         if not np.isfinite(stacked).all():
             return np.zeros_like
         if len(stacked) > 2 * self._unknowns:
-            stacked = np.linalg.qr(stacked, mode="r")
+            stacked = np.asarray(np.linalg.qr(stacked, mode="r"))
         _, values, basis = np.linalg.svd(stacked, full_matrices=False)
         kept = values > 1e-13 * values[0]
         basis, squares = basis[kept] / lengths, values[kept] ** 2

@@ -158,8 +158,8 @@ class Conic:
 
     def _scaled(self, raw: Programme) -> Programme:
         matrix, curvature, cost = Rows(np.zeros((0, raw.q.size)), raw.A), raw.P.diagonal(), raw.q.copy()
-        for part, curve in raw.curves:
-            cost[part], curvature[part] = curve.derivatives(curve.start(np.zeros(part.size)))
+        for index, curve in raw.curves:
+            cost[index], curvature[index] = curve.derivatives(curve.start(np.zeros(index.size)))
         tied, filled = np.arange(raw.b.size) >= raw.polyhedral_rows, matrix.lengths > 0
         # A constant in a cone that can be stretched sets the scale of what it is compared with.
         constants = np.zeros(raw.b.size, dtype=bool)
@@ -181,15 +181,17 @@ class Conic:
         unit = size_of_solution(raw.b * rows * (filled | tied), binding, cost, curvature)
         self._value = unit * max(typical(cost, 0.0), typical(curvature * unit, 0.0)) or 1.0
         rows = np.where(filled | tied | (raw.b == 0), rows / unit, 1 / np.abs(raw.b))
-        self._rows, self._columns = rows, columns = (
-            np.where(tied, rows, power_of_two(rows)),
-            power_of_two(columns * unit),
-        )
+        rows, columns = np.where(tied, rows, power_of_two(rows)), power_of_two(columns * unit)
+        A, b = rescale(raw.A, rows, columns), raw.b * rows
+        shear = np.concatenate([np.zeros(raw.equations), *(cone.shear(rows[part]) for cone, part in raw.parts)])
+        if shear.any():
+            A, b = A + sp.diags_array(shear[:-1], offsets=1, format="csr") @ A, b + shear * np.roll(b, -1)
+        self._rows, self._columns, self._shear = rows, columns, shear
         return Programme(
             rescale(raw.P, columns / self._value, columns),
             raw.q * columns / self._value,
-            rescale(raw.A, rows, columns),
-            raw.b * rows,
+            A,
+            b,
             raw.equations,
             raw.cones,
             raw.constant / self._value,
@@ -197,7 +199,8 @@ class Conic:
         )
 
     def point(self, x: Array, z: Array) -> Point:
-        x, z, described = x * self._columns, z * self._rows * self._value, self._described
+        x, described = x * self._columns, self._described
+        z = (z + np.roll(self._shear * z, 1)) * self._rows * self._value
         slopes = described.P @ (self._map @ x + self._shift) + described.q + described.At @ z[self._lifted.size :]
         slopes[self._lifted] = z[: self._lifted.size]
         return Point(x[: self.form.size], tuple(slopes[part] for part in self._arguments))

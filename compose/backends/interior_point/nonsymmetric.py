@@ -27,7 +27,7 @@ def _times(matrices: Array, vectors: Array) -> Array:
 
 
 class Nonsymmetric(Cone):
-    symmetric = False
+    symmetric, stretches = False, True
     #: The cᵢ of the barrier.
     _logs: Array
 
@@ -138,13 +138,18 @@ class Exponential(Nonsymmetric):
         return bool(((self._depth(V, dual) >= -slack) | ((b == 0) & (a <= 0) & (V[:, 2] >= 0))).all())
 
     def row_scales(self, sums: Array, counts: Array) -> Array:
-        return np.repeat(log_ratios(sums.reshape(-1, 3).sum(axis=1), counts.reshape(-1, 3).sum(axis=1)), 3)
+        """The first two rows share a factor. The third may have its own, if `shear` follows."""
+        sums, counts = (np.add.reduceat(v.reshape(-1, 3), [0, 2], axis=1) for v in (sums, counts))
+        return log_ratios(sums, counts)[:, [0, 0, 1]].ravel()
+
+    def shear(self, factors: Array) -> Array:
+        amounts = np.zeros(self.size)
+        amounts[::3] = np.log(factors[2::3] / factors[::3])
+        return amounts
 
 
 class Power(Nonsymmetric):
     """a^α·b^(1-α) ≥ |c|. For the dual, ψ(u, v, w) = φ - w² with φ = (u/α)^2α · (v/(1-α))^(2-2α)."""
-
-    stretches = True
 
     def __init__(self, count: int, exponent: float) -> None:
         super().__init__(count)

@@ -11,7 +11,7 @@ from compose.backends.interior_point.piecewise import Saddle
 
 
 def reached_ends(before: Position, at: Position) -> Array:
-    """Tapia's test, which needs no scale: at an end that y will reach, its distance falls faster than the multiplier."""
+    """Tapia's test needs no scale: at an end that y will reach, its distance falls faster than the multiplier."""
     return at.distances * before.multipliers < at.multipliers * before.distances
 
 
@@ -29,7 +29,7 @@ def polish(system: NewtonSystem, at: Position, ends: Array, rounds: int) -> Iter
         multipliers = np.where(ends, np.maximum(demands, 0.0), 0.0)
         candidate = Position(saddle, exact.x, y, saddle.distances(y), multipliers, exact.anchors)
         yield candidate
-        count = np.count_nonzero(wrong)
+        count = int(np.count_nonzero(wrong))
         if not 0 < count < least or candidate.error > 1:
             return
         ends, least = ends ^ wrong, count

@@ -1,4 +1,4 @@
-"""Ways to solve [P + δx, Mᵀ; M, -(D + δy)] (dx, dy) = (right_x, right_y), for a diagonal D that changes at each step."""
+"""Ways to solve [P + δx, Mᵀ; M, -(D + δy)] (dx, dy) = (right_x, right_y), where the diagonal D changes each step."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.operators.matrices import magnitude, rescale, with_values
 
-MOST_PASSES = 60
+MOST_PASSES = 150
 #: The passes end when no column's factor changes by more than this share.
 SETTLED = 0.03
 NEGLIGIBLE = 1e-9

@@ -79,6 +79,10 @@ class Cone(ABC):
     def row_scales(self, sums: Array, counts: Array) -> Array:
         """Logarithms of factors that map the cone on itself and bring the rows' mean entries, sums/counts, near 1."""
 
+    def shear(self, factors: Array) -> Array:
+        """How much of the next row must be added to each, after scaling by these factors, to restore the cone."""
+        return np.zeros(self.size)
+
 
 def log_ratios(sums: Array, counts: Array) -> Array:
     """log(counts/sums), and 0 where there are no entries."""

@@ -20,7 +20,7 @@ def centre_columns(form: Form) -> Rewritten | None:
     index = max(smooth, key=lambda i: form.terms[i].operator.cost)
     operator = form.terms[index].operator
     alone = operator.support().copy()
-    used = np.count_nonzero(alone)
+    used = int(np.count_nonzero(alone))
     for other, term in enumerate(form.terms):
         if other != index:
             alone &= ~term.operator.support()

@@ -110,7 +110,8 @@ def _one_box(form: Form, boxes: dict[int, Box], cluster: dict[int, Select]) -> R
 
 
 def _one_norm(form: Form, weights: dict[int, Array], cluster: dict[int, Select]) -> Replacement:
-    total = sum(np.bincount(s.index, weights[i] * np.abs(s.weights), form.size) for i, s in cluster.items())
+    shares = (np.bincount(s.index, weights[i] * np.abs(s.weights), form.size) for i, s in cluster.items())
+    total = sum(shares, np.zeros(form.size))
     kept = np.flatnonzero(total)
 
     def split(x: Array, duals: list[Array]) -> list[Array]:
