@@ -20,6 +20,7 @@ def stepped(form: Form, entrant: Entrant, start: Point, limits: Limits, tol: flo
                 return
             effort = CHEAP_WORK + iteration * entrant.estimate.per_iteration if tol and iteration % 10 == 0 else 0.0
             found = certificate.assess(entrant.rewritten.restore(state.point()), certificate.tol, effort)
-        yield Progress(iteration, entrant.method.name, found, state)
-        if tol is not None and found.error <= tol:
+        is_last = tol is not None and found.error <= tol
+        yield Progress(iteration, entrant.method.name, certificate.with_best_duals(found) if is_last else found, state)
+        if is_last:
             return

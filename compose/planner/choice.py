@@ -17,6 +17,8 @@ from compose.planner.registry import BASELINES, CORE, METHODS, QUICK, SPECIALIST
 NOTICEABLE_WORK, CLEAR_LEAD = 2e9, 3.0
 #: Below this (about 25 ms) a method that needs no splitting is taken without asking the others.
 NEGLIGIBLE_WORK = 1e8
+#: With more variables than this, the arrays that the losing methods made for their forecasts are let go.
+LARGE_SIZE = 100_000
 
 _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
 
@@ -70,6 +72,8 @@ class Choice:
         else:
             self.chosen, self.reason = self._choose()
         self.decision = self.chosen.name, self.reason
+        if form.size > LARGE_SIZE:
+            self._candidates = {self.chosen.name: self.chosen}
         if unknown := [name for name in options.steps if name not in self.chosen.method.step_names]:
             known = ", ".join(self.chosen.method.step_names) or "none"
             raise PlanningError(f"{self.chosen.name} has no step named {unknown[0]!r}. Its steps are: {known}.")

@@ -38,11 +38,11 @@ def test_a_stopped_run_resumes(name, method):
     cold.solve(method=method)
     solution, problem = cold.variables()[0].value, build(name, co)
     (x,) = problem.variables()
-    from_origin = next(problem.iterate(method, textbook=False))[x]
+    from_origin = np.linalg.norm(next(problem.iterate(method, textbook=False))[x] - solution)
     with pytest.warns(co.ComposeWarning, match="user_limit"):
-        problem.solve(method=method, max_iter=cold.result.iterations // 2, tol=1e-12)
+        problem.solve(method, 1e-12, callback=lambda state: np.linalg.norm(state[x] - solution) < 0.005 * from_origin)
     resumed = next(problem.iterate(method, textbook=False))[x]
-    assert np.linalg.norm(resumed - solution) < 0.01 * np.linalg.norm(from_origin - solution)
+    assert np.linalg.norm(resumed - solution) < 0.01 * from_origin
     assert problem.solve(method=method) == pytest.approx(cold.value, rel=1e-5)
     problem.solve(method=method)
     assert problem.result.iterations == 0

@@ -71,7 +71,7 @@ class Reader:
         return first
 
     def _cases(self, formula):
-        pieces = {where.name.rpartition("}")[2]: self(piece) for piece, where in formula.args}
+        pieces = {where.name.partition("}")[2]: self(piece) for piece, where in formula.args}
         rest = pieces.pop("", None)
         whole = np.zeros(sum(self.known[name].size for name in pieces)) if rest is None else rest.copy()
         for name, piece in pieces.items():

@@ -106,7 +106,9 @@ class Certificate:
         if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
             return Assessment(primal, bound=self.bound)
         self._largest_objective = max(self._largest_objective, primal.scale)
-        self._offer_quickly(dual)
+        # Over distributed rows even the quick bound takes passes, which an iterate that is only watched is not worth.
+        if effort or not any(term.function.distributed for term in self.form.terms):
+            self._offer_quickly(dual)
         if (found := self._proven(dual, primal.scale)).error <= aim:
             return found
         self.floor(primal)
