@@ -4,13 +4,14 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy
+from copy import copy, deepcopy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from compose.backends.certificate import Assessment
 from compose.backends.driver import Driver, Outcome, Progress
 from compose.backends.stepping import stepped
 from compose.canonical.form import Point
@@ -115,8 +116,11 @@ class Problem:
             display.show(history[-1])
             if callback is None or progress.state is None:
                 return False
+            # The method may go on to overwrite the point that it has shown.
+            record, point, names = history[-1], deepcopy(progress.found.point), progress.state.names
+            state = State(record.iteration, record.seconds, record.method, names, lambda: (record, point), compiled)
             with np.errstate(**errors):
-                stop = callback(State(progress, history[-1], compiled))
+                stop = callback(state)
             return isinstance(stop, bool | np.bool_) and bool(stop)
 
         driver = Driver(choice, limits, observe, watchful=callback is not None)
@@ -167,9 +171,14 @@ class Problem:
         started = time.perf_counter()
         compiled, choice = self._choose(Request(method, 1e-6 if tol is None else tol, textbook, steps))
         limits = checked_limits(max_iter, None, started, choice.options)
+        name, start = choice.chosen.name, self._start(compiled, not textbook)
+
+        def read(iteration: int, test: Callable[[], Assessment]) -> tuple[Record, Point]:
+            return record_of(Progress(iteration, name, test(), None), self._objective.sign, 0.0), test().point
+
         return (
-            State(progress, record_of(progress, self._objective.sign, time.perf_counter() - started), compiled)
-            for progress in stepped(choice.form, choice.entrant, self._start(compiled, not textbook), limits, tol)
+            State(k, time.perf_counter() - started, name, state.names, partial(read, k, test), compiled)
+            for k, state, test in stepped(choice.form, choice.entrant, start, limits, tol)
         )
 
     def _choose(self, request: Request) -> tuple[Compiled, Choice]:

@@ -34,6 +34,8 @@ DEFAULT_ITERATIONS = 100_000
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a rate is believed, and before a run with no progress is given up.
 LEAST_TRIAL, PATIENCE = 50, 4000
+#: A saving below this (about 60 ms) is not worth leaving the method that the plan named.
+SWITCH_WORK = 2.5e8
 
 
 @dataclass(frozen=True)
@@ -248,7 +250,8 @@ class Driver:
         # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
         rival = self._successors[0]
         if rival.dependable:
-            return spent > 0.5 * max(rival.estimate.total, CHEAP_WORK) and left > max(rival.estimate.total, CHEAP_WORK)
+            price = max(rival.estimate.total, SWITCH_WORK)
+            return spent > 0.5 * price and left > price
         return count > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:

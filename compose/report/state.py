@@ -1,6 +1,6 @@
 """An iterate, as a callback or a loop over `Problem.iterate` sees it."""
 
-import copy
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.driver import Progress
+from compose.canonical.form import Point
 from compose.canonical.model import Compiled
 from compose.expressions import Constraint, Variable
 from compose.report.result import Record
@@ -29,15 +30,44 @@ class State:
     `state[x]` is the value of the model's variable x, and `state[constraint]` that constraint's multiplier.
     """
 
-    def __init__(self, progress: Progress, record: Record, compiled: Compiled) -> None:
-        self.iteration, self.seconds, self.method = record.iteration, record.seconds, record.method
-        self.objective, self.gap = record.objective, record.gap
-        self.primal_residual, self.dual_residual = record.primal_residual, record.dual_residual
-        names = progress.state.names if progress.state else {}
+    def __init__(
+        self,
+        iteration: int,
+        seconds: float,
+        method: str,
+        names: Mapping[str, Array],
+        test: Callable[[], tuple[Record, Point]],
+        compiled: Compiled,
+    ) -> None:
+        self.iteration, self.seconds, self.method = iteration, seconds, method
         #: Flat vectors, in the coordinates of the problem that the method is given.
         self.iterates = {_SPELLINGS.get(name, name): np.array(vector) for name, vector in names.items()}
-        # The method may go on to overwrite what it has shown.
-        self._point, self._compiled = copy.deepcopy(progress.found.point), compiled
+        self._test, self._compiled = test, compiled
+
+    @cached_property
+    def _tested(self) -> tuple[Record, Point]:
+        with np.errstate(all="ignore"):
+            return self._test()
+
+    @property
+    def _point(self) -> Point:
+        return self._tested[1]
+
+    @property
+    def objective(self) -> float:
+        return self._tested[0].objective
+
+    @property
+    def gap(self) -> float:
+        return self._tested[0].gap
+
+    @property
+    def primal_residual(self) -> float:
+        return self._tested[0].primal_residual
+
+    @property
+    def dual_residual(self) -> float:
+        return self._tested[0].dual_residual
 
     @cached_property
     def values(self) -> dict[Variable, Array]:
@@ -67,8 +97,8 @@ class State:
         return self[name]
 
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in ("_point", "_compiled")}
-        return kept | {"values": self.values, "duals": self.duals}
+        kept = {name: value for name, value in vars(self).items() if name not in ("_test", "_compiled")}
+        return kept | {"_tested": self._tested, "values": self.values, "duals": self.duals}
 
     def __dir__(self) -> list[str]:
         return [*super().__dir__(), *self.iterates]

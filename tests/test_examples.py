@@ -1,0 +1,102 @@
+"""Each example runs without a warning, and finds what its story says."""
+
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+cp = pytest.importorskip("cvxpy")
+pytestmark = pytest.mark.filterwarnings("error::compose.ComposeWarning")
+
+FOLDER = Path(__file__).parents[1] / "examples"
+CHECKS = {}
+
+
+def check(function):
+    CHECKS[function.__name__] = function
+    return function
+
+
+def clarabel(objective, constraints=()):
+    return cp.Problem(cp.Minimize(objective), list(constraints)).solve("CLARABEL")
+
+
+@check
+def quickstart(problem, A, D, accuracy, **_):
+    z = cp.Variable(65)
+    assert problem.value == pytest.approx(clarabel(cp.sum(cp.logistic(A @ z)) + cp.norm1(D @ z)), rel=1e-6)
+    assert problem.plan().method == problem.result.method == "ppg"
+    assert accuracy > 0.95
+
+
+@check
+def lasso_path(X, y, weights, path, **_):
+    from sklearn.linear_model import lasso_path
+
+    expected = lasso_path(X, y - y.mean(), alphas=weights / len(y), tol=1e-14, max_iter=100_000)[1].T
+    np.testing.assert_allclose(path, expected, atol=1e-2)
+    np.testing.assert_array_equal(path == 0, expected == 0)
+
+
+@check
+def group_lasso(kept, **_):
+    assert list(kept) == [2, 11, 20]
+
+
+@check
+def multinomial(X, train, truth, W, intercepts, accuracy, **_):
+    from scipy.special import softmax
+
+    pull = X[train].T @ (truth - softmax(X[train] @ W.value + intercepts.value, axis=1))
+    used = W.value.any(axis=1)
+    directions = W.value[used] / np.linalg.norm(W.value[used], axis=1, keepdims=True)
+    np.testing.assert_allclose(pull[used], 20 * directions, atol=0.05)
+    assert (np.linalg.norm(pull[~used], axis=1) <= 20).all()
+    assert accuracy > 0.95
+
+
+@check
+def quantile_regression(t, y, levels, lines, **_):
+    for level, (slope, intercept) in zip(levels, lines, strict=True):
+        assert np.mean(y < slope * t + intercept) == pytest.approx(level, abs=2 / len(y))
+
+
+@check
+def portfolio(exposures, own_risk, returns, least, price, rise, **_):
+    w = cp.Variable(200, nonneg=True)
+    constraints = [returns @ w >= 0.08, cp.sum(w) == 1, w <= 0.05]
+    variance = cp.sum_squares(exposures.T @ w) + cp.sum_squares(cp.multiply(own_risk, w))
+    assert 1e3 * least == pytest.approx(clarabel(1e3 * variance, constraints), rel=1e-6)
+    assert 1e3 * price == pytest.approx(constraints[0].dual_value, rel=1e-4)
+    assert rise == pytest.approx(1e-5 * price, rel=1e-2)
+
+
+@check
+def matrix_completion(error, **_):
+    assert error < 1e-4
+
+
+@check
+def poisson_deblurring(before, after, image, **_):
+    assert after < 0.8 * before
+    assert image.value.min() >= 0
+
+
+@check
+def compressed_sensing(x, truth, **_):
+    np.testing.assert_allclose(x.value, truth, atol=1e-5)
+
+
+@check
+def sympy_loss(problem, A, b, robust, plain, **_):
+    lengths = cp.norm(cp.vstack([np.ones(len(b)), A @ cp.Variable(10) - b]), axis=0)
+    assert problem.value == pytest.approx(clarabel(cp.sum(lengths - 1)), rel=1e-7)
+    assert robust < plain / 10
+
+
+@pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.stem)
+def test_example(script):
+    found = runpy.run_path(str(script), run_name="__main__")
+    assert found["problem"].status == "optimal"
+    CHECKS[script.stem](**found)
