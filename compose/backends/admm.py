@@ -82,7 +82,7 @@ class ADMM(Method):
             return Estimate(self._blocks.factor_cost, self._blocks.iteration_cost, 1000)
         smooth, kept, split = self._linearised
         products = smooth.operator_cost + split.operator_cost
-        inner = products + smooth.prox_cost + kept.prox_cost + 6 * CALL_COST
+        inner = products + smooth.gradient_cost + kept.prox_cost + 6 * CALL_COST
         return Estimate(30 * products, self._gradient_steps * inner + split.prox_cost, 3000)
 
     def constants(self) -> dict[str, float]:

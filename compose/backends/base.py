@@ -53,6 +53,8 @@ class Iterate:
     names: Mapping[str, Array] = field(default_factory=dict)
     #: True asks for the optimality test now, False says that it cannot pass yet, None leaves it to the driver.
     ripe: bool | None = None
+    #: How many of the forecast's iterations this one cost, for a method whose subproblems grow harder.
+    effort: float = 1.0
     #: Something to tell the user, such as a constant that had to be raised.
     note: str = ""
     #: Set with a ray that proves it, which the method has verified. An unbounded claim needs no feasible point.

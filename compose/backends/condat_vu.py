@@ -50,7 +50,8 @@ class CondatVu(Method):
         return without_prox(self.form, range(len(self.form.terms)))
 
     def estimate(self) -> Estimate:
-        return self._saddle.estimate(1, 5000 if self._plain else 600)
+        iterations = 5000 if self._plain or self.form.is_piecewise_linear else 600
+        return self._saddle.estimate(1, iterations)
 
     def constants(self) -> dict[str, float]:
         return self._saddle.constants()

@@ -85,7 +85,10 @@ class CoordinateDescent(Method):
         reading = sum(share * op.entries * (1.5 if op.is_dense else 6.0) for op in operators) + 100 * moving
         gram = sum(share * op.entries * (4 + share * op.entries / max(op.shape[0], 1) / 20) for op in operators)
         by_gram = gram * (1 if all(op.is_dense for op in operators) else 20) + 2 * face_cost(moving)
-        model = min(by_gram, 25 * (reading + 10 * CALL_COST)) if loss.is_separable else by_gram
+        model = min(by_gram, 25 * (reading + 10 * CALL_COST))
+        if not loss.is_separable:
+            coupled = (term for term in loss.terms if not term.function.separable and term.operator.selection() is None)
+            model = by_gram + sum(term.function.size * moving * (30 + moving / 8) for term in coupled)
         rounds = (1 if loss.is_quadratic else 7) + math.log2(max(1.0, min(moving, held) / FEWEST_ENTERING))
         copying = sum(op.entries * (2.0 if op.is_dense else 40.0) for op in operators)
         each = loss.operator_cost / 2 + 100 * CALL_COST + 60.0 * size + (40.0 if loss.is_quadratic else 200.0) * rows

@@ -116,7 +116,12 @@ class WorkingSet:
             if (select := operator.selection()) is not None:
                 spreading = select.sparse()[:, self.index]
                 return spreading.T @ (spreading.T @ hessian).T
-            return self._matrix(at).T @ (hessian @ self._matrix(at))
+            columns = self._matrix(at)
+            # Multiplying by the Hessian's blocks fills the rows, so sparse columns would only slow the product.
+            width = max(1, 64 * matrices.SLAB // columns.shape[0])
+            left = to_dense(columns) if width >= self.index.size else columns
+            parts = (to_dense(left[:, start : start + width]) for start in range(0, self.index.size, width))
+            return np.hstack([left.T @ (hessian @ part) for part in parts])
         if self._is_whole and operator.is_dense:
             return operator.gram(hessian)
         columns = self._matrix(at)

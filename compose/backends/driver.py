@@ -34,8 +34,8 @@ DEFAULT_ITERATIONS = 100_000
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a rate is believed, and before a run with no progress is given up.
 LEAST_TRIAL, PATIENCE = 50, 4000
-#: A saving below this (about 60 ms) is not worth leaving the method that the plan named.
-SWITCH_WORK = 2.5e8
+#: A saving below this (about 0.12 s) is not worth leaving the method that the plan named.
+SWITCH_WORK = 5e8
 
 
 @dataclass(frozen=True)
@@ -159,7 +159,7 @@ class Driver:
         self._work += entrant.estimate.setup
         earlier: Assessment | None = None
         earlier_point: Point | None = None
-        count, next_ray = 0, 32
+        count, next_ray, efforts = 0, 32, 0.0
         states: Iterator[Iterate] = entrant.method.iterate(entrant.rewritten.enter(start))
         while self._iterations < most:
             if time.perf_counter() > self.limits.deadline:
@@ -167,7 +167,8 @@ class Driver:
             if (state := next(states, None)) is None:
                 return "stalled" if self._test(self._current(), self.tol, self._last_effort).dual else "diverged"
             self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
-            count, self._iterations, self._work = count + 1, self._iterations + 1, self._work + cost
+            count, efforts = count + 1, efforts + state.effort
+            self._iterations, self._work = self._iterations + 1, self._work + cost * state.effort
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
@@ -195,7 +196,7 @@ class Driver:
                 if earlier and (ending := self._read_drift(found, earlier)):
                     return ending
             if (count > 20 and _same(point, earlier_point) and not self.limits.literal) or self._should_yield(
-                schedule, count, entrant.estimate
+                schedule, count, efforts, entrant.estimate
             ):
                 return "stalled"
             earlier, earlier_point = found, point
@@ -239,13 +240,14 @@ class Driver:
             self._best, self._latest = kept
         return False
 
-    def _should_yield(self, schedule: Schedule, count: int, own: Estimate) -> bool:
+    def _should_yield(self, schedule: Schedule, count: int, efforts: float, own: Estimate) -> bool:
         if self.limits.literal or self._has_passed:
             return False
         if schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
             return True
-        spent, left = count * own.per_iteration, schedule.remaining(self.tol, count) * own.per_iteration
-        if count < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not self._successors:
+        spent = efforts * own.per_iteration
+        left = schedule.remaining(self.tol, count) * spent / count
+        if efforts < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not self._successors:
             return False
         # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
         rival = self._successors[0]

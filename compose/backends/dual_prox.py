@@ -32,10 +32,15 @@ class DualProx:
         self._saddle = saddle
         self.y = y
         self.forward = np.zeros(saddle.form.size)
-        gradient_cost = saddle.smooth.operator_cost + saddle.smooth.prox_cost
+        gradient_cost = saddle.smooth.operator_cost + saddle.smooth.gradient_cost
         self._most = int(np.clip(GRADIENTS * gradient_cost / self.step_cost(saddle), *FIRST_LIMITS))
         self._enough, self._error = ENOUGH, 0.0
         self._shortest, self._waited = math.inf, 0
+
+    @property
+    def effort(self) -> float:
+        """The last call's cost, in typical ones."""
+        return self._most / TYPICAL_STEPS if self._error > self._enough else 1.0
 
     @staticmethod
     def step_cost(saddle: Saddle) -> float:

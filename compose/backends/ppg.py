@@ -118,6 +118,8 @@ class PPG(Method):
 
     def _accelerated(self, start: Point) -> Iterator[Iterate]:
         inner = self._inner(self.saddle, self.saddle.split.stacked_dual(start))
+        share = TYPICAL_STEPS * inner.step_cost(self.saddle) / self.estimate().per_iteration
         for k, stride in enumerate(accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth)):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)
-            yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.ripeness(k, self.options.tol))
+            effort = 1 + share * max(inner.effort - 1, 0.0)
+            yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.ripeness(k, self.options.tol), effort)

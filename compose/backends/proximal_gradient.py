@@ -45,7 +45,7 @@ class ProximalGradient(Method):
     def estimate(self) -> Estimate:
         nonsmooth = ProxPart(self.form, self.form.indices("prox"))
         sweeps = 20 * (CALL_COST + self.form.size)
-        work = self.smooth.operator_cost + self.smooth.prox_cost + nonsmooth.prox_cost + sweeps
+        work = self.smooth.operator_cost + self.smooth.gradient_cost + nonsmooth.prox_cost + sweeps
         # A map or a coupled function brings in a condition number that nothing cheap can foresee.
         plain = all(
             term.function.separable and term.operator.entries <= term.function.size for term in self.smooth.terms

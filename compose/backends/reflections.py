@@ -80,7 +80,7 @@ class Reflections:
         iterations = 50.0 if blocks.kept else 80.0
         if len(blocks.split) > 1:
             iterations *= 1.5
-        if all(function.polyhedral for function in functions) and not any(f.quadratic for f in functions):
+        if self.form.is_piecewise_linear:
             iterations *= 10
         if not blocks.split:
             iterations = 2.0

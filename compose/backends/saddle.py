@@ -34,7 +34,7 @@ class Saddle:
     def estimate(self, passes: int, iterations: float) -> Estimate:
         """For a method that applies every operator and its adjoint `passes` times an iteration."""
         products = self.smooth.operator_cost + self.split.operator_cost
-        proxes = self.smooth.prox_cost + self.primal.prox_cost + self.split.prox_cost
+        proxes = self.smooth.gradient_cost + self.primal.prox_cost + self.split.prox_cost
         sweeps = 30.0 * (self.form.size + self.split.size) + 20 * CALL_COST
         return Estimate(30 * products + 100 * CALL_COST, passes * (products + sweeps) + proxes, iterations)
 

@@ -15,6 +15,9 @@ from compose.operators import Operator, Select, scale, vstack, zero
 Duals = dict[int, Array]
 Prox = Callable[[Array, Weights], Array]
 
+#: That of an exponential and a logarithm, for each entry.
+GRADIENT_COST = 200.0
+
 
 def assemble(form: Form, x: Array, *duals: Duals) -> Point:
     """A point from the duals of several parts."""
@@ -53,6 +56,15 @@ class SmoothPart(Part):
     @cached_property
     def is_distributed(self) -> bool:
         return any(term.function.distributed for term in self.terms)
+
+    @property
+    def gradient_cost(self) -> float:
+        """Without the products. A prox that takes Newton steps says nothing of it."""
+        functions = (term.function for term in self.terms)
+        costs = (
+            f.prox_cost if f.quadratic or f.distributed else min(f.prox_cost, GRADIENT_COST * f.size) for f in functions
+        )
+        return sum(cost + 6 * CALL_COST for cost in costs)
 
     def arguments(self, x: Array) -> list[Array]:
         return [term.argument(x) for term in self.terms]

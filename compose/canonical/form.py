@@ -104,6 +104,11 @@ class Form:
         return tuple(kinds)
 
     @property
+    def is_piecewise_linear(self) -> bool:
+        """With no curvature anywhere, a splitting method takes about ten times its usual iterations."""
+        return all(term.function.polyhedral and not term.function.smooth for term in self.terms)
+
+    @property
     def signature(self) -> list[tuple[str, int, tuple[int, ...]]]:
         """Forms with equal signatures can share duals."""
         return [(term.function.name, term.function.size, term.sources) for term in self.terms]

@@ -167,6 +167,11 @@ class Function:
         """The ends of dom f*, entry by entry, for a separable function."""
         raise self._lacks("dual interval")
 
+    @property
+    def counted(self) -> Weights:
+        """Zero for the entries that the function ignores, whose duals must stay zero, and one for the others."""
+        return 1.0
+
     def lineality(self) -> Array | None:
         """Columns along which the function is constant, and to which a dual must be orthogonal."""
         return None

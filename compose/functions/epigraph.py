@@ -67,7 +67,7 @@ class Epigraph(_AtomSet):
             return float(np.mean(values))
         table, heights = self._parts(values)
         means = (table.sum(axis=1) + heights) / (self.width + 1)
-        return np.append(self._spread(means), means)
+        return np.append(self.spread(means), means)
 
     def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
         Y, pulls = self._parts(y)

@@ -25,7 +25,7 @@ class OverRows(Function):
     def _flat(self, table: Array) -> Array:
         return (table.T if self.strided else table).ravel()
 
-    def _spread(self, per_row: Weights) -> Weights:
+    def spread(self, per_row: Weights) -> Weights:
         """One number for each row, repeated for each of its entries."""
         if self.width == 1 or not isinstance(per_row, np.ndarray):
             return per_row
@@ -34,4 +34,4 @@ class OverRows(Function):
     def pool(self, values: Array) -> Weights:
         if self.width == 1 or not np.ndim(values):
             return values
-        return float(np.mean(values)) if self.rows == 1 else self._spread(self._table(values).mean(axis=1))
+        return float(np.mean(values)) if self.rows == 1 else self.spread(self._table(values).mean(axis=1))

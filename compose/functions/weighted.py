@@ -61,7 +61,7 @@ class WeightedSum(OverRows):
     @property
     def curvature_bound(self) -> Weights:
         bound = self.lipschitz
-        return self._spread(self.weights * self.atom.lipschitz) if 0 < bound < math.inf else bound
+        return self.spread(self.weights * self.atom.lipschitz) if 0 < bound < math.inf else bound
 
     @property
     def prox_cost(self) -> float:
@@ -203,14 +203,18 @@ class WeightedSum(OverRows):
             return 0.0
         return self.atom.dual_scale(Y[self._active], self._positive) if self._most else 1.0
 
+    @property
+    def counted(self) -> Weights:
+        return self.spread(1.0 * self._active) if self._active is not None and self.full_domain else 1.0
+
     def dual_interval(self) -> tuple[Weights, Weights]:
         low, high = self.atom.dual_interval()
         if self._active is None:
-            return self._spread(self.weights * low), self._spread(self.weights * high)
+            return self.spread(self.weights * low), self.spread(self.weights * high)
         has_low, has_high = self.atom.nearest_normal(np.array([[-1.0], [1.0]]))[0].ravel() != 0
         lows, highs = np.full(self.rows, -np.inf if has_low else 0.0), np.full(self.rows, np.inf if has_high else 0.0)
         lows[self._active], highs[self._active] = np.ravel(self._positive * low), np.ravel(self._positive * high)
-        return self._spread(lows), self._spread(highs)
+        return self.spread(lows), self.spread(highs)
 
     def graph(self, builder: ConeBuilder, u: Forms) -> None:
         U = self._table_of_forms(u)

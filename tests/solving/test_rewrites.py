@@ -28,6 +28,7 @@ MODELS = {
     "two-sided": lambda lib, x: (fit(lib, x), [E @ x <= 0.1, E @ x >= -0.1]),
     "one-entry rows": lambda lib, x: (fit(lib, x), [MIXED @ x <= 0.05]),
     "joined bounds": lambda lib, x: (fit(lib, x), [x >= -0.1, 2 * x[:6] <= 0.1]),
+    "bound on each": lambda lib, x: (fit(lib, x), [lib.norm_inf(E @ x - 0.1) <= 0.05, lib.max(x) <= 0.1]),
     "added up": lambda lib, x: (fit(lib, x) + lib.l1(x) + lib.l1(3 * x[:4]), []),
     "difference matrix": lambda lib, x: (fit(lib, x) + 2 * lib.l1(x[1:] - x[:-1]), []),
     "merged proxes": lambda lib, x: (fit(lib, x) + lib.l1(x), [x <= 0.05]),
@@ -52,3 +53,25 @@ def test_rewrite(name):
     assert problem.solve(METHODS) == pytest.approx(reference.value, rel=1e-6)
     for ours, theirs in zip(problem.constraints, reference.constraints, strict=True):
         np.testing.assert_allclose(ours.dual_value, theirs.dual_value, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda lib, r: 3 * lib.norm_inf(r),
+        lambda lib, r: lib.max(r) - 2 * lib.min(r[:9]),
+        lambda lib, r: 0.5 * lib.sum_largest(r, 6) + lib.norm_inf(r),
+    ],
+)
+def test_levels_leave_the_interior_point_method_a_piecewise_problem(cost):
+    def build(lib):
+        x = lib.Variable(10)
+        return lib.Problem(lib.Minimize(cost(lib, A @ x - b)), [E @ x == 1, x <= 0.5])
+
+    problem, reference = build(co), build(twin)
+    rewrites = " ".join(problem.plan("interior_point").rewrites)
+    assert "level variable" in rewrites
+    assert "eliminated the slacks" in rewrites
+    assert clarabel(reference) == "optimal"
+    assert problem.solve("interior_point") == pytest.approx(reference.value, rel=1e-7)
+    np.testing.assert_allclose(problem.constraints[0].dual_value, reference.constraints[0].dual_value, atol=1e-5)

@@ -21,6 +21,8 @@ ZERO_SHARE, NOISE_SHARE = 1e-4, 2e-15
 UNCONFIRMED_SHARE = 1e-3
 #: The rounds of a repair, and the cost of one in usual tests.
 REPAIR_ROUNDS, ROUND_COST = 3, 4
+#: A large repair is worth trying if it is forecast to miss by no more than this factor.
+HOPE = 3.0
 
 
 def _relative(amount: float, unit: float) -> float:
@@ -89,6 +91,8 @@ class Certificate:
         self._witness: Dual | None = None
         self._absorbers = Absorbers(form)
         self._largest_objective = self._least_effort = 0.0
+        #: After a repair that fell far short, the next waits for this residual or for this effort.
+        self._hopeful_residual, self._patient_effort = math.inf, 0.0
         self._floor: float | None = None
 
     def floor(self, primal: Primal) -> float:
@@ -183,7 +187,9 @@ class Certificate:
             if (found := self._proven(dual, unit)).error <= aim:
                 return found
         is_exact = True
-        if tried := effort >= ROUND_COST * self.cost:
+        if tried := effort >= ROUND_COST * self.cost and (
+            rough <= self._hopeful_residual or effort >= self._patient_effort
+        ):
             repair = self._affordable_repair(dual, effort - ROUND_COST * self.cost)
             self.repair_work += self.cost if repair is None else repair.cost
             repaired = found if repair is None else self._repaired(dual, repair, unit, aim)
@@ -191,6 +197,9 @@ class Certificate:
                 return self._proven(dual, unit)
             if (found := repaired).error <= aim:
                 return found
+            if repair is not None and not repair.is_dense and found.error < math.inf:
+                # A repair's error is about proportional to the residual that it starts from.
+                self._hopeful_residual, self._patient_effort = rough * HOPE * aim / found.error, 2 * effort
             is_exact = repair is None or repair.is_exact
         share = UNCONFIRMED_SHARE if is_exact else math.sqrt(UNCONFIRMED_SHARE)
         # Without a repair's word, only once a repair has proved too dear.

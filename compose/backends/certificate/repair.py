@@ -159,7 +159,7 @@ def kinks(dual: Dual, index: int, gross: float) -> tuple[Array, Array]:
     above, below = function.prox(centre + nudge, steps), function.prox(centre - nudge, steps)
     # With no multipliers yet, a bound that is met exactly may still need one.
     at_kink = above - below <= (1e-3 if y.any() else 1.1) * nudge
-    return at_kink, np.where(at_kink, KINK_WEIGHT, 1 / KINK_WEIGHT) / steps
+    return at_kink, np.where(at_kink, KINK_WEIGHT, 1 / KINK_WEIGHT) * function.counted / steps
 
 
 def free_repair(dual: Dual, absorbers: Absorbers) -> Repair:
@@ -179,7 +179,7 @@ def _weight(dual: Dual, index: int) -> Weights:
         return curvature_weight(dual, index)
     if function.separable and function.has_prox:
         return kinks(dual, index, dual.primal.gross(dual.ys) or 1.0)[1]
-    return uniform_weight(dual, index)
+    return uniform_weight(dual, index) * function.counted
 
 
 def full_repairs(dual: Dual, absorbers: Absorbers) -> list[Repair]:

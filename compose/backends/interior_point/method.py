@@ -77,6 +77,7 @@ class InteriorPoint(Method):
     title = "Primal-dual interior point method"
     citation = "Mehrotra (1992); Andersen and Ye (1999); Dahl and Andersen (2022)"
     assumptions = "Every term has a description by cones or a Hessian, and the Newton system can be factored."
+    conditioning = ("levels",)
     recurrence: ClassVar[tuple[str, ...]] = (
         r"\begin{bmatrix} P & M^\top \\ M & -D \end{bmatrix} \begin{bmatrix} \Delta x \\ \Delta y \end{bmatrix}"
         r" = -r_{\sigma\mu}(x, y)",

@@ -6,6 +6,7 @@ from compose.canonical.rewrites.distributed import standardise_distributed
 from compose.canonical.rewrites.eliminate import eliminate_determined
 from compose.canonical.rewrites.gather import gather_absolute_values, gather_bounds, pair_sides
 from compose.canonical.rewrites.gram import use_gram_matrix
+from compose.canonical.rewrites.levels import bound_each_entry, introduce_levels
 from compose.canonical.rewrites.merge_proxes import merge_proxes
 from compose.canonical.rewrites.peel import peel_single_entries
 from compose.canonical.rewrites.projections import project_on_affine_set, project_on_hyperplane
@@ -19,6 +20,7 @@ TIDYING: tuple[Rewrite, ...] = (stack_like_terms, gather_bounds)
 #: These keep the variables and every value, so the optimality test can be made on their result.
 REGROUPING: tuple[Rewrite, ...] = (
     stack_like_terms,
+    bound_each_entry,
     pair_sides,
     peel_single_entries,
     gather_bounds,
@@ -30,7 +32,11 @@ REGROUPING: tuple[Rewrite, ...] = (
 )
 
 #: A method asks for these by name. They change which terms are smooth, prox or composed, and so who can run.
-RESHAPING: dict[str, Rewrite] = {"eliminate": eliminate_determined, "affine_set": project_on_affine_set}
+RESHAPING: dict[str, Rewrite] = {
+    "eliminate": eliminate_determined,
+    "affine_set": project_on_affine_set,
+    "levels": introduce_levels,
+}
 
 #: These too are asked for by name. They read the data, so only the chosen method gets them.
 CONDITIONING: dict[str, Rewrite] = {
