@@ -120,8 +120,8 @@ class WorkingSet:
             # Multiplying by the Hessian's blocks fills the rows, so sparse columns would only slow the product.
             width = max(1, 64 * matrices.SLAB // columns.shape[0])
             left = to_dense(columns) if width >= self.index.size else columns
-            parts = (to_dense(left[:, start : start + width]) for start in range(0, self.index.size, width))
-            return np.hstack([left.T @ (hessian @ part) for part in parts])
+            pieces = (to_dense(left[:, start : start + width]) for start in range(0, self.index.size, width))
+            return np.hstack([left.T @ (hessian @ piece) for piece in pieces])
         if self._is_whole and operator.is_dense:
             return operator.gram(hessian)
         columns = self._matrix(at)

@@ -34,7 +34,8 @@ DEFAULT_ITERATIONS = 100_000
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a rate is believed, and before a run with no progress is given up.
 LEAST_TRIAL, PATIENCE = 50, 4000
-#: A saving below this (about 0.12 s) is not worth leaving the method that the plan named.
+#: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
+#: start seldom mends, and a smaller one is.
 SWITCH_WORK = 5e8
 
 
@@ -102,6 +103,25 @@ class Outcome:
         return self.ending not in ("infeasible", "unbounded") and bool(np.isfinite(self.found.primal.x).all())
 
 
+@dataclass
+class _Leg:
+    """One method's share of a run."""
+
+    estimate: Estimate
+    schedule: Schedule
+    count: int = 0
+    #: The count, with each iteration weighed by its cost.
+    efforts: float = 0.0
+    #: When the drift is next read for a ray.
+    next_ray: int = 32
+    earlier: Assessment | None = None
+    earlier_point: Point | None = None
+
+    def is_due(self, state: Iterate) -> bool:
+        is_scheduled = state.ripe is None and self.count >= self.schedule.next_test
+        return state.ripe or is_scheduled or self.count >= 4 * self.next_ray
+
+
 class Driver:
     """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
 
@@ -139,7 +159,7 @@ class Driver:
             if self._has_passed:
                 return "optimal"
         while True:
-            ending = self._leg(entrant, start)
+            ending = self._run_leg(entrant, start)
             if ending not in ("stalled", "diverged") or self._has_passed or self._settles() or not self._successors:
                 return ending
             entrant = self._successors.pop(0).enter()
@@ -151,15 +171,11 @@ class Driver:
             self._methods.append(entrant.method.name)
             start = self._best.point if self._best and self._best.progress < 1 else self.form.origin()
 
-    def _leg(self, entrant: Entrant, start: Point) -> Ending:
-        """One method's share of the run."""
+    def _run_leg(self, entrant: Entrant, start: Point) -> Ending:
         cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore
-        schedule = Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any()))
+        leg = _Leg(entrant.estimate, Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any())))
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
-        earlier: Assessment | None = None
-        earlier_point: Point | None = None
-        count, next_ray, efforts = 0, 32, 0.0
         states: Iterator[Iterate] = entrant.method.iterate(entrant.rewritten.enter(start))
         while self._iterations < most:
             if time.perf_counter() > self.limits.deadline:
@@ -167,40 +183,42 @@ class Driver:
             if (state := next(states, None)) is None:
                 return "stalled" if self._test(self._current(), self.tol, self._last_effort).dual else "diverged"
             self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
-            count, efforts = count + 1, efforts + state.effort
+            leg.count, leg.efforts = leg.count + 1, leg.efforts + state.effort
             self._iterations, self._work = self._iterations + 1, self._work + cost * state.effort
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
                 return self._verified(state.verdict)
-            due = state.ripe or (state.ripe is None and count >= schedule.next_test) or count >= 4 * next_ray
-            if not (due or self._watchful):
-                continue
-            # Where the quick bound is closing, a repair is not worth more than the iterations that it would save.
-            saving = cost * min(schedule.remaining(self._aim, count), count)
-            is_closing = self.certificate.has_quick_bound and not state.ripe and self._aim >= self.tol
-            worth = saving + 0.1 * cost * count if is_closing else math.inf
-            point = self._current()
-            found = self._test(point, self._aim, min(self._effort, worth) if due else 0.0)
-            if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
-                return "callback"
-            if not due:
-                continue
-            if self._best and self._best.error <= self._aim:
-                return "optimal"
-            if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
-                return "diverged"
-            schedule.record(count, found.progress, self._aim)
-            if count >= next_ray or state.ripe:
-                next_ray = max(next_ray, 2 * count) if count >= next_ray else next_ray
-                if earlier and (ending := self._read_drift(found, earlier)):
+            if (due := leg.is_due(state)) or self._watchful:
+                point = self._current()
+                found = self._test(point, self._aim, self._repair_effort(leg, state) if due else 0.0)
+                if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
+                    return "callback"
+                if due and (ending := self._review(leg, state, point, found)):
                     return ending
-            if (count > 20 and _same(point, earlier_point) and not self.limits.literal) or self._should_yield(
-                schedule, count, efforts, entrant.estimate
-            ):
-                return "stalled"
-            earlier, earlier_point = found, point
         return "iterations"
+
+    def _repair_effort(self, leg: _Leg, state: Iterate) -> float:
+        """Where the quick bound is closing, a repair is not worth more than the iterations that it would save."""
+        if not self.certificate.has_quick_bound or state.ripe or self._aim < self.tol:
+            return self._effort
+        saved = min(leg.schedule.remaining(self._aim, leg.count), leg.count) + 0.1 * leg.count
+        return min(self._effort, saved * leg.estimate.per_iteration)
+
+    def _review(self, leg: _Leg, state: Iterate, point: Point, found: Assessment) -> Ending | None:
+        """Whether the leg ends at this tested iterate."""
+        if self._best and self._best.error <= self._aim:
+            return "optimal"
+        if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
+            return "diverged"
+        leg.schedule.record(leg.count, found.progress, self._aim)
+        if leg.count >= leg.next_ray or state.ripe:
+            leg.next_ray = 2 * leg.count if leg.count >= leg.next_ray else leg.next_ray
+            if leg.earlier and (ending := self._read_drift(found, leg.earlier)):
+                return ending
+        is_at_rest = leg.count > 20 and _same(point, leg.earlier_point) and not self.limits.literal
+        leg.earlier, leg.earlier_point = found, point
+        return "stalled" if is_at_rest or self._should_yield(leg) else None
 
     @property
     def _aim(self) -> float:
@@ -240,7 +258,8 @@ class Driver:
             self._best, self._latest = kept
         return False
 
-    def _should_yield(self, schedule: Schedule, count: int, efforts: float, own: Estimate) -> bool:
+    def _should_yield(self, leg: _Leg) -> bool:
+        schedule, count, efforts, own = leg.schedule, leg.count, leg.efforts, leg.estimate
         if self.limits.literal or self._has_passed:
             return False
         if schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
@@ -252,7 +271,8 @@ class Driver:
         # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
         rival = self._successors[0]
         if rival.dependable:
-            price = max(rival.estimate.total, SWITCH_WORK)
+            is_constrained = not all(term.function.full_domain for term in self.form.terms)
+            price = max(rival.estimate.total, CHEAP_WORK if is_constrained else SWITCH_WORK)
             return spent > 0.5 * price and left > price
         return count > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent
 

@@ -36,11 +36,8 @@ class DualProx:
         self._most = int(np.clip(GRADIENTS * gradient_cost / self.step_cost(saddle), *FIRST_LIMITS))
         self._enough, self._error = ENOUGH, 0.0
         self._shortest, self._waited = math.inf, 0
-
-    @property
-    def effort(self) -> float:
-        """The last call's cost, in typical ones."""
-        return self._most / TYPICAL_STEPS if self._error > self._enough else 1.0
+        #: How many dual steps the last call took.
+        self.steps = 0
 
     @staticmethod
     def step_cost(saddle: Saddle) -> float:
@@ -50,7 +47,7 @@ class DualProx:
 
     def prox(self, v: Array, step: float, base: Array) -> Array:
         """`base` is where the outer step starts."""
-        self.y, self._error = self._ascend(v, step, base)
+        self.y, self._error, self.steps = self._ascend(v, step, base)
         self.forward = v - step * self._saddle.split.operator.adjoint(self.y)
         x = self._saddle.primal.prox(self.forward, step)
         self._watch(x - base, step)
@@ -74,8 +71,8 @@ class DualProx:
             norms *= vstack([scale(operator, 1 / norm) for operator, norm in zip(maps, norms, strict=True)]).norm or 1.0
         return split.spread(1 / norms**2, weights)
 
-    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float]:
-        """The new dual, and an estimate of the error left in x, relative to its distance from `base`."""
+    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
+        """The new dual, about the error left in x relative to its distance from `base`, and the steps taken."""
         g, P = self._saddle.primal, self._saddle.split
         sigma = self._unit_steps / step
         y = ahead = self.y
@@ -90,7 +87,7 @@ class DualProx:
                 if not error > self._enough:
                     break
             ahead = y + (count - 1) / (count + 2) * (y - old)
-        return y, error
+        return y, error, count
 
     def _watch(self, move: Array, step: float) -> None:
         """The safeguard: with exact subproblems the outer iteration is FISTA, which is proven."""
@@ -142,7 +139,7 @@ class ClippedDualProx(DualProx):
             columns[0, select.key], columns[1, select.key] = np.minimum(one, other), np.maximum(one, other)
         return (rows[0], rows[1]), (columns[0], columns[1])
 
-    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float]:
+    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
         # Unsigned indices spare the loop its tests for negative ones.
         matrix = (*(index.astype(np.uintp) for index in (self._matrix.indptr, self._matrix.indices)), self._matrix.data)
         offset, sigma = self._saddle.split.offset, self._unit_steps / step

@@ -121,5 +121,5 @@ class PPG(Method):
         share = TYPICAL_STEPS * inner.step_cost(self.saddle) / self.estimate().per_iteration
         for k, stride in enumerate(accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth)):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)
-            effort = 1 + share * max(inner.effort - 1, 0.0)
+            effort = 1 + share * max(inner.steps / TYPICAL_STEPS - 1, 0.0)
             yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.ripeness(k, self.options.tol), effort)

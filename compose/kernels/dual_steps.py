@@ -19,7 +19,7 @@ def clipped_ascent(
     start: Array,
     most: int,
     enough: float,
-) -> tuple[Array, float]:
+) -> tuple[Array, float, int]:
     """`DualProx._ascend` in one pass over the CSR `matrix` a step. The boxes are the domains of P* and g*."""
     pointers, columns, entries = matrix
     y, ahead = start.copy(), start.copy()
@@ -49,4 +49,4 @@ def clipped_ascent(
         error = count * np.sqrt(step * residual / moved) if residual else 0.0
         if count > 1 and error <= enough:
             break
-    return y, error
+    return y, error, count

@@ -28,7 +28,7 @@ MODELS = {
     "two-sided": lambda lib, x: (fit(lib, x), [E @ x <= 0.1, E @ x >= -0.1]),
     "one-entry rows": lambda lib, x: (fit(lib, x), [MIXED @ x <= 0.05]),
     "joined bounds": lambda lib, x: (fit(lib, x), [x >= -0.1, 2 * x[:6] <= 0.1]),
-    "bound on each": lambda lib, x: (fit(lib, x), [lib.norm_inf(E @ x - 0.1) <= 0.05, lib.max(x) <= 0.1]),
+    "bound on each": lambda lib, x: (fit(lib, x), [lib.norm_inf(E @ x - 0.1) <= 0.05, lib.max(2 * x - b[:10]) <= 0.1]),
     "added up": lambda lib, x: (fit(lib, x) + lib.l1(x) + lib.l1(3 * x[:4]), []),
     "difference matrix": lambda lib, x: (fit(lib, x) + 2 * lib.l1(x[1:] - x[:-1]), []),
     "merged proxes": lambda lib, x: (fit(lib, x) + lib.l1(x), [x <= 0.05]),

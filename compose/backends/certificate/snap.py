@@ -16,7 +16,9 @@ def snapped(certificate: Certificate, found: Assessment) -> Assessment:
         if x is None:
             break
         trial = certificate.reassessed(found, x)
-        if trial.error <= min(certificate.tol, 30 * found.error + 1e-3 * certificate.tol):
+        allowed = min(certificate.tol, 30 * found.error + 1e-3 * certificate.tol)
+        # A row of large terms that cancel shows even a tiny relative violation, so a finished point keeps its rows.
+        if trial.error <= allowed and trial.primal.residual <= 30 * found.error + 1e-6 * certificate.tol:
             return trial
     return found
 
@@ -37,6 +39,9 @@ def _stepped(found: Assessment, zeros_first: bool, share: float) -> Array | None
         if zeros_first:
             new = u * (function.prox(u + LONG_STEP * natural * y, LONG_STEP * natural) != 0)
         new = function.prox(new + share * natural * y, share * natural)
+        if function.separable:
+            # Only an entry at a kink lands on the same spot after a longer step. Moving others would only add noise.
+            new = np.where(new == function.prox(new + 2 * share * natural * y, 2 * share * natural), new, u)
         if (np.abs(new - u) > 1e-12 * np.abs(u)).any() or _plateaus(new) > _plateaus(u):
             x[select.key], changed = (new - term.shift) / select.weights, True
     return x if changed else None

@@ -17,7 +17,8 @@ from compose.canonical.rewrites.variation import recognise_total_variation
 #: What even a textbook run gets: these change how the model was typed, not how it is split.
 TIDYING: tuple[Rewrite, ...] = (stack_like_terms, gather_bounds)
 
-#: These keep the variables and every value, so the optimality test can be made on their result.
+#: These keep the variables and every value, so the optimality test can be made on their result. They rely on a box
+#: having its offset folded into its bounds, and must keep that so.
 REGROUPING: tuple[Rewrite, ...] = (
     stack_like_terms,
     bound_each_entry,

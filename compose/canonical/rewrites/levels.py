@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from compose.arrays import Array
+from compose.arrays import Array, compact
 from compose.atoms import Max, NormInf, Pinball, SumLargest
 from compose.canonical.form import Form, Point, Term
 from compose.canonical.rewrites.base import Replacement, Rewritten, regroup
@@ -20,10 +20,11 @@ def bound_each_entry(form: Form) -> Rewritten | None:
     for index, term in enumerate(form.terms):
         function = term.function
         if isinstance(function, Sublevel) and type(function.atom) in (Max, NormInf):
-            upper = function.spread(function.levels)
-            box = Box(-upper if type(function.atom) is NormInf else -np.inf, upper, function.size)
+            level = function.spread(function.levels)
+            lower = compact(-level - term.shift) if type(function.atom) is NormInf else -np.inf
+            boxed = Term(Box(lower, compact(level - term.shift), function.size), term.operator)
             description = "wrote a bound on the largest entry as a bound on each"
-            replacements.append(Replacement([index], [replace(term, function=box)], lambda _, y: y, description))
+            replacements.append(Replacement([index], [boxed], lambda _, y: y, description))
     return regroup(form, replacements)
 
 
