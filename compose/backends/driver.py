@@ -12,6 +12,7 @@ import numpy as np
 from compose.backends import certificate as tests
 from compose.backends.base import Estimate, Iterate, Method, Options
 from compose.backends.certificate import Assessment, Certificate
+from compose.backends.recovery import with_duals
 from compose.backends.schedule import Schedule
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites import Rewritten
@@ -154,10 +155,8 @@ class Driver:
 
     def _relay(self, start: Point, test_start: bool) -> Ending:
         entrant = self._strategy.entrant
-        if test_start:
-            self._test(start, self.tol, 0.5 * entrant.estimate.total + CHEAP_WORK)
-            if self._has_passed:
-                return "optimal"
+        if test_start and self._is_solved(start, 0.5 * entrant.estimate.total + CHEAP_WORK):
+            return "optimal"
         while True:
             ending = self._run_leg(entrant, start)
             if ending not in ("stalled", "diverged") or self._has_passed or self._settles() or not self._successors:
@@ -170,6 +169,15 @@ class Driver:
             )
             self._methods.append(entrant.method.name)
             start = self._best.point if self._best and self._best.progress < 1 else self.form.origin()
+
+    def _is_solved(self, start: Point, effort: float) -> bool:
+        self._test(start, self.tol, effort)
+        lacks_duals = not self._has_passed and all(dual is None for dual in start.duals)
+        if lacks_duals and (completed := with_duals(self.form, start, effort + 2 * CHEAP_WORK)):
+            self.certificate.renew()
+            self._test(completed, self.tol, effort)
+        self.certificate.renew()
+        return self._has_passed
 
     def _run_leg(self, entrant: Entrant, start: Point) -> Ending:
         cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore

@@ -28,12 +28,12 @@ KERNEL_ROWS = 1000
 class DualProx:
     """State for one run: `y` is the dual, and the last answer is the prox of g at `forward`."""
 
-    def __init__(self, saddle: Saddle, y: Array) -> None:
+    def __init__(self, saddle: Saddle, y: Array, most_steps: int | None = None) -> None:
         self._saddle = saddle
         self.y = y
         self.forward = np.zeros(saddle.form.size)
         gradient_cost = saddle.smooth.operator_cost + saddle.smooth.gradient_cost
-        self._most = int(np.clip(GRADIENTS * gradient_cost / self.step_cost(saddle), *FIRST_LIMITS))
+        self._most = most_steps or int(np.clip(GRADIENTS * gradient_cost / self.step_cost(saddle), *FIRST_LIMITS))
         self._enough, self._error = ENOUGH, 0.0
         self._shortest, self._waited = math.inf, 0
         #: How many dual steps the last call took.
@@ -144,3 +144,7 @@ class ClippedDualProx(DualProx):
         matrix = (*(index.astype(np.uintp) for index in (self._matrix.indptr, self._matrix.indices)), self._matrix.data)
         offset, sigma = self._saddle.split.offset, self._unit_steps / step
         return clipped_ascent(matrix, offset, sigma, *self._boxes, v, step, base, self.y, self._most, self._enough)
+
+
+def dual_prox_for(saddle: Saddle) -> type[DualProx]:
+    return ClippedDualProx if ClippedDualProx.suits(saddle) else DualProx

@@ -67,7 +67,9 @@ class _Running:
     def __call__(self, x: Array) -> Array:
         if not (self._trusted and x.any()):
             return self._exact(x)
-        if self._last is None or length(x - self._last[0]) > length(x):
+        if self._last is None:  # A warm start may never travel far enough to drown an error here.
+            self._last = (x, self._exact(x))
+        if length(x - self._last[0]) > length(x):
             self._last, self._travel, self._image_travel = (np.zeros(1), np.zeros(1)), 0.0, 0.0
         change = x - self._last[0]
         if not (distance := length(change)):

@@ -101,6 +101,9 @@ def accelerated_strides(
             excess = smooth.excess(base_arguments, value, slopes, new_arguments) if allowed else 0.0
             if excess <= allowed * (1 + 1e-9):
                 break
+            # At a solution the test sees only rounding, which must not shrink the step until its duals are lost.
+            if step < shortest and (step * smooth.lipschitz <= 1 or length(move) <= 1e-13 * length(base)):
+                break
             step *= min(0.7, max(0.01, allowed / excess)) if math.isfinite(excess) else 0.1
         else:
             return

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.dual_prox import TYPICAL_STEPS, ClippedDualProx, DualProx
+from compose.backends.dual_prox import TYPICAL_STEPS, dual_prox_for
 from compose.backends.momentum import accelerated_strides, local_step
 from compose.backends.proximal_gradient import ProximalGradient
 from compose.backends.saddle import Saddle
@@ -50,10 +50,6 @@ class PPG(Method):
         """What the accelerated form comes to where no term is composed."""
         return ProximalGradient(self.form, self.options)
 
-    @property
-    def _inner(self) -> type[DualProx]:
-        return ClippedDualProx if ClippedDualProx.suits(self.saddle) else DualProx
-
     def refusal(self) -> str | None:
         if not self.saddle.smooth:
             return "no term is smooth" + " with a Lipschitz gradient" * bool(self.form.indices("smooth"))
@@ -70,7 +66,7 @@ class PPG(Method):
             return self.saddle.estimate(2, 5000)
         outer = self._outer.estimate()
         dual_steps = TYPICAL_STEPS if self.saddle.split else 1
-        work = outer.per_iteration + dual_steps * self._inner.step_cost(self.saddle)
+        work = outer.per_iteration + dual_steps * dual_prox_for(self.saddle).step_cost(self.saddle)
         return Estimate(outer.setup + 30 * self.saddle.split.operator_cost, work, outer.iterations)
 
     def constants(self) -> dict[str, float]:
@@ -117,7 +113,7 @@ class PPG(Method):
             yield Iterate(partial(self.saddle.settled_point, z, y, ascent, 1 / tau, self.options.tol), {"z": z, "y": y})
 
     def _accelerated(self, start: Point) -> Iterator[Iterate]:
-        inner = self._inner(self.saddle, self.saddle.split.stacked_dual(start))
+        inner = dual_prox_for(self.saddle)(self.saddle, self.saddle.split.stacked_dual(start))
         share = TYPICAL_STEPS * inner.step_cost(self.saddle) / self.estimate().per_iteration
         for k, stride in enumerate(accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth)):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)

@@ -200,3 +200,31 @@ def test_a_long_run_shows_a_bar_only_in_a_terminal(monkeypatch, terminal):
     monkeypatch.setattr(progress, "DELAY", 0.0)
     headline()[0].solve()
     assert ("ppg, iteration" in screen.getvalue()) == terminal
+
+
+def models_with_general_maps():
+    rng = np.random.default_rng(5)
+    A, b, D = rng.standard_normal((60, 40)), rng.standard_normal(60), rng.standard_normal((70, 40))
+    return {
+        "analysis": lambda x: (co.logistic(A @ x) + 0.1 * co.l1(D @ x), []),
+        "image": lambda x: (co.sum_squares(x - b[:40]) + 0.3 * co.tv(co.reshape(x, (5, 8))), []),
+        "ball": lambda x: (co.l1(x), [co.norm2(A @ x - b) <= 6]),
+        "low rank": lambda x: (co.sum_squares(A @ x - b) + 5 * co.nuclear_norm(co.reshape(D @ x, (7, 10))), []),
+    }
+
+
+@pytest.mark.parametrize("name", models_with_general_maps())
+def test_a_solution_given_without_duals_is_recognised(name):
+    x, model = co.Variable(40), models_with_general_maps()[name]
+    optimum = co.Problem(*model(x)).solve(tol=1e-8)
+    fresh = co.Problem(*model(x))
+    assert fresh.solve() == pytest.approx(optimum, rel=1e-6)
+    assert (fresh.status, fresh.result.iterations) == ("optimal", 0)
+
+
+def test_steps_from_a_solution_keep_its_duals():
+    rng = np.random.default_rng(0)
+    x = co.Variable(500)
+    problem = co.Problem(co.logistic(rng.standard_normal((1000, 500)) @ x), [co.l1(x) <= 1])
+    problem.solve(tol=1e-10)
+    assert max(state.dual_residual for state in problem.iterate("proximal_gradient", False, max_iter=20)) < 1e-6

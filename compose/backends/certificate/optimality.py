@@ -121,6 +121,10 @@ class Certificate:
         is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
         return replace(self._deepened(found, dual.projected, aim, effort, is_guess), bound=self.bound)
 
+    def renew(self) -> None:
+        """Let the next test try a repair, whatever became of the last."""
+        self._least_effort, self._hopeful_residual, self.repair_work = 0.0, math.inf, 0.0
+
     def reassessed(self, found: Assessment, x: Array) -> Assessment:
         """Another primal point, very near the first, under the same duals."""
         primal = Primal(self.scales, x)
