@@ -104,6 +104,11 @@ class Choice:
         return self._reshaped[names]
 
     def _choose(self) -> tuple[Candidate, str]:
+        core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
+        claims = ((each, each.method.home_ground()) for each in core if each.refusal is None)
+        default, structure = next((claim for claim in claims if claim[1]), (None, None))
+        if default and (self.options.textbook or default.estimate.total <= NOTICEABLE_WORK):
+            return default, f"the problem has {structure}"
         candidates = [self.candidate(name) for name in self._allowed]
         able = [each for each in candidates if each.refusal is None]
         if not able:
@@ -113,9 +118,6 @@ class Choice:
             )
         if len(able) == 1:
             return able[0], "it was asked for" if len(candidates) == 1 else "no other method on offer applies"
-        default, structure = next(((each, s) for each in able if (s := each.method.home_ground())), (None, None))
-        if default and (self.options.textbook or default.estimate.total <= NOTICEABLE_WORK):
-            return default, f"the problem has {structure}"
         if self.options.textbook:
             # A textbook run is for watching a splitting method, so take the plainest that applies.
             plain = ("proximal_gradient", "ppg", "admm")
