@@ -90,8 +90,11 @@ class Method(ABC):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """Yield after every iteration. Return only when no more progress is possible."""
 
-    def home_ground(self) -> str | None:
-        """The structure for which this method is the default, if the form has it."""
+    def home_ground(self, even_unsplit: bool) -> str | None:
+        """The structure for which this method is the default, if the form has it.
+
+        A form with no composed term is left to the methods that need no splitting, unless `even_unsplit`.
+        """
         return None
 
     def constants(self) -> dict[str, float]:

@@ -31,6 +31,8 @@ Ending = Literal[
 ]
 
 DEFAULT_ITERATIONS = 100_000
+#: A method that stops at an objective above this has run out of numbers, not of progress.
+OVERFLOWING = 1e100
 #: While a run has cost less than this (about 20 ms), it aims this far below `tol`, for the sake of x and the duals.
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a rate is believed, and before a run with no progress is given up.
@@ -76,8 +78,10 @@ class Strategy(Protocol):
 class Limits:
     iterations: int | None = None
     deadline: float = math.inf
-    #: Run the iteration as it is: no tighter aim, and no giving up.
+    #: Run the iteration as it is, and never give up.
     literal: bool = False
+    #: Whether a cheap run aims below `tol`.
+    sharpens: bool = True
 
 
 @dataclass(frozen=True)
@@ -189,7 +193,8 @@ class Driver:
             if time.perf_counter() > self.limits.deadline:
                 return "time"
             if (state := next(states, None)) is None:
-                return "stalled" if self._test(self._current(), self.tol, self._last_effort).dual else "diverged"
+                last = self._test(self._current(), self.tol, self._last_effort)
+                return "stalled" if last.dual and last.objective < OVERFLOWING else "diverged"
             self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
             leg.count, leg.efforts = leg.count + 1, leg.efforts + state.effort
             self._iterations, self._work = self._iterations + 1, self._work + cost * state.effort
@@ -230,7 +235,7 @@ class Driver:
 
     @property
     def _aim(self) -> float:
-        cheap = self._work + 10 * self.certificate.cost < CHEAP_WORK and not self.limits.literal
+        cheap = self._work + 10 * self.certificate.cost < CHEAP_WORK and self.limits.sharpens
         return max(self.tol * CHEAP_AIM, min(self.tol, 1e-11)) if cheap else self.tol
 
     @property

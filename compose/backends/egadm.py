@@ -27,7 +27,7 @@ class EGADM(GradientADM):
     )
     corrects = True
 
-    def home_ground(self) -> str | None:
+    def home_ground(self, even_unsplit: bool) -> str | None:
         form, composed = self.form, self.form.indices("composed")
         if not composed or not all(is_equation(form.terms[index]) for index in composed):
             return None

@@ -55,11 +55,12 @@ class PPG(Method):
             return "no term is smooth" + " with a Lipschitz gradient" * bool(self.form.indices("smooth"))
         return without_prox(self.form, self.saddle.split.indices)
 
-    def home_ground(self) -> str | None:
+    def home_ground(self, even_unsplit: bool) -> str | None:
         composed = self.saddle.split.terms
         if self.form.indices("composed") and all(term.function.full_domain for term in composed):
             return "a smooth part and a penalty composed with a general linear map"
-        return None
+        is_unsplit = not self.form.indices("composed")
+        return "a smooth part, and a nonsmooth one with a prox" if even_unsplit and is_unsplit else None
 
     def estimate(self) -> Estimate:
         if self._as_published:

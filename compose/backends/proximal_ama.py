@@ -39,10 +39,10 @@ class ProximalAMA(AlternatingMethod):
     )
     linearises = True
 
-    def home_ground(self) -> str | None:
+    def home_ground(self, even_unsplit: bool) -> str | None:
         form = self.form
         smooth = [form.terms[index] for index in form.indices("smooth")]
-        if not smooth or not form.indices("composed") or any(term.selection is None for term in smooth):
+        if not (smooth and (even_unsplit or form.indices("composed"))) or any(t.selection is None for t in smooth):
             return None
         if self.cover.complete and self.cover.indices == form.indices("smooth"):
             return "a strongly convex block with a cheap conjugate gradient"

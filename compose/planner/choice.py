@@ -105,7 +105,8 @@ class Choice:
 
     def _choose(self) -> tuple[Candidate, str]:
         core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
-        claims = ((each, each.method.home_ground()) for each in core if each.refusal is None)
+        only_core = all(METHODS[name] in CORE for name in self._allowed)
+        claims = ((each, each.method.home_ground(only_core)) for each in core if each.refusal is None)
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
         if default and (self.options.textbook or default.estimate.total <= NOTICEABLE_WORK):
             return default, f"the problem has {structure}"

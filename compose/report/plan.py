@@ -110,7 +110,11 @@ class Plan:
         sections = {
             "Terms": _abridged([(term.kind, term.text) for term in self.terms]),
             "Constraints": _abridged([(self._kinds.get(index, "prox"), short(each)) for index, each in constraints]),
-            "Method": [(self.method, f"{self._method.title}, because {self.reason}")],
+            "Method": [
+                (self.method, f"{self._method.title}, because {self.reason}"),
+                ("assumes", self._method.assumptions),
+                ("source", self._method.citation),
+            ],
             "Rewrites": [("-", rewrite) for rewrite in self.rewrites],
             "Constants": constants,
             "Steps": [(name, _step_text(step)) for name, step in self._steps.items()],

@@ -122,7 +122,7 @@ def _run(label: str, choice: Choice, allowed: Limits, reference: Reference, sign
             measured.append(theorem.measure(progress.iteration, progress.state.names))
         return False
 
-    limits = Limits(allowed.iterations, time.perf_counter() + allowed.deadline, literal=True)
+    limits = Limits(allowed.iterations, time.perf_counter() + allowed.deadline, literal=True, sharpens=False)
     driver = Driver(_metered(choice, totals), limits, observe, watchful=True)
     outcome = _uninterrupted(driver.run(form.origin()))
     errors += [math.inf] * (len(totals) - len(errors))

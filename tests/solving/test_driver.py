@@ -228,3 +228,10 @@ def test_steps_from_a_solution_keep_its_duals():
     problem = co.Problem(co.logistic(rng.standard_normal((1000, 500)) @ x), [co.l1(x) <= 1])
     problem.solve(tol=1e-10)
     assert max(state.dual_residual for state in problem.iterate("proximal_gradient", False, max_iter=20)) < 1e-6
+
+
+def test_a_step_that_is_too_long_is_reported_as_divergence():
+    x = co.Variable(3)
+    with pytest.warns(co.ComposeWarning) as caught:
+        co.Problem(co.sum_squares(x - 1)).solve("proximal_gradient", steps={"step": 50.0})
+    assert ["outside the theorem" in str(caught[0].message), "diverged" in str(caught[1].message)] == [True, True]

@@ -89,3 +89,9 @@ def test_every_splitting_method_runs_on_soft_thresholding(method, textbook):
     optimum = 0.5 * np.sum((shrunk - b) ** 2) + np.abs(shrunk).sum()
     assert problem.solve(method, tol, textbook=textbook) == pytest.approx(optimum, rel=10 * tol)
     assert (problem.status, problem.result.method) == ("optimal", method)
+
+
+def test_among_the_core_methods_an_exact_prox_changes_no_class():
+    x, core = co.Variable(12), ["egadm", "ppg", "proximal_ama"]
+    assert co.Problem(co.logistic(A @ x) + co.l1(x) + co.tv(x)).plan(core).method == "ppg"
+    assert co.Problem(co.sum_squares(x - b[:12]) + co.tv(x)).plan(core).method == "proximal_ama"
