@@ -215,8 +215,10 @@ class Driver:
         """Where the quick bound is closing, a repair is not worth more than the iterations that it would save."""
         if not self.certificate.has_quick_bound or state.ripe or self._aim < self.tol:
             return self._effort
-        saved = min(leg.schedule.remaining(self._aim, leg.count), leg.count) + 0.1 * leg.count
-        return min(self._effort, saved * leg.estimate.per_iteration)
+        left = leg.schedule.remaining(self._aim, leg.count) if leg.schedule.has_rate else 0.3 * leg.count
+        saved = min(left, leg.count) + 0.1 * leg.count
+        # It may fail, and its rounds may be several.
+        return min(self._effort, 0.4 * saved * leg.estimate.per_iteration)
 
     def _review(self, leg: _Leg, state: Iterate, point: Point, found: Assessment) -> Ending | None:
         """Whether the leg ends at this tested iterate."""

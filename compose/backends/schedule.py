@@ -18,9 +18,13 @@ class Schedule:
             wait = 0.15 * iteration
         self.next_test = iteration + max(self._least if wait > self._least / 2 else self._least // 2 + 1, int(wait))
 
+    @property
+    def has_rate(self) -> bool:
+        return len(self._errors) >= 2
+
     def remaining(self, aim: float, iteration: int) -> float:
         """The iterations still needed after this one, at the rate of the second half of the run."""
-        if len(self._errors) < 2:
+        if not self.has_rate:
             return math.inf
         now, error = self._errors[-1]
         then, before = self._error_at(now / 2)

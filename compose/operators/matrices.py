@@ -163,7 +163,7 @@ def _entrywise_product(function: Any, matrix: Array, x: Array) -> Array:
     if matrix.strides[1] <= matrix.strides[0]:
         return np.concatenate([function(matrix[part]) @ x for part in slabs(rows, columns)])
     result = np.zeros(rows)
-    for part in slabs(columns, rows):
+    for part in slabs(columns, rows, max(SLAB, 8 * rows)):
         result += function(matrix[:, part]) @ x[part]
     return result
 

@@ -113,6 +113,8 @@ class Dual:
     def bound(self) -> float:
         """The lower bound that a projected dual proves, without the form's constant; -inf if it proves none."""
         left = np.flatnonzero(self.residual)
+        if left.size > FEW_COLUMNS and self.rough_residual() > 1e3 * ROUNDING:
+            return -math.inf  # Known without the pass over the data that the exact comparison takes.
         if left.size and not (np.abs(self.residual[left]) <= ROUNDING * self.magnitude(left)).all():
             return -math.inf
         parts = [-value for value in self.conjugates.values()]
