@@ -1,5 +1,6 @@
 """Douglas-Rachford reflections with nothing to tune: the engine of the accelerated ADMM."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -7,7 +8,7 @@ from itertools import count
 
 import numpy as np
 
-from compose.arrays import Array, Weights, length
+from compose.arrays import Array, Weights, dot
 from compose.backends.admm_steps import Blocks
 from compose.backends.anderson import Anderson, affordable_memory
 from compose.backends.base import CALL_COST, Estimate
@@ -158,17 +159,19 @@ class Reflections:
         """For each term, how far its dual has travelled since the last review, over how far its argument has."""
         targets = []
         for rows, weights, rho in zip(split.slices, self.blocks.row_weights, penalties, strict=True):
-            root = np.sqrt(weights)
-            z, y = root * new[0][rows], new[1][rows] / root
-            primal, dual = length(z - root * old[0][rows]), length(y - old[1][rows] / root)
-            noise = 1e-13 * (length(z) + length(y) / rho)
+            z, y, inverse = new[0][rows], new[1][rows], 1 / weights
+            primal, dual = _length(z - old[0][rows], weights), _length(y - old[1][rows], inverse)
+            noise = 1e-13 * (_length(z, weights) + _length(y, inverse) / rho)
             targets.append(quotient(dual if dual > rho * noise else 0.0, primal if primal > noise else 0.0))
         return np.array(targets)
 
 
+def _length(v: Array, weights: Weights) -> float:
+    return math.sqrt(dot(weights * v, v) if isinstance(weights, np.ndarray) else weights * dot(v, v))
+
+
 def _relative(move: Array, v: Array, rho: Weights) -> float:
-    root = np.sqrt(rho)
-    return length(root * move) / (length(root * v) or 1.0)
+    return _length(move, rho) / (_length(v, rho) or 1.0)
 
 
 def point_of(split: Stack, x: Array, v: Array, z: Array, rho: Weights, kept_duals: Callable[[], Duals]) -> Point:

@@ -19,6 +19,8 @@ from compose.operators.structure import Differences, find_differences
 
 #: The number of stored entries from which compiled products repay loading Numba.
 COMPILED_FROM = 5e5
+#: With fewer entries, a dense product costs too little to be worth looking up or thinning out.
+REMEMBERED_FROM = 5e5
 
 
 class Explicit(Operator):
@@ -49,10 +51,10 @@ class Dense(Explicit):
         self._last_products: list[tuple[Array, Array] | None] = [None, None]
 
     def apply(self, x: Array) -> Array:
-        return self.array @ x if self.entries < 1e5 else self._remembered(False, x)
+        return self.array @ x if self.entries < REMEMBERED_FROM else self._remembered(False, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.array.T @ y if self.entries < 1e5 else self._remembered(True, y)
+        return self.array.T @ y if self.entries < REMEMBERED_FROM else self._remembered(True, y)
 
     def _remembered(self, transposed: bool, x: Array) -> Array:
         """A method and the optimality test often ask for the same product, one after the other."""

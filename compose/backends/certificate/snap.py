@@ -7,6 +7,8 @@ from compose.backends.certificate.optimality import Assessment, Certificate
 
 #: Prox steps in units of ‖argument‖/‖dual‖. The long one finds zeros even when the whole argument is only noise.
 LONG_STEP, SHORT_STEPS = 1e2, (1e-2, 1e-5)
+#: A large spectral prox gives a rank, and no exact entry that would be worth this work.
+COSTLY_PROX = 1e7
 
 
 def snapped(certificate: Certificate, found: Assessment) -> Assessment:
@@ -32,6 +34,8 @@ def _stepped(found: Assessment, zeros_first: bool, share: float) -> Array | None
         term, u, y = form.terms[index], primal.arguments[index], found.dual.ys[index]
         function, select = term.function, term.selection
         if select is None or function.smooth or not (u.any() and y.any()):
+            continue
+        if function.prox_cost > max(COSTLY_PROX, 200 * function.size):
             continue
         units = primal.scales.columns[select.key] / np.abs(select.weights) if function.separable else 1.0
         natural = length(u * units) / length(y / units) / units**2
