@@ -203,7 +203,8 @@ def _joined(pieces: list[Matrix]) -> Matrix:
     """A row of blocks as one array or CSR array."""
     pieces = [piece.tocsr() if hasattr(piece, "tocsr") else np.asarray(_unmasked(piece)) for piece in pieces]
     if all(map(is_array, pieces)):
-        return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+        # A block that has moved between workers arrives unaligned, and its products would round differently.
+        return np.require(pieces[0], requirements="A") if len(pieces) == 1 else np.hstack(pieces)
     return to_csr(pieces[0] if len(pieces) == 1 else sp.hstack(list(map(to_csr, pieces))))
 
 

@@ -139,6 +139,26 @@ def test_nan_on_a_worker_is_a_data_error(client, A, tmp_path):
         headline(from_disk(spoilt, tmp_path))[0].solve()
 
 
+def unaligned(block):
+    """A copy at an odd address, as when a block arrives from another worker."""
+    order = "F" if block.flags.f_contiguous else "C"
+    moved = np.ndarray(block.shape, block.dtype, np.empty(block.nbytes + 1, np.uint8), offset=1, order=order)
+    moved[...] = block
+    return moved
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_the_address_of_a_block_changes_no_bit_of_the_answer(A, order):
+    def solution(place):
+        problem, z = headline(da.from_array(A, (ROWS // BLOCKS, -1)).map_blocks(place, dtype=float))
+        with dask.config.set(scheduler="synchronous"):
+            problem.solve()
+        return z.value
+
+    expected = solution(lambda block: block.copy(order))
+    np.testing.assert_array_equal(solution(lambda block: unaligned(block.copy(order))), expected)
+
+
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 def test_a_killed_worker_changes_no_bit_of_the_answer(client, A, tmp_path):
     lazy = from_disk(A, tmp_path)
