@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from compose.backends.certificate import Assessment
-from compose.backends.driver import Driver, Outcome, Progress
-from compose.backends.stepping import stepped
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
+from compose.certificate import Assessment
+from compose.driver.run import Driver, Outcome, Progress
+from compose.driver.stepping import stepped
 from compose.errors import ComposeWarning, DataError
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
 from compose.expressions.base import UsageError

@@ -6,7 +6,7 @@ from numbers import Real
 from typing import Any
 
 from compose.backends.base import Options
-from compose.backends.driver import Limits
+from compose.driver.run import Limits
 from compose.errors import PlanningError
 
 

@@ -1,1 +1,1 @@
-"""The methods, the driver that runs them and the optimality test that stops them."""
+"""The methods. Each yields iterates, and none decides when to stop."""

@@ -11,12 +11,12 @@ import numpy as np
 from compose.arrays import Array, Shape, dot
 from compose.atoms import Abs, Norm2
 from compose.backends.base import CALL_COST, Estimate, Iterate, Step
-from compose.backends.certificate.optimality import PROVEN_ROOM
 from compose.backends.dual_ascent import DualAscent
 from compose.backends.momentum import Momentum
 from compose.backends.split import assemble
 from compose.backends.strongly_convex import Cover, DiagonalQuadratic
 from compose.canonical.form import Form, Point, Term
+from compose.certificate.optimality import PROVEN_ROOM
 from compose.functions import Box, WeightedSum
 from compose.kernels.denoise import denoising_objective, denoising_steps
 from compose.operators import split_diagonal

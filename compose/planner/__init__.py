@@ -1,6 +1,6 @@
 """Which method to run, and why not the others."""
 
-from compose.planner.choice import Choice
+from compose.planner.choice import Choice, Entrant, Successor
 from compose.planner.registry import METHODS
 
-__all__ = ["METHODS", "Choice"]
+__all__ = ["METHODS", "Choice", "Entrant", "Successor"]

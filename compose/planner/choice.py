@@ -1,12 +1,12 @@
 """The choice of a method for one form."""
 
 import difflib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from compose.backends.base import Estimate, Options
-from compose.backends.driver import Entrant, Successor
+from compose.backends.base import Estimate, Method, Options
 from compose.backends.split import ComposedPart, SmoothPart
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
@@ -21,6 +21,24 @@ NEGLIGIBLE_WORK = 1e8
 LARGE_SIZE = 100_000
 
 _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
+
+
+@dataclass(frozen=True)
+class Entrant:
+    """A method, and the rewrites that lead from the tested form to the one that it runs on."""
+
+    method: Method
+    rewritten: Rewritten
+    estimate: Estimate
+
+
+@dataclass(frozen=True)
+class Successor:
+    """A method that can take over. `dependable` says that its estimate hardly depends on the conditioning."""
+
+    estimate: Estimate
+    dependable: bool
+    enter: Callable[[], Entrant]
 
 
 class Candidate:

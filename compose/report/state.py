@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.driver import Progress
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled
+from compose.driver.run import Progress
 from compose.expressions import Constraint, Variable
 from compose.report.result import Record
 

@@ -1,6 +1,6 @@
 """From how a run ended to its status, and to the warning that says what to do."""
 
-from compose.backends.driver import Outcome
+from compose.driver.run import Outcome
 
 #: A run that can go no further is `optimal_inaccurate` if its error is below this.
 INACCURATE = 1e-3

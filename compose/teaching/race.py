@@ -10,9 +10,9 @@ from typing import Any
 import numpy as np
 
 from compose.backends.base import Options
-from compose.backends.certificate import Assessment
-from compose.backends.driver import Driver, Limits, Outcome, Progress
 from compose.canonical.form import Form, Point
+from compose.certificate import Assessment
+from compose.driver.run import Driver, Limits, Outcome, Progress
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
 from compose.memory import Request

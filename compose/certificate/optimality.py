@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import CALL_COST
-from compose.backends.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, zero_dual
-from compose.backends.certificate.primal import Primal, Scales
-from compose.backends.certificate.repair import Repair, free_repair, full_repairs
 from compose.canonical.form import Form, Point
+from compose.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, zero_dual
+from compose.certificate.primal import Primal, Scales
+from compose.certificate.repair import Repair, free_repair, full_repairs
+from compose.operators.base import CALL_COST
 
 #: The promise is 10·tol. A proven gap may use most of that; an estimated one is held to tol itself.
 PROVEN_ROOM = 8.0

@@ -5,12 +5,12 @@ import math
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.certificate.dual import Dual
-from compose.backends.certificate.optimality import Assessment, Certificate
-from compose.backends.certificate.primal import Primal
-from compose.backends.certificate.rays import values_along
-from compose.backends.certificate.repair import Repair, curvature_weight
 from compose.canonical.form import Form
+from compose.certificate.dual import Dual
+from compose.certificate.optimality import Assessment, Certificate
+from compose.certificate.primal import Primal
+from compose.certificate.rays import values_along
+from compose.certificate.repair import Repair, curvature_weight
 from compose.functions import Box
 
 NEWTON_STEPS = 12

@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import EPSILON, Array, dot, length
-from compose.backends.certificate.primal import Primal
 from compose.canonical.form import Form
+from compose.certificate.primal import Primal
 from compose.functions import Function
 from compose.operators import Select
 

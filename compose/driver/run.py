@@ -5,17 +5,17 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Literal, Protocol
+from typing import Literal
 
 import numpy as np
 
-from compose.backends import certificate as tests
-from compose.backends.base import Estimate, Iterate, Method, Options
-from compose.backends.certificate import Assessment, Certificate
-from compose.backends.recovery import with_duals
-from compose.backends.schedule import Schedule
-from compose.canonical.form import Form, Point
-from compose.canonical.rewrites import Rewritten
+from compose import certificate as tests
+from compose.backends.base import Estimate, Iterate
+from compose.canonical.form import Point
+from compose.certificate import Assessment, Certificate
+from compose.driver.recovery import with_duals
+from compose.driver.schedule import Schedule
+from compose.planner import Choice, Entrant, Successor
 
 Ending = Literal[
     "optimal",
@@ -40,38 +40,6 @@ LEAST_TRIAL, PATIENCE = 50, 4000
 #: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
 #: start seldom mends, and a smaller one is.
 SWITCH_WORK = 5e8
-
-
-@dataclass(frozen=True)
-class Entrant:
-    """A method, and the rewrites that lead from the tested form to the one that it runs on."""
-
-    method: Method
-    rewritten: Rewritten
-    estimate: Estimate
-
-
-@dataclass(frozen=True)
-class Successor:
-    """A method that can take over. `dependable` says that its estimate hardly depends on the conditioning."""
-
-    estimate: Estimate
-    dependable: bool
-    enter: Callable[[], Entrant]
-
-
-class Strategy(Protocol):
-    """What the driver needs of the planner."""
-
-    form: Form
-    options: Options
-
-    @property
-    def entrant(self) -> Entrant: ...
-
-    def successors(self) -> list[Successor]: ...
-
-    def for_form(self, form: Form) -> "Strategy": ...
 
 
 @dataclass(frozen=True)
@@ -131,7 +99,7 @@ class Driver:
     """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
 
     def __init__(
-        self, strategy: Strategy, limits: Limits, observe: Callable[[Progress], bool], watchful: bool = False
+        self, strategy: Choice, limits: Limits, observe: Callable[[Progress], bool], watchful: bool = False
     ) -> None:
         self.form, self.tol, self.limits = strategy.form, strategy.options.tol, limits
         self.certificate = Certificate(self.form, self.tol)

@@ -11,10 +11,10 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights, compact, dot, length
-from compose.backends.base import CALL_COST
-from compose.backends.certificate.dual import Absorbers, Dual
 from compose.canonical.form import Form
+from compose.certificate.dual import Absorbers, Dual
 from compose.operators import NormalSystem, Operator, Select, as_operator, chain, transpose
+from compose.operators.base import CALL_COST
 from compose.operators.matrices import to_dense
 
 #: How much more readily a dual moves at a kink than on a curved term, and how much less on a flat piece.

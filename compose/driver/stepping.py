@@ -8,9 +8,10 @@ from itertools import count
 import numpy as np
 
 from compose.backends.base import Iterate
-from compose.backends.certificate import Assessment, Certificate
-from compose.backends.driver import CHEAP_WORK, Entrant, Limits
 from compose.canonical.form import Form, Point
+from compose.certificate import Assessment, Certificate
+from compose.driver.run import CHEAP_WORK, Limits
+from compose.planner import Entrant
 
 
 def stepped(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from compose.arrays import Array, length
-from compose.backends.certificate.optimality import Assessment, Certificate
+from compose.certificate.optimality import Assessment, Certificate
 
 #: Prox steps in units of ‖argument‖/‖dual‖. The long one finds zeros even when the whole argument is only noise.
 LONG_STEP, SHORT_STEPS = 1e2, (1e-2, 1e-5)

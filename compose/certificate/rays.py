@@ -7,8 +7,8 @@ from itertools import pairwise
 import numpy as np
 
 from compose.arrays import Array, dot, length
-from compose.backends.certificate.dual import Absorbers, Dual
-from compose.backends.certificate.primal import Primal
+from compose.certificate.dual import Absorbers, Dual
+from compose.certificate.primal import Primal
 from compose.functions.domain import domain_of
 
 #: A ray must be exact for data that differ from the user's by no more than this, entry by entry.
