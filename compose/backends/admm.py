@@ -8,12 +8,13 @@ from typing import ClassVar
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.admm_steps import Blocks
-from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
-from compose.backends.reflections import Reflections, point_of
-from compose.backends.split import Duals, ProxPart, SmoothPart
-from compose.backends.stacked import Stack, finite, lipschitz_split, without_prox
+from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.backends.families.adaptive_admm import Reflections, point_of
+from compose.backends.splits.admm_blocks import Blocks
+from compose.backends.splits.parts import Duals, ProxPart, SmoothPart
+from compose.backends.splits.stack import Stack, finite, lipschitz_split, without_prox
 from compose.canonical.form import Point
+from compose.operators import CALL_COST
 
 GOLDEN_RATIO = (1 + math.sqrt(5)) / 2
 

@@ -8,9 +8,6 @@ from typing import ClassVar, Literal
 from compose.arrays import Array
 from compose.canonical.form import Form, Point
 
-#: What one NumPy call costs however small its arrays, in the units of `Operator.cost` (about 0.25 ns each).
-CALL_COST = 6e3
-
 
 @dataclass(frozen=True)
 class Options:
@@ -52,7 +49,7 @@ class Iterate:
     #: The method's variables under their names in its paper.
     names: Mapping[str, Array] = field(default_factory=dict)
     #: True asks for the optimality test now, False says that it cannot pass yet, None leaves it to the driver.
-    ripe: bool | None = None
+    test_now: bool | None = None
     #: How many of the forecast's iterations this one cost, for a method whose subproblems grow harder.
     effort: float = 1.0
     #: Something to tell the user, such as a constant that had to be raised.
@@ -90,7 +87,7 @@ class Method(ABC):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """Yield after every iteration. Return only when no more progress is possible."""
 
-    def home_ground(self, even_unsplit: bool) -> str | None:
+    def default_for(self, even_unsplit: bool) -> str | None:
         """The structure for which this method is the default, if the form has it.
 
         A form with no composed term is left to the methods that need no splitting, unless `even_unsplit`.

@@ -6,10 +6,10 @@ from functools import cached_property, partial
 from typing import ClassVar
 
 from compose.arrays import dot
+from compose.backends.accelerated.penalties import typical
 from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.penalty import typical
-from compose.backends.saddle import DiagonalSteps, PairMixer, Saddle
-from compose.backends.stacked import finite, without_prox
+from compose.backends.splits.primal_dual import DiagonalSteps, PairMixer, Saddle
+from compose.backends.splits.stack import finite, without_prox
 from compose.canonical.form import Point
 
 MARGIN = 1.01

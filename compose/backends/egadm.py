@@ -6,8 +6,8 @@ from itertools import count
 
 from compose.arrays import Array
 from compose.backends.base import Iterate
-from compose.backends.gradient_adm import GradientADM
-from compose.backends.two_block import is_equation
+from compose.backends.families.gradient_adm import GradientADM
+from compose.backends.splits.two_block import is_equation
 
 
 class EGADM(GradientADM):
@@ -27,7 +27,7 @@ class EGADM(GradientADM):
     )
     corrects = True
 
-    def home_ground(self, even_unsplit: bool) -> str | None:
+    def default_for(self, even_unsplit: bool) -> str | None:
         form, composed = self.form, self.form.indices("composed")
         if not composed or not all(is_equation(form.terms[index]) for index in composed):
             return None

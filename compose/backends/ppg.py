@@ -6,12 +6,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from compose.backends.accelerated.fista import accelerated_strides, local_step
 from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.dual_prox import TYPICAL_STEPS, dual_prox_for
-from compose.backends.momentum import accelerated_strides, local_step
+from compose.backends.families.inexact_prox import TYPICAL_STEPS, dual_prox_for
 from compose.backends.proximal_gradient import ProximalGradient
-from compose.backends.saddle import Saddle
-from compose.backends.stacked import finite, without_prox
+from compose.backends.splits.primal_dual import Saddle
+from compose.backends.splits.stack import finite, without_prox
 from compose.canonical.form import Point
 
 
@@ -55,7 +55,7 @@ class PPG(Method):
             return "no term is smooth" + " with a Lipschitz gradient" * bool(self.form.indices("smooth"))
         return without_prox(self.form, self.saddle.split.indices)
 
-    def home_ground(self, even_unsplit: bool) -> str | None:
+    def default_for(self, even_unsplit: bool) -> str | None:
         composed = self.saddle.split.terms
         if self.form.indices("composed") and all(term.function.full_domain for term in composed):
             return "a smooth part and a penalty composed with a general linear map"
@@ -119,4 +119,4 @@ class PPG(Method):
         for k, stride in enumerate(accelerated_strides(self.saddle.smooth, inner.prox, start.x, inner.growth)):
             point = partial(self.saddle.point, stride.x, inner.forward, stride.step, inner.y)
             effort = 1 + share * max(inner.steps / TYPICAL_STEPS - 1, 0.0)
-            yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.ripeness(k, self.options.tol), effort)
+            yield Iterate(point, {"z": stride.x, "y": inner.y}, stride.test_now(k, self.options.tol), effort)

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 from functools import partial
 
 from compose.arrays import Array
-from compose.backends.ama_family import AlternatingMethod
 from compose.backends.base import Iterate, Step
+from compose.backends.families.alternating_minimisation import AlternatingMethod
 
 
 class ProximalAMA(AlternatingMethod):
@@ -39,7 +39,7 @@ class ProximalAMA(AlternatingMethod):
     )
     linearises = True
 
-    def home_ground(self, even_unsplit: bool) -> str | None:
+    def default_for(self, even_unsplit: bool) -> str | None:
         form = self.form
         smooth = [form.terms[index] for index in form.indices("smooth")]
         if not (smooth and (even_unsplit or form.indices("composed"))) or any(t.selection is None for t in smooth):

@@ -4,11 +4,12 @@ from collections.abc import Iterator
 from functools import cached_property, partial
 
 from compose.arrays import Array, dot
-from compose.backends.base import CALL_COST, Estimate, Iterate, Method, Step
-from compose.backends.momentum import accelerated_strides, local_step
-from compose.backends.split import ProxPart, SmoothPart, assemble
-from compose.backends.stacked import finite
+from compose.backends.accelerated.fista import accelerated_strides, local_step
+from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.backends.splits.parts import ProxPart, SmoothPart, assemble
+from compose.backends.splits.stack import finite
 from compose.canonical.form import Point
+from compose.operators import CALL_COST
 
 
 class ProximalGradient(Method):
@@ -93,7 +94,7 @@ class ProximalGradient(Method):
         g = ProxPart(self.form, self.form.indices("prox"), 0.01 * self.options.tol)
         for k, stride in enumerate(accelerated_strides(self.smooth, lambda v, t, _: g.prox(v, t), x)):
             point = partial(self._point, g, stride.x, stride.forward, stride.step)
-            yield Iterate(point, {"x": stride.x}, stride.ripeness(k, self.options.tol))
+            yield Iterate(point, {"x": stride.x}, stride.test_now(k, self.options.tol))
 
     def _point(self, g: ProxPart, x: Array, forward: Array, step: float) -> Point:
         return assemble(self.form, x, g.duals((forward - x) / step))

@@ -3,8 +3,8 @@
 import math
 
 from compose.arrays import length
-from compose.backends.dual_prox import dual_prox_for
-from compose.backends.saddle import Saddle
+from compose.backends.families.inexact_prox import dual_prox_for
+from compose.backends.splits.primal_dual import Saddle
 from compose.canonical.form import Form, Point
 
 #: The length of the trial step, beside that of the point.

@@ -91,8 +91,8 @@ class _Leg:
     earlier_point: Point | None = None
 
     def is_due(self, state: Iterate) -> bool:
-        is_scheduled = state.ripe is None and self.count >= self.schedule.next_test
-        return state.ripe or is_scheduled or self.count >= 4 * self.next_ray
+        is_scheduled = state.test_now is None and self.count >= self.schedule.next_test
+        return state.test_now or is_scheduled or self.count >= 4 * self.next_ray
 
 
 class Driver:
@@ -181,7 +181,7 @@ class Driver:
 
     def _repair_effort(self, leg: _Leg, state: Iterate) -> float:
         """Where the quick bound is closing, a repair is not worth more than the iterations that it would save."""
-        if not self.certificate.has_quick_bound or state.ripe or self._aim < self.tol:
+        if not self.certificate.has_quick_bound or state.test_now or self._aim < self.tol:
             return self._effort
         left = leg.schedule.remaining(self._aim, leg.count) if leg.schedule.has_rate else 0.3 * leg.count
         saved = min(left, leg.count) + 0.1 * leg.count
@@ -195,7 +195,7 @@ class Driver:
         if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
             return "diverged"
         leg.schedule.record(leg.count, found.progress, self._aim)
-        if leg.count >= leg.next_ray or state.ripe:
+        if leg.count >= leg.next_ray or state.test_now:
             leg.next_ray = 2 * leg.count if leg.count >= leg.next_ray else leg.next_ray
             if leg.earlier and (ending := self._read_drift(found, leg.earlier)):
                 return ending

@@ -2,7 +2,7 @@
 
 from compose.operators.algebra import add, blocks_of, chain, place, restrict, scale, split_diagonal, transpose, vstack
 from compose.operators.axes import along_axis, summation
-from compose.operators.base import REGISTRY, Operator
+from compose.operators.base import CALL_COST, REGISTRY, Operator
 from compose.operators.complex import complex_diagonal, complex_matrix
 from compose.operators.convolutions import convolution, convolution_shape
 from compose.operators.differences import ImageGradient, cumulative_sum, difference, image_gradient
@@ -17,6 +17,7 @@ from compose.operators.structure import Differences
 from compose.operators.transforms import cosine, fourier
 
 __all__ = [
+    "CALL_COST",
     "Dense",
     "Differences",
     "ImageGradient",

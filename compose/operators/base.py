@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 REGISTRY: list[type[Operator]] = []
 
-#: The cost of one call into NumPy, in units of `Operator.cost`.
+#: The cost of one call into NumPy, however small its arrays, in units of `Operator.cost` (about 0.25 ns each).
 CALL_COST = 4000.0
 #: The most entries that a matrix-free operator writes out just to answer a question about itself.
 AFFORDABLE_ENTRIES = 4e6

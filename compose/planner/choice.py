@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 from compose.backends.base import Estimate, Method, Options
-from compose.backends.split import ComposedPart, SmoothPart
+from compose.backends.splits.parts import ComposedPart, SmoothPart
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
@@ -124,7 +124,7 @@ class Choice:
     def _choose(self) -> tuple[Candidate, str]:
         core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
         only_core = all(METHODS[name] in CORE for name in self._allowed)
-        claims = ((each, each.method.home_ground(only_core)) for each in core if each.refusal is None)
+        claims = ((each, each.method.default_for(only_core)) for each in core if each.refusal is None)
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
         if default and (self.options.textbook or default.estimate.total <= NOTICEABLE_WORK):
             return default, f"the problem has {structure}"

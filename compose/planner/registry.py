@@ -1,20 +1,20 @@
 """The methods, by name."""
 
 from compose.backends.admm import ADMM
-from compose.backends.ama import AMA
 from compose.backends.base import Method
+from compose.backends.baselines.ama import AMA
+from compose.backends.baselines.douglas_rachford import DouglasRachford
+from compose.backends.baselines.dual_proximal_gradient import DualProximalGradient
+from compose.backends.baselines.gadm import GADM
+from compose.backends.baselines.mfbs import MFBS
+from compose.backends.baselines.subgradient import Subgradient
 from compose.backends.condat_vu import CondatVu
-from compose.backends.coordinate_descent import CoordinateDescent
-from compose.backends.douglas_rachford import DouglasRachford
-from compose.backends.dual_proximal_gradient import DualProximalGradient
+from compose.backends.coordinate.method import CoordinateDescent
 from compose.backends.egadm import EGADM
-from compose.backends.gadm import GADM
 from compose.backends.interior_point import InteriorPoint
-from compose.backends.mfbs import MFBS
 from compose.backends.ppg import PPG
 from compose.backends.proximal_ama import ProximalAMA
 from compose.backends.proximal_gradient import ProximalGradient
-from compose.backends.subgradient import Subgradient
 
 #: The defaults for their own classes of problem. Where two classes overlap, the earlier method has the claim.
 CORE: tuple[type[Method], ...] = (ProximalAMA, EGADM, PPG)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import compose as co
-from compose.backends import grid_ascent
+from compose.backends.families import dual_fista_grid
 from tests.backends import ama_models as models
 
 METHODS = ["proximal_ama", "ama", "dual_proximal_gradient", "egadm", "gadm"]
@@ -111,7 +111,7 @@ def test_the_fused_loop_agrees_with_the_general_one(penalty, bounded, monkeypatc
     value, image = problem.solve("proximal_ama", tol=1e-8), X.value
     # On a plateau at a bound only the sum of the multipliers is unique.
     forces = [constraint.dual_value.sum() for constraint in constraints]
-    monkeypatch.setattr(grid_ascent, "COMPILED_FROM", 0)
+    monkeypatch.setattr(dual_fista_grid, "COMPILED_FROM", 0)
     assert any("compiled pass" in each for each in problem.plan().rewrites)
     assert problem.solve(tol=1e-8, warm_start=False) == pytest.approx(value, rel=1e-7)
     assert (problem.status, problem.result.method) == ("optimal", "proximal_ama")

@@ -6,8 +6,8 @@ import pytest
 from scipy.special import expit
 
 import compose as co
-from compose.backends import balanced_adm
-from compose.backends.whitening import whitener
+from compose.backends.accelerated.whitening import whitener
+from compose.backends.families import preconditioned_adm
 from tests.backends.ama_models import TALL, WIDE, E, F, N, c, e, lasso, two_block
 
 METHODS = ["egadm", "gadm"]
@@ -97,8 +97,8 @@ def test_whitening_undoes_a_bad_mix_of_the_rows(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("model", [lasso, two_block])
 def test_diagonal_metrics_stand_in_for_factorisations(method, model, monkeypatch):
-    monkeypatch.setattr(balanced_adm, "TRIFLE", 0)
-    monkeypatch.setattr(balanced_adm, "WORTH_ITERATIONS", 0)
+    monkeypatch.setattr(preconditioned_adm, "TRIFLE", 0)
+    monkeypatch.setattr(preconditioned_adm, "WORTH_ITERATIONS", 0)
     problem, (objective, constraints) = co.Problem(*model(co, 1.0)), model(cp, 1.0)
     assert "equilibrated the constraint's rows" in problem.plan(method).rewrites
     assert problem.solve(method) == pytest.approx(cp.Problem(cp.Minimize(objective), constraints).solve(), rel=1e-5)

@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import compose as co
-from compose.backends.dual_prox import ClippedDualProx, DualProx
-from compose.backends.mixed_precision import mixed_precision
-from compose.backends.split import SmoothPart
+from compose.backends.accelerated.mixed_precision import mixed_precision
+from compose.backends.families.inexact_prox import ClippedDualProx, DualProx
+from compose.backends.splits.parts import SmoothPart
 from tests.backends.splitting_models import assert_solves, build
 
 PROXIMAL = ["soft_threshold", "lasso", "bounded_least_squares"]

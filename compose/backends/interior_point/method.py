@@ -34,7 +34,7 @@ Reader = Callable[[Array, Array], Point]
 
 
 class _Run:
-    """Turns positions into iterates: says which are ripe, has them polished, and remembers the best."""
+    """Turns positions into iterates: says which to test, has them polished, and remembers the best."""
 
     def __init__(self, tol: float, cheap: bool) -> None:
         self.error: float = math.inf
@@ -43,16 +43,16 @@ class _Run:
         #: How many good enough iterates may still be held back for the sake of a polish, and how many it may take.
         self._grace, self._rounds = (12, 3) if cheap else (4, 2)
 
-    def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, ripe: bool = True) -> Iterate:
+    def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, test_now: bool = True) -> Iterate:
         if error < self.error:
             self.error, self.best = error, point
-        return Iterate(point, {"x": x, "y": y}, ripe and error <= self._ripe_error)
+        return Iterate(point, {"x": x, "y": y}, test_now and error <= self._ripe_error)
 
     def polished(self, system: NewtonSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
         """The position, and then the steps of its polish if one is due."""
 
-        def offer(position: Position, ripe: bool) -> Iterate:
-            return self.offer(partial(read, position.x, position.y), position.x, position.y, position.error, ripe)
+        def offer(position: Position, test_now: bool) -> Iterate:
+            return self.offer(partial(read, position.x, position.y), position.x, position.y, position.error, test_now)
 
         best = at
         if before is not None and at.distances.size and at.error <= self._next_polish:
@@ -125,7 +125,7 @@ class InteriorPoint(Method):
         if run.error > SETTLED and fits(Forecast(self.form, conic=True).memory):
             yield from self._through_cones(run)
         if run.best is not None:
-            yield Iterate(run.best, ripe=True)
+            yield Iterate(run.best, test_now=True)
 
     def _through_cones(self, run: _Run) -> Iterator[Iterate]:
         conic = Conic(self.form)
@@ -136,7 +136,7 @@ class InteriorPoint(Method):
         for state in embed(programme):
             x, z = state.x / state.tau, state.z / state.tau
             if verdict := rays.verdict(state):
-                yield Iterate(self.form.origin, ripe=False, verdict=verdict)
+                yield Iterate(self.form.origin, test_now=False, verdict=verdict)
                 return
             if system is None:
                 yield run.offer(partial(conic.point, x, z), x, z, state.error)

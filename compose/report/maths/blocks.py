@@ -4,8 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from compose.backends.alternation import FenchelAlternation
-from compose.backends.strongly_convex import DiagonalQuadratic, FullQuadratic
+from compose.backends.splits.ama_problem import FenchelAlternation
+from compose.backends.splits.strongly_convex import DiagonalQuadratic, FullQuadratic
 from compose.report.maths.primal import MAXIMISE, MINIMISE, SUBJECT_TO, Map, Steps, composed, lam, trivial, u, x, y, z
 from compose.report.maths.sheet import Sheet, Sum
 from compose.report.maths.symbols import (

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
-from compose.backends.split import ComposedPart, Part
+from compose.backends.splits.parts import ComposedPart, Part
 from compose.report.maths.sheet import Sheet, Sum
 from compose.report.maths.symbols import (
     IDENTITY,

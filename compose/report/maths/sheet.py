@@ -8,7 +8,7 @@ import sympy
 from sympy.core.symbol import Str
 
 from compose.arrays import Array
-from compose.backends.split import ComposedPart, Part
+from compose.backends.splits.parts import ComposedPart, Part
 from compose.canonical.form import Term
 from compose.functions import Function
 from compose.operators import Operator, Select

@@ -1,0 +1,184 @@
+"""Coordinate descent inside a proximal Newton method, on working sets."""
+
+import math
+from collections.abc import Iterator
+from functools import cached_property, partial
+from itertools import count
+from typing import ClassVar
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.backends.base import Estimate, Iterate, Method
+from compose.backends.coordinate.active_set import face_cost
+from compose.backends.coordinate.loss import Loss, WorkingSet
+from compose.backends.coordinate.penalty import PenaltyTerms, Unsupported
+from compose.backends.coordinate.proximal_newton import Newton, State
+from compose.backends.coordinate.subproblem import MOST_GRAM
+from compose.backends.splits.parts import assemble
+from compose.canonical.form import Point
+from compose.operators import CALL_COST
+from compose.operators.base import AFFORDABLE_ENTRIES
+
+#: This many coordinates may always enter the working set; beyond that it at most doubles.
+FEWEST_ENTERING = 64
+#: The method gives up after this many iterations that improve neither the objective nor the residual.
+PATIENCE = 8
+#: A longer run is watched by the driver, since it may be heading for infinity.
+USUAL_ITERATIONS = 40
+
+
+class CoordinateDescent(Method):
+    """min Σ fᵢ(Aᵢx + aᵢ) + g(x), where g is a sum over single coordinates or over groups.
+
+    An iteration reads the data once, to choose the coordinates that may move. On those it minimises g plus a quadratic
+    model of the loss, and then searches along the step.
+    """
+
+    name = "coordinate_descent"
+    title = "Coordinate descent with working sets and proximal Newton steps"
+    citation = "Tseng and Yun (2009); Yuan, Ho and Lin (2012); Bertrand and Massias (2021)"
+    assumptions = (
+        "Smooth terms with second derivatives, of stored matrices, plus bounds, l1-like penalties or norms of"
+        " disjoint groups on the variables themselves."
+    )
+    recurrence: ClassVar[tuple[str, ...]] = (
+        r"W \leftarrow \{j : x_j \text{ is free, or among the furthest from optimal}\}",
+        r"d \leftarrow \arg\min_{\mathrm{supp}\, d \subseteq W} \langle \nabla f(x), d \rangle"
+        r" + \tfrac12 d^\top \nabla^2 f(x)\, d + g(x + d)",
+        r"x \leftarrow x + t d",
+    )
+
+    @cached_property
+    def _loss(self) -> Loss:
+        return Loss(self.form)
+
+    @cached_property
+    def _penalties(self) -> PenaltyTerms:
+        return PenaltyTerms(self.form)
+
+    def refusal(self) -> str | None:
+        smooth = [self.form.terms[index] for index in self.form.indices("smooth")]
+        if not smooth:
+            return "There is no smooth term."
+        for term in smooth:
+            function, operator = term.function, term.operator
+            if not function.has_hessian:
+                return f"The term {function.name} has no second derivative."
+            if operator.entries > max(AFFORDABLE_ENTRIES, 10 * operator.cost):
+                return f"It needs columns, and the map in {function.name} ({operator.describe()}) does not store them."
+            if not function.separable and self.form.size > MOST_GRAM:
+                return f"The Hessian of {function.name} is not diagonal, and there are over {MOST_GRAM} variables."
+        try:
+            _ = self._penalties
+        except Unsupported as reason:
+            return str(reason)
+        return None
+
+    def estimate(self) -> Estimate:
+        loss, penalty, size = self._loss, self._penalties.total, self.form.size
+        operators = [loss.terms[at].operator for at in loss.data]
+        rows = loss.rows
+        held = int(np.count_nonzero(penalty.stationarity(penalty.nearest(penalty.kink), penalty.kink)[1] < np.inf))
+        # Of the coordinates that a kink or a bound can hold, seldom more than the rows can tell apart come loose.
+        moving = size - held + min(held, max(FEWEST_ENTERING, min(held, rows) / 3))
+        share = moving / size
+        reading = sum(share * op.entries * (1.5 if op.is_dense else 6.0) for op in operators) + 100 * moving
+        gram = sum(share * op.entries * (4 + share * op.entries / max(op.shape[0], 1) / 20) for op in operators)
+        by_gram = gram * (1 if all(op.is_dense for op in operators) else 20) + 2 * face_cost(moving)
+        model = min(by_gram, 25 * (reading + 10 * CALL_COST))
+        if not loss.is_separable:
+            coupled = (term for term in loss.terms if not term.function.separable and term.operator.selection() is None)
+            model = by_gram + sum(term.function.size * moving * (30 + moving / 8) for term in coupled)
+        rounds = (1 if loss.is_quadratic else 7) + math.log2(max(1.0, min(moving, held) / FEWEST_ENTERING))
+        copying = sum(op.entries * (2.0 if op.is_dense else 40.0) for op in operators)
+        each = loss.operator_cost / 2 + 100 * CALL_COST + 60.0 * size + (40.0 if loss.is_quadratic else 200.0) * rows
+        return Estimate(copying, each + model, rounds + 1)
+
+    def techniques(self) -> list[str]:
+        return [
+            "moves only a working set of coordinates, chosen by their optimality conditions",
+            "finishes correlated columns by Newton steps on their Gram matrix",
+        ]
+
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        loss, penalty, tol = self._loss, self._penalties.total, self.options.tol
+        state = self._best_start(start.x)
+        if not math.isfinite(state.value):
+            return
+        newton, gradient = Newton(loss, penalty, is_warm=bool(state.x.any())), loss.pull_back(state.slopes)
+        residual, slack = penalty.stationarity(state.x, gradient)
+        working: WorkingSet | None = None
+        # With nothing free yet, the gap says little of how far there is to go.
+        least, idle, shortfall = math.inf, 0, self._shortfall(state, residual) if state.x.any() else tol
+        for iteration in count():
+            working, is_complete = self._choose(slack, working)
+            state, gain = newton.step(state, gradient, working, self._forcing(shortfall) if is_complete else 1e-2)
+            if gain:
+                if is_complete and (loss.is_quadratic or shortfall > 1e-3):
+                    # The end may be near, so shed the rounding that the arguments have gathered step by step.
+                    state = State.at(loss, state.x, loss.arguments(state.x))
+                gradient = loss.pull_back(state.slopes)
+                residual, slack = penalty.stationarity(state.x, gradient)
+            decrement, size = dot(residual, residual / loss.scales), abs(self._objective(state))
+            is_idle = decrement >= 0.9 * least and gain <= 1e-6 * min(tol, 1e-6) * size
+            least, idle = min(least, decrement), idle + 1 if is_idle else 0
+            shortfall = self._shortfall(state, residual)
+            test_now = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
+            yield Iterate(partial(self._point, state, gradient), {"x": state.x}, test_now)
+            if not gain or idle >= PATIENCE:
+                return
+
+    def _objective(self, state: State) -> float:
+        return self.form.constant + dot(self.form.linear, state.x) + state.value + self._penalties.total.value(state.x)
+
+    def _best_start(self, given: Array) -> State:
+        """A poor start frees every coordinate, and Newton steps come down an exponential only one unit at a time."""
+        loss, penalty = self._loss, self._penalties.total
+        points = [penalty.nearest(x) for x in (*filter(np.any, (given, penalty.kink)), np.zeros(given.size))]
+        states = [State.at(loss, x, loss.arguments(x)) for x in points]
+        if len(states) == 1:
+            return states[0]
+        return min(states, key=lambda state: np.nan_to_num(self._objective(state), nan=np.inf))
+
+    def _shortfall(self, state: State, residual: Array) -> float:
+        """The factor by which the duality gap must still shrink, taking for the dual a shrunken gradient."""
+        penalty = self._penalties.total
+        widths, distances = np.maximum(penalty.right - penalty.left, 2 * penalty.radii), state.x - penalty.kink
+        shrinkage = float(np.max(np.abs(residual) / np.where(widths > 0, widths, np.inf)))
+        # The test has room for nearly ten times tol.
+        gap = 0.1 * (shrinkage * dot(widths, np.abs(distances)) + abs(dot(residual, distances)))
+        gap += dot(residual, residual / self._loss.scales)
+        return self.options.tol * abs(self._objective(state)) / gap if gap else math.inf
+
+    def _forcing(self, shortfall: float) -> float:
+        """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
+        enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
+        if self._loss.is_quadratic:
+            return max(enough, 1e-20)
+        # Far from the solution the model is poor, and not worth solving well.
+        return max(enough, min(0.1, max(1e-3, self.options.tol / shortfall if shortfall else 1.0)))
+
+    def _point(self, state: State, gradient: Array) -> Point:
+        slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
+        return assemble(self.form, state.x, slopes, self._penalties.duals(state.x, gradient))
+
+    def _choose(self, slack: Array, working: WorkingSet | None) -> tuple[WorkingSet, bool]:
+        """The free coordinates and those nearest to coming loose; and whether all that should move are among them."""
+        penalty, size = self._penalties.total, slack.size
+        if size <= FEWEST_ENTERING:
+            return working or WorkingSet(self._loss, np.arange(size)), True
+        scores = slack / np.sqrt(penalty.group_sums(self._loss.scales))
+        free, loose = int(np.count_nonzero(scores == np.inf)), int(np.count_nonzero(scores > 0))
+        if working is not None and np.count_nonzero(scores[working.index] > 0) == loose >= working.index.size / 2:
+            return working, True
+        # Columns beyond the number of rows are dependent, and few of them can stay.
+        rows = self._loss.rows
+        room = max(FEWEST_ENTERING, min(max(free, size // 12), max(abs(rows - free) // 2, free // 8)))
+        wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
+        if wanted > 0.8 * size:
+            is_whole = working is not None and working.index.size == size
+            return working if working and is_whole else WorkingSet(self._loss, np.arange(size)), True
+        chosen = np.zeros(size)
+        chosen[np.argpartition(scores, size - wanted)[size - wanted :]] = 1.0
+        return WorkingSet(self._loss, np.flatnonzero(penalty.group_sums(chosen))), wanted >= loose

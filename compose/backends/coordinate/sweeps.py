@@ -1,0 +1,139 @@
+"""Coordinate descent proper, on a quadratic model plus the penalty."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix, Weights, dot
+from compose.backends.coordinate.penalty import Penalty
+from compose.kernels.sweeps import DENSE, GRAM, SPARSE, sweep, weigh_columns
+from compose.operators.matrices import is_array, to_dense
+
+#: Sweeps between two extrapolations.
+MEMORY = 5
+
+_NO_ROWS = np.zeros(0, dtype=np.uint32)
+
+
+@dataclass(frozen=True)
+class Hessian:
+    """weight · M + diag(ridge), where M is the matrix itself or, for a layout of columns B, BᵀB."""
+
+    layout: int
+    matrix: Matrix
+    weight: float
+    ridge: Array
+    diagonal: Array
+
+    @classmethod
+    def of_gram(cls, gram: Array) -> "Hessian":
+        return cls(GRAM, gram, 1.0, np.zeros(len(gram)), gram.diagonal().copy())
+
+    @classmethod
+    def of_columns(cls, columns: Matrix, weights: Weights, ridge: Array, least: Array) -> "Hessian":
+        """columnsᵀ diag(weights) columns + diag(ridge), with its diagonal raised to `least`."""
+        weight = 1.0
+        if not is_array(columns):
+            rows, starts, roots = columns.indices, columns.indptr, np.sqrt(weights) * np.ones(columns.shape[0])
+            values, squares = weigh_columns(columns.data, _unsigned(rows), starts, roots)
+            matrix = sp.csc_array((values, rows, starts), shape=columns.shape)
+        else:
+            if isinstance(weights, np.ndarray):
+                matrix = np.multiply(columns, np.sqrt(weights)[:, None], order="F")
+            else:
+                matrix, weight = np.asfortranarray(columns), weights
+            squares = weight * np.einsum("ij,ij->j", matrix, matrix)
+        ridge = np.maximum(ridge, least - squares)
+        return cls(DENSE if is_array(matrix) else SPARSE, matrix, weight, ridge, squares + ridge)
+
+    def coupling(self, j: int) -> Array:
+        """Column j, without its diagonal entry."""
+        column = to_dense(self.matrix[:, j : j + 1])[:, 0]
+        column = self.weight * (column if self.layout == GRAM else self.matrix.T @ column)
+        column[j] = 0.0
+        return column
+
+    def unpacked(self) -> tuple[int, float, Array, Array, Array]:
+        matrix = self.matrix
+        if self.layout == SPARSE:
+            return SPARSE, self.weight, matrix.data, _unsigned(matrix.indices), matrix.indptr.astype(np.intp)
+        values = np.require(matrix.ravel("K"), requirements="W")  # A read-only array would compile the loop anew.
+        return self.layout, self.weight, values, _NO_ROWS, np.arange(matrix.shape[1] + 1) * len(matrix)
+
+
+def _unsigned(indices: Array) -> Array:
+    """Numba reads arrays faster at positions that cannot be negative."""
+    return indices.view(np.uint32 if indices.itemsize == 4 else np.uint64)
+
+
+class Sweeper:
+    """Minimises <gradient, d> + dᵀHd/2 + penalty(centre + d) by sweeps, with Anderson extrapolation.
+
+    An unpenalised coordinate is kept at its best throughout. For an intercept, that centres the other columns.
+    """
+
+    def __init__(self, hessian: Hessian, centre: Array, gradient: Array, penalty: Penalty) -> None:
+        self.hessian, self.centre, self.penalty = hessian, centre, penalty
+        members, edges = penalty.blocks
+        self._movable, self._lean, diagonal = np.arange(edges.size - 1), np.zeros(centre.size), hessian.diagonal
+        self._gradient, self._pivot = gradient, self._find_pivot()
+        if (pivot := self._pivot) is not None:
+            self._root = np.sqrt(diagonal[pivot])
+            self._lean, self._pull = hessian.coupling(pivot) / self._root, gradient[pivot] / self._root
+            self._gradient = gradient - self._pull * self._lean
+            self._movable = self._movable[members[edges[:-1]] != pivot]
+            diagonal = np.maximum(diagonal - self._lean**2, 1e-10 * diagonal)
+        self._columns = hessian.unpacked()
+        self._model = (centre, self._gradient, hessian.ridge, self._lean, diagonal)
+        curvatures = np.maximum.reduceat(diagonal[members], edges[:-1])
+        self._blocks = (members, edges, penalty.radii[members[edges[:-1]]], curvatures)
+
+    def _find_pivot(self) -> int | None:
+        candidates = np.flatnonzero(self.penalty.unpenalised)
+        if not candidates.size:
+            return None
+        # Among equals the last, which is where intercepts are usually put.
+        return int(candidates[::-1][(self.hessian.ridge / self.hessian.diagonal)[candidates[::-1]].argmin()])
+
+    def run(self, x: Array, target: float, most: float, random: np.random.Generator) -> tuple[Array, bool]:
+        """Sweep until one gains no more than `target`, and say so, or about `most` times."""
+        x, pivot = x.copy(), self._pivot
+        if pivot is None:
+            return self._run(x, target, most, random)
+        x[pivot] = self.centre[pivot]
+        x, done = self._run(x, target, most, random)
+        x[pivot] -= (self._pull + dot(self._lean, x - self.centre)) / self._root
+        return x, done
+
+    def _run(self, x: Array, target: float, most: float, random: np.random.Generator) -> tuple[Array, bool]:
+        image, history = self._image(x), np.empty((MEMORY + 1, x.size))
+        for cycle in range(int(most / MEMORY) + 1):
+            if cycle:
+                x, image = self._extrapolated(history, x, image)
+            # A new order breaks up the slow modes of the last; extrapolation needs one order for a while.
+            order, history[0] = random.permutation(self._movable), x
+            for row in history[1:]:
+                if not sweep(self._columns, self._model, self.penalty.table, self._blocks, order, x, image) > target:
+                    return x, True
+                row[:] = x
+        return x, False
+
+    def _image(self, x: Array) -> Array:
+        step, matrix = x - self.centre, self.hessian.matrix
+        return matrix @ step if step.any() else np.zeros(matrix.shape[0])
+
+    def _extrapolated(self, history: Array, x: Array, image: Array) -> tuple[Array, Array]:
+        hessian, steps = self.hessian, np.diff(history, axis=0)
+        products = (steps * self._model[-1]) @ steps.T
+        if not 0 < (size := products.trace()) < np.inf:
+            return x, image
+        mix = np.linalg.solve(products / size + 1e-13 * np.eye(MEMORY), np.ones(MEMORY))
+        trial = np.clip(x + (mix / mix.sum()) @ (history[1:] - x), *self.penalty.segments(x, np.zeros(x.size)))
+        trial_image = self._image(trial)
+        move, middle = trial - x, 0.5 * (x + trial) - self.centre
+        change = dot(move, self._gradient + hessian.ridge * middle - self._lean * dot(self._lean, middle))
+        change += (
+            0.5 * hessian.weight * dot(move if hessian.layout == GRAM else trial_image - image, image + trial_image)
+        )
+        return (trial, trial_image) if change + self.penalty.change(x, trial) < 0 else (x, image)

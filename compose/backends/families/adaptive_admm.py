@@ -1,0 +1,179 @@
+"""Douglas-Rachford reflections with nothing to tune: the engine of the accelerated ADMM."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import count
+
+import numpy as np
+
+from compose.arrays import Array, Weights, dot
+from compose.backends.accelerated.anderson import Anderson, affordable_memory
+from compose.backends.accelerated.penalties import AdaptivePenalties, first_penalties, quotient, typical
+from compose.backends.base import Estimate
+from compose.backends.splits.admm_blocks import Blocks
+from compose.backends.splits.parts import Duals, assemble
+from compose.backends.splits.stack import Stack, finite
+from compose.canonical.form import Form, Point
+from compose.functions import Box
+from compose.operators import CALL_COST
+
+RELAXATION = 1.8
+#: How much heavier an equation is than the heaviest other term, with an exact solve and with an iterative one.
+EQUATION_WEIGHT = {True: 1e3, False: 3.0}
+
+
+@dataclass(frozen=True)
+class Reflection:
+    """z = prox(v) with dual y, and x, the minimiser at the reflection 2z - v."""
+
+    v: Array
+    z: Array
+    x: Array
+    rho: Weights
+    point: Callable[[], Point]
+
+    @property
+    def y(self) -> Array:
+        return self.rho * (self.v - self.z)
+
+
+class Reflections:
+    """v ← v + α(Mx + offset - z), which is over-relaxed ADMM with v = z + y/ρ as its whole state."""
+
+    def __init__(self, form: Form, tol: float, penalty: float | None) -> None:
+        """A given `penalty` applies to every row and never changes."""
+        self.form = form
+        self.blocks = Blocks(form, equilibrate=penalty is None)
+        self._tol = tol
+        self._penalty = penalty
+        self._rows = sum(form.terms[i].function.size for i in self.blocks.split)
+
+    @cached_property
+    def _equations(self) -> Array:
+        functions = (self.form.terms[i].function for i in self.blocks.split)
+        return np.array([isinstance(f, Box) and f.is_equation for f in functions], dtype=bool)
+
+    @cached_property
+    def first_penalties(self) -> Array:
+        if self._penalty is not None:
+            return np.full(len(self.blocks.split), self._penalty)
+        return self._with_equations(first_penalties(self.form, self.blocks.split, self.blocks.row_weights))
+
+    @property
+    def typical_penalty(self) -> float:
+        return typical(self.first_penalties)
+
+    def _with_equations(self, penalties: Array) -> Array:
+        """An equation's argument never moves, so its penalty follows the other terms instead."""
+        others = (penalties * self.blocks.bulks)[~self._equations].max(initial=self.blocks.quadratic_bulk)
+        if not others or self._penalty is not None:
+            return penalties
+        return np.where(self._equations, EQUATION_WEIGHT[self.blocks.exact] * others / self.blocks.bulks, penalties)
+
+    @cached_property
+    def memory(self) -> int:
+        return affordable_memory(self._rows, self.blocks.iteration_cost)
+
+    def estimate(self) -> Estimate:
+        blocks = self.blocks
+        functions = [term.function for term in self.form.terms]
+        iterations = 50.0 if blocks.kept else 80.0
+        if len(blocks.split) > 1:
+            iterations *= 1.5
+        if self.form.is_piecewise_linear:
+            iterations *= 10
+        if not blocks.split:
+            iterations = 2.0
+        acceleration = (16 + 6 * self.memory) * self._rows + 20 * CALL_COST if self.memory else 0.0
+        setup = 3 * blocks.factor_cost + (60 + 60 * len(functions)) * CALL_COST
+        return Estimate(setup, blocks.iteration_cost + acceleration, iterations)
+
+    def techniques(self) -> list[str]:
+        blocks = self.blocks
+        found = [f"linear solve: {blocks.kind}"]
+        if blocks.kept:
+            found.append("two blocks: a prox takes the place of the linear solve")
+        if any(not self.form.terms[i].function.has_prox for i in blocks.split):
+            found.append("smooth terms without a prox are linearised, with backtracking")
+        if any(np.ndim(weights) for weights in blocks.row_weights):
+            found.append("rows equilibrated")
+        if self._penalty is None and blocks.split:
+            found.append("an adaptive penalty for each term")
+            if self._equations.any():
+                found.append("a larger penalty on equations")
+        found.append(f"over-relaxation by {RELAXATION}")
+        return found + Anderson(self.memory).techniques()
+
+    def run(self, start: Point) -> Iterator[Reflection]:
+        blocks = self.blocks
+        split, kept = blocks.parts(accuracy=0.01 * self._tol)
+        offset = split.offset if split.offset.any() else None
+        free = ~self._equations
+        price = blocks.factor_cost / blocks.iteration_cost
+        penalties = self.first_penalties.copy()
+        adaptive = AdaptivePenalties(penalties[free], blocks.bulks[free], price, blocks.quadratic_bulk)
+        adapts = self._penalty is None and free.any()
+        anderson = Anderson(self.memory)
+        x, z, y = start.x, split.argument(start.x), split.stacked_dual(start)
+        marked = (z, y)
+        iterations = count(1)
+        tol = 1e-3
+        while True:
+            rho = split.spread(penalties, blocks.row_weights)
+            step = 1 / rho
+            metric = np.sqrt(rho) if isinstance(rho, np.ndarray) and self.memory else None
+            minimise = blocks.minimiser(penalties, kept)
+            anderson.reset()
+            v = z + step * y
+            for iteration in iterations:
+                z = split.prox(v, step)
+                target = z - v
+                target += z
+                if offset is not None:
+                    target -= offset
+                target *= rho
+                x, kept_duals = minimise(split.operator.adjoint(target), x, tol)
+                move = split.argument(x) - z
+                state = Reflection(v, z, x, rho, partial(point_of, split, x, v, z, rho, kept_duals))
+                yield state
+                if not blocks.exact:
+                    tol = max(min(tol, 0.05 * _relative(move, v, rho) or 1e-3 * tol), 1e-14)
+                move *= RELAXATION
+                move += v
+                if iteration % 8 == 0 and not finite(move):
+                    return
+                if adapts and not anderson.rejected and adaptive.due(iteration):
+                    now = (z, state.y)
+                    targets, marked = self._targets(split, marked, now, penalties), now
+                    if adaptive.revise(targets[free]):
+                        penalties[free] = adaptive.values
+                        penalties = self._with_equations(penalties)
+                        # The relaxed argument and the old dual, under the new penalty, are the next state.
+                        y = state.y
+                        z = move - step * y
+                        break
+                v = anderson.step(v, move) if metric is None else anderson.step(metric * v, metric * move) / metric
+
+    def _targets(self, split: Stack, old: tuple[Array, Array], new: tuple[Array, Array], penalties: Array) -> Array:
+        """For each term, how far its dual has travelled since the last review, over how far its argument has."""
+        targets = []
+        for rows, weights, rho in zip(split.slices, self.blocks.row_weights, penalties, strict=True):
+            z, y, inverse = new[0][rows], new[1][rows], 1 / weights
+            primal, dual = _length(z - old[0][rows], weights), _length(y - old[1][rows], inverse)
+            noise = 1e-13 * (_length(z, weights) + _length(y, inverse) / rho)
+            targets.append(quotient(dual if dual > rho * noise else 0.0, primal if primal > noise else 0.0))
+        return np.array(targets)
+
+
+def _length(v: Array, weights: Weights) -> float:
+    return math.sqrt(dot(weights * v, v) if isinstance(weights, np.ndarray) else weights * dot(v, v))
+
+
+def _relative(move: Array, v: Array, rho: Weights) -> float:
+    return _length(move, rho) / (_length(v, rho) or 1.0)
+
+
+def point_of(split: Stack, x: Array, v: Array, z: Array, rho: Weights, kept_duals: Callable[[], Duals]) -> Point:
+    return assemble(split.form, split.with_copies(x, z), split.duals(rho * (v - z)), kept_duals())

@@ -1,0 +1,156 @@
+"""What the methods for a strongly convex block share: the choice of split, and the accelerated form."""
+
+import math
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from compose.arrays import Array
+from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.backends.families.dual_fista import DualAscent
+from compose.backends.families.dual_fista_grid import dual_ascent_for
+from compose.backends.ppg import PPG
+from compose.backends.splits.ama_problem import Alternation, FenchelAlternation, PrimalAlternation
+from compose.backends.splits.parts import Part, SmoothPart
+from compose.backends.splits.strongly_convex import Cover, find_cover
+from compose.backends.splits.two_block import is_equation, until_overflow, unusable
+from compose.canonical.form import Point
+from compose.errors import PlanningError
+from compose.operators import CALL_COST
+
+NOT_STRONGLY_CONVEX = "the objective has no strongly convex part with a cheap conjugate gradient in every variable"
+
+
+class AlternatingMethod(Method):
+    """Runs the published iteration if it is asked for or a step is set, and otherwise FISTA on the dual.
+
+    Where the problem is not strongly convex, the dual is: the method then runs on that, where its accelerated form
+    is PPG's.
+    """
+
+    #: Whether the published iteration takes gradient steps on smooth terms beside f.
+    linearises: ClassVar[bool] = False
+    runs_on_dual: ClassVar[bool] = True
+
+    @abstractmethod
+    def published_steps(self) -> dict[str, Step]: ...
+
+    @abstractmethod
+    def published(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]: ...
+
+    @property
+    def _as_published(self) -> bool:
+        return self.options.textbook or bool(self.options.steps)
+
+    @cached_property
+    def _has_equation(self) -> bool:
+        return any(is_equation(self.form.terms[index]) for index in self.form.indices("composed"))
+
+    @cached_property
+    def cover(self) -> Cover:
+        form, within = self.form, np.ones(self.form.size, dtype=bool)
+        gather = not (self.linearises and self._as_published)
+        if self._as_published and self._has_equation and len(form.blocks) > 1:
+            # The user wrote Ax + Bz = b: x is the first variable that is strongly convex.
+            for block in form.blocks:
+                alone = np.zeros(form.size, dtype=bool)
+                alone[block.start : block.stop] = True
+                cover = find_cover(form, alone, gather, not self.runs_on_dual)
+                if self.runs_on_dual and np.array_equal(cover.mask, alone):
+                    return cover
+        return find_cover(form, within, gather, not self.runs_on_dual)
+
+    @cached_property
+    def _primal(self) -> PrimalAlternation | None:
+        """The split of the problem itself, if it has a strongly convex block."""
+        partial_will_do = self._has_equation or not self.runs_on_dual or not self._dual_applies
+        if self.cover.complete or (self.cover.mask.any() and partial_will_do):
+            return PrimalAlternation(self.form, self.cover, self.linearises)
+        return None
+
+    @cached_property
+    def _dual_applies(self) -> bool:
+        smooth = SmoothPart(self.form, self.form.indices("smooth"))
+        return self.runs_on_dual and bool(smooth) and smooth.has_lipschitz
+
+    @cached_property
+    def split(self) -> Alternation:
+        if self._primal is not None and not self._primal.f.singular:
+            return self._primal.prepare()
+        if not self._dual_applies:
+            raise PlanningError(
+                f"{self.name} needs a strongly convex objective, and this one's quadratic is singular. "
+                'Add a small multiple of sum_squares, or use method="auto".'
+            )
+        return FenchelAlternation(self.form)
+
+    @cached_property
+    def _ascent(self) -> DualAscent | None:
+        """The accelerated form, as far as it can be told to apply without a factorisation."""
+        if self._as_published or not self.cover.complete:
+            return None
+        ascent = dual_ascent_for(self.form, self.cover, self.options.tol)
+        smooth_left = any(self.form.kinds[index] == "smooth" for index in ascent.composed.indices)
+        return None if not ascent.composed.has_prox or (smooth_left and self._ppg) else ascent
+
+    @cached_property
+    def _ppg(self) -> PPG | None:
+        if self._as_published or not self.runs_on_dual:
+            return None
+        ppg = PPG(self.form, self.options)
+        return None if ppg.refusal() else ppg
+
+    @cached_property
+    def _engine(self) -> DualAscent | PPG | None:
+        """What runs in place of the published iteration."""
+        return self._ascent if self._ascent and self._ascent.response else self._ppg
+
+    def refusal(self) -> str | None:
+        if reason := unusable(self.form):
+            return reason
+        if self._ppg or self._ascent:
+            return None
+        if self._primal is None:
+            no_dual = ", nor a smooth part with a Lipschitz gradient to make the dual so" * self.runs_on_dual
+            return None if self._dual_applies else NOT_STRONGLY_CONVEX + no_dual
+        return None if self._primal.h2.has_lipschitz else "a smooth term has no prox and no Lipschitz gradient"
+
+    def estimate(self) -> Estimate:
+        if self._ascent:
+            return self._ascent.estimate()
+        if self._ppg:
+            # The same work as PPG's, without the rewrites that condition it.
+            estimate = self._ppg.estimate()
+            return replace(estimate, iterations=3 * estimate.iterations)
+        everything = Part(self.form, range(len(self.form.terms)))
+        work = 2 * everything.operator_cost + everything.prox_cost + 20 * (CALL_COST + self.form.size)
+        return Estimate(30 * work, work, 10 / math.sqrt(self.options.tol))
+
+    def constants(self) -> dict[str, float]:
+        return self._engine.constants() if self._engine else self.split.constants()
+
+    def steps(self) -> dict[str, Step]:
+        if isinstance(self._engine, DualAscent):
+            return {self.step_names[0]: self._engine.first_step()}
+        return self._engine.steps() if self._engine else self.published_steps()
+
+    def techniques(self) -> list[str]:
+        on_dual = ["runs on the Fenchel dual, which is strongly convex because the smooth part is smooth"]
+        if self._engine is None:
+            return on_dual if isinstance(self.split, FenchelAlternation) else []
+        return (on_dual if self._engine is self._ppg else []) + self._engine.techniques()
+
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        if self._engine:
+            return self._engine.iterate(start)
+        return until_overflow(self.published(*self.split.start(start, self.options.textbook)))
+
+    def multiplier_step(self, name: str, limit: float, valid_range: str) -> Step:
+        """μ/‖A‖² unless the user has set the step, which is valid below `limit` times that."""
+        unit = self.split.step_unit
+        default, formula = (unit, "μ/‖A‖²") if unit < math.inf else (1.0, "any step will do")
+        return self.step(name, default, formula, valid_range, lambda step: 0 < step < limit * unit)

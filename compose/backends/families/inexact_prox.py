@@ -1,0 +1,149 @@
+"""The prox of g(x) + P(Mx + offset), by accelerated dual steps that start where the last call stopped."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from compose.arrays import Array, Matrix, Weights, dot
+from compose.backends.accelerated.fista import MOST_GROWTH
+from compose.backends.accelerated.penalties import quotient, row_weights
+from compose.backends.splits.primal_dual import Saddle
+from compose.kernels.dual_steps import clipped_ascent
+from compose.operators import CALL_COST, chain, diagonal, scale, vstack
+
+#: The dual steps stop once the error that they leave in x is about this share of the outer step.
+ENOUGH = 0.3
+#: At first, they may cost this many gradients, and their number is limited to this range.
+GRADIENTS, FIRST_LIMITS = 6, (16, 256)
+#: Outer steps without a new shortest one, after which the subproblems are solved twice as hard.
+PATIENCE = 25
+MOST_STEPS = 1024
+TYPICAL_STEPS = 20
+#: With fewer rows than this, the compiled loop does not repay the wait for Numba.
+KERNEL_ROWS = 1000
+
+
+class DualProx:
+    """State for one run: `y` is the dual, and the last answer is the prox of g at `forward`."""
+
+    def __init__(self, saddle: Saddle, y: Array, most_steps: int | None = None) -> None:
+        self._saddle = saddle
+        self.y = y
+        self.forward = np.zeros(saddle.form.size)
+        gradient_cost = saddle.smooth.operator_cost + saddle.smooth.gradient_cost
+        self._most = most_steps or int(np.clip(GRADIENTS * gradient_cost / self.step_cost(saddle), *FIRST_LIMITS))
+        self._enough, self._error = ENOUGH, 0.0
+        self._shortest, self._waited = math.inf, 0
+        #: How many dual steps the last call took.
+        self.steps = 0
+
+    @staticmethod
+    def step_cost(saddle: Saddle) -> float:
+        split = saddle.split
+        sweeps = 10 * (CALL_COST + split.size + saddle.form.size)
+        return split.operator_cost + split.prox_cost + saddle.primal.prox_cost + sweeps
+
+    def prox(self, v: Array, step: float, base: Array) -> Array:
+        """`base` is where the outer step starts."""
+        self.y, self._error, self.steps = self._ascend(v, step, base)
+        self.forward = v - step * self._saddle.split.operator.adjoint(self.y)
+        x = self._saddle.primal.prox(self.forward, step)
+        self._watch(x - base, step)
+        return x
+
+    def growth(self) -> float:
+        """The most by which the outer step should be multiplied: the longer it is, the harder the subproblem."""
+        return 0.7 if self._error > 3 else 1.0 if self._error > 1 else MOST_GROWTH
+
+    @cached_property
+    def _unit_steps(self) -> Weights:
+        """Σ with ‖Σ^½ M‖ = 1, in which all rows and all terms weigh about the same."""
+        split = self._saddle.split
+        weights = [row_weights(term) for term in split.terms]
+        maps = [
+            chain(diagonal(np.sqrt(weight)), term.operator) if np.ndim(weight) else term.operator
+            for term, weight in zip(split.terms, weights, strict=True)
+        ]
+        norms = np.array([operator.norm or 1.0 for operator in maps])
+        if len(maps) > 1:
+            norms *= vstack([scale(operator, 1 / norm) for operator, norm in zip(maps, norms, strict=True)]).norm or 1.0
+        return split.spread(1 / norms**2, weights)
+
+    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
+        """The new dual, about the error left in x relative to its distance from `base`, and the steps taken."""
+        g, P = self._saddle.primal, self._saddle.split
+        sigma = self._unit_steps / step
+        y = ahead = self.y
+        error = math.inf
+        for count in range(1, self._most + 1):
+            x = g.prox(v - step * P.operator.adjoint(ahead), step)
+            old, y = y, P.prox_conjugate(ahead + sigma * P.argument(x), sigma)
+            if count % 2 == 0:
+                residual, move = y - ahead, x - base
+                # k accelerated steps reach about k times as far as the last one's residual.
+                error = count * math.sqrt(step * quotient(dot(residual / sigma, residual), dot(move, move)))
+                if not error > self._enough:
+                    break
+            ahead = y + (count - 1) / (count + 2) * (y - old)
+        return y, error, count
+
+    def _watch(self, move: Array, step: float) -> None:
+        """The safeguard: with exact subproblems the outer iteration is FISTA, which is proven."""
+        size = dot(move, move) / step
+        self._shortest, self._waited = (size, 0) if size < self._shortest else (self._shortest, self._waited + 1)
+        if self._waited >= PATIENCE:
+            self._most, self._enough = min(2 * self._most, MOST_STEPS), max(self._enough / 2, ENOUGH / 8)
+            self._shortest, self._waited = size, 0
+
+
+class ClippedDualProx(DualProx):
+    """For weighted absolute values, hinges and signs of a large, very sparse map, such as a graph's differences."""
+
+    @staticmethod
+    def suits(saddle: Saddle) -> bool:
+        split, primal = saddle.split, saddle.primal
+        return (
+            split.size >= KERNEL_ROWS
+            and sum(term.operator.entries for term in split.terms) <= 4 * split.size
+            and all(term.function.separable and term.function.homogeneous for term in (*split.terms, *primal.terms))
+            and all(term.offset is None for term in primal.terms)
+        )
+
+    @staticmethod
+    def step_cost(saddle: Saddle) -> float:
+        return 20.0 * saddle.split.size + 4.0 * saddle.form.size
+
+    @cached_property
+    def _matrix(self) -> Matrix:
+        return self._saddle.split.operator.sparse()
+
+    @cached_property
+    def _unit_steps(self) -> Array:
+        """By Gershgorin's theorem on the normalised rows, which is tight for so few entries and needs no norm."""
+        sizes = abs(self._matrix)
+        sums = sizes @ np.ones(sizes.shape[1])
+        sums[sums == 0] = 1.0
+        reach = sums * (sizes @ (sizes.T @ (1 / sums)))
+        return 1 / np.where(reach > 0, reach, reach.max() or 1.0)
+
+    @cached_property
+    def _boxes(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        split, primal = self._saddle.split, self._saddle.primal
+        rows, columns = np.zeros((2, split.size)), np.zeros((2, self._saddle.form.size))
+        for term, where in zip(split.terms, split.slices, strict=True):
+            rows[0, where], rows[1, where] = term.function.dual_interval()
+        for term, select in zip(primal.terms, primal.selections, strict=True):
+            one, other = (end * select.weights for end in term.function.dual_interval())
+            columns[0, select.key], columns[1, select.key] = np.minimum(one, other), np.maximum(one, other)
+        return (rows[0], rows[1]), (columns[0], columns[1])
+
+    def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
+        # Unsigned indices spare the loop its tests for negative ones.
+        matrix = (*(index.astype(np.uintp) for index in (self._matrix.indptr, self._matrix.indices)), self._matrix.data)
+        offset, sigma = self._saddle.split.offset, self._unit_steps / step
+        return clipped_ascent(matrix, offset, sigma, *self._boxes, v, step, base, self.y, self._most, self._enough)
+
+
+def dual_prox_for(saddle: Saddle) -> type[DualProx]:
+    return ClippedDualProx if ClippedDualProx.suits(saddle) else DualProx
