@@ -18,6 +18,9 @@ class Leaf(Expression):
 
     _prefix: str
     _numbers: "itertools.count[int]"
+    #: As in CVXPY: `backward` carries gradients from variables to parameters, `derivative` deltas the other way.
+    gradient: Any = None
+    delta: Any = None
 
     def __init__(
         self,
