@@ -1,5 +1,6 @@
 """What a method declares to the planner, and what it yields to the driver."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -16,6 +17,18 @@ class Options:
     tol: float = 1e-6
     textbook: bool = False
     steps: Mapping[str, float] = field(default_factory=dict)
+    #: A callback wants to see every iterate, which an engine cannot show.
+    watched: bool = False
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The limits of one run, for a method whose steps are too long to leave them to the driver."""
+
+    #: By `time.perf_counter`.
+    deadline: float = math.inf
+    iterations: int | None = None
+    verbose: bool = False
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,8 @@ class Estimate:
     setup: float
     per_iteration: float
     iterations: float
+    #: In bytes, beyond a few vectors.
+    memory: float = 0.0
 
     @property
     def total(self) -> float:
@@ -54,8 +69,12 @@ class Iterate:
     effort: float = 1.0
     #: Something to tell the user, such as a constant that had to be raised.
     note: str = ""
-    #: Set with a ray that proves it, which the method has verified. An unbounded claim needs no feasible point.
+    #: A claim. The point then holds the ray: Farkas multipliers as its duals, or a direction as its x.
     verdict: Literal["infeasible", "unbounded"] | None = None
+    #: How many of the method's own iterations lie behind this one.
+    count: int = 1
+    #: The end of an engine's run: it is worth a thorough test, since the next iterate costs a whole new solve.
+    conclusive: bool = False
 
 
 class Method(ABC):
@@ -86,6 +105,10 @@ class Method(ABC):
     @abstractmethod
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """Yield after every iteration. Return only when no more progress is possible."""
+
+    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
+        """What the driver calls. Most methods yield often enough for it to keep the budget itself."""
+        return self.iterate(start)
 
     def default_for(self, even_unsplit: bool) -> str | None:
         """The structure for which this method is the default, if the form has it.
