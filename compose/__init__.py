@@ -20,6 +20,7 @@ from compose.language import *  # noqa: F403
 #: The solvers load on first use: a process that only evaluates atoms, as a Dask worker does, never needs them.
 _DEFERRED = {
     "Problem": "problem",
+    "Batch": "report.batch",
     "Plan": "report.plan",
     "Result": "report.result",
     "State": "report.state",
@@ -31,6 +32,7 @@ _DEFERRED = {
 if TYPE_CHECKING:
     from compose.interop import from_cvxpy, register_cvxpy
     from compose.problem import Problem
+    from compose.report.batch import Batch
     from compose.report.plan import Plan
     from compose.report.result import Result
     from compose.report.state import State
@@ -49,6 +51,7 @@ else:
 __version__ = "0.1.0"
 
 __all__ = [
+    "Batch",
     "ComposeError",
     "ComposeWarning",
     "Constant",

@@ -1,5 +1,6 @@
 """What one solve leaves for the next."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -8,15 +9,19 @@ import numpy as np
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.operators import Operator
+from compose.report.result import Result
+from compose.settings import Request
 
 
-class Request(NamedTuple):
-    """The arguments of a solve that bear on its plan."""
+class Solved(NamedTuple):
+    """One solve, as the pipeline hands it back."""
 
-    method: Any = "auto"
-    tol: float = 1e-6
-    textbook: bool = False
-    steps: Any = None
+    result: Result
+    #: What to do about the status; empty for `optimal`.
+    advice: str
+    was_interrupted: bool
+    #: The solution in the regrouped form, to be asked for while the parameters have its values.
+    point: Callable[[], Point | None]
 
 
 @dataclass(frozen=True)

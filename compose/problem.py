@@ -4,30 +4,33 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from copy import copy, deepcopy
+from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
+from compose.batching import solve_batch
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.certificate import Assessment
 from compose.driver.run import Driver, Outcome, Progress
 from compose.driver.stepping import stepped
-from compose.errors import ComposeWarning, DataError
+from compose.errors import ComposeWarning
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
 from compose.expressions.base import UsageError
-from compose.memory import Memory, Request, starting_point
+from compose.instances import Instances, require_parameter
+from compose.memory import Memory, Solved, starting_point
 from compose.planner import Choice
+from compose.report.batch import Batch
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
 from compose.report.progress import Display, with_bar
 from compose.report.result import Record, Result
 from compose.report.state import State, record_of
 from compose.report.status import status_and_advice
-from compose.settings import checked_limits, checked_options
+from compose.settings import Request, Settings, checked_limits, checked_options
 
 Methods = str | Sequence[str]
 
@@ -100,12 +103,18 @@ class Problem:
         `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
         from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
         """
-        started = time.perf_counter()
-        if callback is not None and not callable(callback):
-            raise UsageError(f"callback must be a function of one state, not {callback!r:.60}.")
-        request = Request(method, tol, textbook, copy(steps))
+        solved = self._solve(
+            Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
+        )
+        if solved.advice:
+            warnings.warn(f"{solved.result.status}: {solved.advice}", ComposeWarning, stacklevel=2)
+        return solved.result.value
+
+    def _solve(self, settings: Settings) -> Solved:
+        started, tol, verbose, callback = time.perf_counter(), settings.tol, settings.verbose, settings.callback
+        request = settings.request
         compiled, choice = self._choose(request)
-        limits = checked_limits(max_iter, time_limit, started, choice.options)
+        limits = checked_limits(settings.max_iter, settings.time_limit, started, choice.options)
         if verbose:
             print(Plan(self._model, compiled, choice).explain())
         history: list[Record] = []
@@ -127,20 +136,19 @@ class Problem:
         versions = self._model.parameter_versions
         may_be_solved = self._memory is None or self._memory.parameter_versions == versions
         try:
-            outcome = driver.run(self._start(compiled, warm_start and not textbook), may_be_solved)
+            outcome = driver.run(self._start(compiled, settings.warm_start and not settings.textbook), may_be_solved)
         finally:
             display.close()
         point = outcome.found.point if outcome.has_point else None
         self._memory = Memory(request, choice.decision, compiled.operators, choice.form.signature, versions, point)
-        result = self._publish(compiled, outcome, tol, history, started)
+        result, advice = self._publish(compiled, outcome, tol, history, started)
         if verbose:
             print(as_text({"Result": result._rows()}))
-        return result.value
+        return Solved(result, advice, self._interrupted, lambda: point)
 
     def path(self, parameter: Parameter, values: Iterable[Any], **options: Any) -> list[Result]:
         """Solve for each value of the parameter in turn, each from the last solution. `options` go to `solve`."""
-        if not any(parameter is known for known in self._model.parameters):
-            raise DataError(f"{parameter!r:.60} is not a parameter of this problem. Pass a Parameter that it uses.")
+        require_parameter(self._model, parameter)
         results = []
         try:
             for value in with_bar(list(values), f"path over {parameter.name}"):
@@ -153,6 +161,20 @@ class Problem:
                     break
         finally:
             self._on_path = False
+        return results
+
+    def batch(self, values: Mapping[Parameter, Any], **options: Any) -> Batch:
+        """Solve one instance for each index of the values' leading axis. `options` are those of `solve`, for each.
+
+        Other parameters keep their value, and the problem's own parameters and variables are left as they were.
+        """
+        keeps_points = bool(options.pop("requires_grad", False))
+        settings, instances = Settings(**options), Instances(self._model, values)
+        worker = Problem(self._objective, self._constraints)
+        worker._model = self._model
+        results = solve_batch(self._model, instances, partial(worker._solve, settings), keeps_points)
+        if advice := results._advice():
+            warnings.warn(advice, ComposeWarning, stacklevel=2)
         return results
 
     def iterate(
@@ -182,7 +204,7 @@ class Problem:
         )
 
     def _choose(self, request: Request) -> tuple[Compiled, Choice]:
-        options = checked_options(request.tol, request.textbook, request.steps)
+        options = checked_options(request.tol, request.textbook, request.steps, request.watched)
         compiled = self._model.compiled(options.textbook, constants_checked=self._on_path)
         precedent = self._memory.precedent(compiled, request) if self._memory else None
         choice = Choice(compiled.regrouped.form, request.method, options, precedent)
@@ -190,7 +212,7 @@ class Problem:
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
                 message = f"The step {name} = {step.value:g} is outside the theorem's range {condition}."
-                warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=3)
+                warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=4)
         return compiled, choice
 
     def _start(self, compiled: Compiled, warm: bool) -> Point:
@@ -198,7 +220,7 @@ class Problem:
 
     def _publish(
         self, compiled: Compiled, outcome: Outcome, tol: float, history: list[Record], started: float
-    ) -> Result:
+    ) -> tuple[Result, str]:
         found, sign = outcome.found, self._objective.sign
         status, advice = status_and_advice(outcome, tol)
         last = record_of(Progress(outcome.iterations, outcome.methods[-1], found, None), sign, 0.0)
@@ -229,9 +251,7 @@ class Problem:
             values,
             outcome.notes,
         )
-        if advice:
-            warnings.warn(f"{status}: {advice}", ComposeWarning, stacklevel=3)
-        return self.result
+        return self.result, advice
 
     def __getstate__(self) -> dict[str, Any]:
         memory = self._memory and replace(self._memory, operators=[])

@@ -1,20 +1,57 @@
 """The arguments of a solve, checked."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from copy import copy
+from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 from compose.backends.base import Options
 from compose.driver.run import Limits
 from compose.errors import PlanningError
+from compose.expressions.base import UsageError
+
+
+class Request(NamedTuple):
+    """The arguments of a solve that bear on its plan."""
+
+    method: Any = "auto"
+    tol: float = 1e-6
+    textbook: bool = False
+    steps: Any = None
+    #: Whether a callback wants every iterate.
+    watched: bool = False
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The arguments of `Problem.solve`."""
+
+    method: Any = "auto"
+    tol: float = 1e-6
+    max_iter: int | None = None
+    time_limit: float | None = None
+    warm_start: bool = True
+    verbose: bool = False
+    callback: Callable[[Any], bool | None] | None = None
+    textbook: bool = False
+    steps: Mapping[str, float] | None = None
+
+    def __post_init__(self) -> None:
+        if self.callback is not None and not callable(self.callback):
+            raise UsageError(f"callback must be a function of one state, not {self.callback!r:.60}.")
+
+    @property
+    def request(self) -> Request:
+        return Request(self.method, self.tol, self.textbook, copy(self.steps), self.callback is not None)
 
 
 def _is_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and not math.isnan(value)
 
 
-def checked_options(tol: Any, textbook: bool, steps: Any) -> Options:
+def checked_options(tol: Any, textbook: bool, steps: Any, watched: bool = False) -> Options:
     if not (_is_number(tol) and 0 < tol < 1):
         raise PlanningError(f"tol is a relative error, between 0 and 1, not {tol!r}.")
     if steps is not None and not isinstance(steps, Mapping):
@@ -23,7 +60,8 @@ def checked_options(tol: Any, textbook: bool, steps: Any) -> Options:
         may_be_zero = name in ("metric", "metric_limit", "decay", "gradient_steps")
         if not (_is_number(value) and math.isfinite(value) and (value > 0 or (may_be_zero and value == 0))):
             raise PlanningError(f"The step {name} must be a positive, finite number, not {value!r}.")
-    return Options(float(tol), bool(textbook), {name: float(value) for name, value in (steps or {}).items()})
+    sizes = {name: float(value) for name, value in (steps or {}).items()}
+    return Options(float(tol), bool(textbook), sizes, watched=watched)
 
 
 def checked_limits(max_iter: Any, time_limit: Any, started: float, options: Options) -> Limits:

@@ -15,11 +15,10 @@ from compose.certificate import Assessment
 from compose.driver.run import Driver, Limits, Outcome, Progress
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
-from compose.memory import Request
 from compose.planner import METHODS, Choice
 from compose.problem import Problem
 from compose.report.status import status_and_advice
-from compose.settings import checked_limits, checked_options
+from compose.settings import Request, checked_limits, checked_options
 from compose.teaching.comparison import Bound, Comparison, Run
 from compose.teaching.meters import counted, timed
 from compose.teaching.theorems import theorem_for
