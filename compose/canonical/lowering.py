@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from compose.arrays import Array, compact, dot, unflatten
+from compose.arrays import Array, Weights, compact, dot, unflatten
 from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
 from compose.canonical.affine import Affine, children_first, constant_coordinates, distribute, linearize
 from compose.canonical.form import Definition, Form, Point, Term
@@ -26,6 +26,8 @@ from compose.operators import Operator, diagonal, identity
 
 #: A constraint's multipliers, from its term's argument and dual.
 Reader = Callable[[Array, Array], Array]
+#: An atom's node with "argument", or a variable with "bounds" or "PSD".
+Origin = tuple[Expression, str]
 
 #: Σ wᵢ atom(uᵢ) is the second atom of the whole vector (wᵢ^power uᵢ), whose sublevel sets are balls.
 _TOTALS: dict[type, tuple[ConvexAtom, float]] = {Abs: (Norm1(), 1.0), Square: (SumSquares(), 0.5)}
@@ -38,6 +40,18 @@ class Lowered:
     form: Form
     layout: Layout
     readers: list[tuple[Constraint, int, Reader]]
+    #: What each term stands for, unless it is a plain constraint, and the factor by which its argument was scaled.
+    origins: list[tuple[Origin, Weights] | None]
+
+    def inner_duals(self, duals: Sequence[Array | None]) -> dict[Origin, Array]:
+        """The duals that are no constraint's multipliers, from the terms' duals, which may have a leading axis."""
+        found: dict[Origin, Array] = {}
+        for entry, dual in zip(self.origins, duals, strict=True):
+            if entry is not None and dual is not None:
+                (node, role), factor = entry
+                width = (node.args[0] if role == "argument" else node).width
+                found[node, role] = found.get((node, role), 0.0) + factor * dual[..., :width]
+        return found
 
     def multipliers(self, point: Point) -> list[tuple[Constraint, Array | None]]:
         found: list[tuple[Constraint, Array | None]] = []
@@ -66,8 +80,10 @@ class Canonicalizer:
         self._affines: dict[Expression, Affine] = {}
         self._operators: dict[Affine, Operator] = {}
         self._blocks: tuple[range, ...] = ()
+        self._origins: dict[Function, tuple[Origin, Weights]] = {}
 
     def lower(self) -> Lowered:
+        self._origins = {}
         self._affines = {node: affine for node, affine in self._affines.items() if not node.has_parameters}
         pending: list[tuple[Function, Affine, int]] = []
         totals: dict[Expression, Array] = {variable: np.zeros(variable.width) for variable in self.variables}
@@ -84,13 +100,20 @@ class Canonicalizer:
             readers.append((constraint, len(pending), reader))
             pending.append((function, affine, source))
         for source, variable in enumerate(self.variables, len(self.summands) + len(self.constraints)):
-            pending += [(function, self._affine(variable), source) for function in _attributes(variable)]
+            for function in _attributes(variable):
+                role = "bounds" if isinstance(function, Box) else "PSD"
+                pending.append((self._noted(function, variable, role), self._affine(variable), source))
         atoms = self._add_epigraphs(pending)
         layout = Layout(self.variables, atoms)
         linear = np.zeros(layout.size)
         for leaf, weights in totals.items():
             layout.write(linear, leaf, weights)
-        return Lowered(self._place(pending, atoms, layout, linear, constant), layout, readers)
+        origins = [self._origins.get(function) for function, _, _ in pending]
+        return Lowered(self._place(pending, atoms, layout, linear, constant), layout, readers, origins)
+
+    def _noted(self, function: Function, node: Expression, role: str = "argument", factor: Weights = 1.0) -> Function:
+        self._origins[function] = (node, role), factor
+        return function
 
     def _affine(self, node: Expression) -> Affine:
         if node not in self._affines:
@@ -100,7 +123,8 @@ class Canonicalizer:
     def _weighted(self, leaf: Expression, weights: Array, source: int) -> list[tuple[Function, Affine, int]]:
         if isinstance(leaf, GroupSum):
             if leaf.argument.is_affine() and weights[0] > 0:
-                return [(GroupNorm(leaf.labels, weights[0] * leaf.weights), self._affine(leaf.argument), source)]
+                norms = self._noted(GroupNorm(leaf.labels, weights[0] * leaf.weights), leaf)
+                return [(norms, self._affine(leaf.argument), source)]
             leaves = distribute(leaf.body, weights[0], {})
             return [term for atom, shares in leaves for term in self._weighted(atom, shares, source)]
         if isinstance(leaf, RowLoss):
@@ -112,7 +136,7 @@ class Canonicalizer:
         function = WeightedSum(leaf.atom, shares, leaf.rows, leaf.row_width, leaf.strided)
         if not np.any(shares) and function.full_domain and leaf.argument.is_affine():
             return []
-        return [(function, self._affine(leaf.argument), source)]
+        return [(self._noted(function, leaf), self._affine(leaf.argument), source)]
 
     def _indicator(self, constraint: Constraint) -> tuple[Function, Affine, Reader]:
         affine = self._affine(constraint.expression)
@@ -134,9 +158,11 @@ class Canonicalizer:
         weights = weighting.adjoint(np.ones(affine.width))
         if not (weights > 0).all():
             return None
+        factor: Weights = 1.0
         if affine.width == 1 < node.rows and type(atom) in _TOTALS:
             atom, power = _TOTALS[type(atom)]
             shares, weights, strided = weights / weights.max(), weights.max(keepdims=True), False
+            factor = shares**power
             argument = argument if shares.min() == 1 else argument.mapped(diagonal(shares**power))
         elif (select := weighting.selection()) is None or not np.array_equal(select.index, np.arange(node.rows)):
             return None
@@ -145,8 +171,13 @@ class Canonicalizer:
         ceiling = rest.mapped(diagonal(-1 / weights))
         if not ceiling.parts and Sublevel.has_interior(atom, ceiling.shift, width):
             sublevel = Sublevel(atom, ceiling.shift, rows, width, strided)
-            return sublevel, argument, lambda u, y: sublevel.multipliers(u, y) / weights
-        return Epigraph(atom, rows, width, strided), argument.above(ceiling), lambda u, y: -y[-rows:] / weights
+            return (
+                self._noted(sublevel, node, factor=factor),
+                argument,
+                lambda u, y: sublevel.multipliers(u, y) / weights,
+            )
+        epigraph = self._noted(Epigraph(atom, rows, width, strided), node, factor=factor)
+        return epigraph, argument.above(ceiling), lambda u, y: -y[-rows:] / weights
 
     def _add_epigraphs(self, pending: list[tuple[Function, Affine, int]]) -> list[Apply]:
         """Give each nested atom a variable and the constraint that it lies above the atom. Innermost come first."""
@@ -161,7 +192,8 @@ class Canonicalizer:
         atoms = children_first(list(sources), nested)
         for node in atoms:
             stacked = self._affine(node.argument).above(Affine({node: identity(node.rows)}, None, node.rows))
-            pending.append((Epigraph(node.atom, node.rows, node.row_width, node.strided), stacked, sources[node]))
+            epigraph = self._noted(Epigraph(node.atom, node.rows, node.row_width, node.strided), node)
+            pending.append((epigraph, stacked, sources[node]))
         return atoms
 
     def _place(
