@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
@@ -10,9 +10,10 @@ from typing import Literal
 import numpy as np
 
 from compose import certificate as tests
-from compose.backends.base import Estimate, Iterate
+from compose.backends.base import Budget, Estimate, Iterate
 from compose.canonical.form import Point
 from compose.certificate import Assessment, Certificate
+from compose.driver.handover import should_hand_over
 from compose.driver.recovery import with_duals
 from compose.driver.schedule import Schedule
 from compose.planner import Choice, Entrant, Successor
@@ -35,11 +36,8 @@ DEFAULT_ITERATIONS = 100_000
 OVERFLOWING = 1e100
 #: While a run has cost less than this (about 20 ms), it aims this far below `tol`, for the sake of x and the duals.
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
-#: Iterations before a rate is believed, and before a run with no progress is given up.
-LEAST_TRIAL, PATIENCE = 50, 4000
-#: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
-#: start seldom mends, and a smaller one is.
-SWITCH_WORK = 5e8
+#: Iterations before a run with no progress is given up.
+PATIENCE = 4000
 
 
 @dataclass(frozen=True)
@@ -50,6 +48,8 @@ class Limits:
     literal: bool = False
     #: Whether a cheap run aims below `tol`.
     sharpens: bool = True
+    #: Whether an engine prints its own log.
+    verbose: bool = False
 
 
 @dataclass(frozen=True)
@@ -156,7 +156,9 @@ class Driver:
         leg = _Leg(entrant.estimate, Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any())))
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
-        states: Iterator[Iterate] = entrant.method.iterate(entrant.rewritten.enter(start))
+        left = None if self.limits.iterations is None else most - self._iterations
+        budget = Budget(self.limits.deadline, left, self.limits.verbose)
+        states = entrant.method.iterate_within(entrant.rewritten.enter(start), budget)
         while self._iterations < most:
             if time.perf_counter() > self.limits.deadline:
                 return "time"
@@ -165,12 +167,18 @@ class Driver:
                 return "stalled" if last.dual and last.objective < OVERFLOWING else "diverged"
             self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
             leg.count, leg.efforts = leg.count + 1, leg.efforts + state.effort
-            self._iterations, self._work = self._iterations + 1, self._work + cost * state.effort
+            self._iterations += state.count
+            self._work += cost * state.effort * state.count
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
                 return self._verified(state.verdict)
-            if (due := leg.is_due(state)) or self._watchful:
+            if state.conclusive:
+                found = self._test(self._current(), self.tol, self._last_effort)
+                self._observe(Progress(self._iterations, entrant.method.name, found, state))
+                if self._has_passed:
+                    return "optimal"
+            elif (due := leg.is_due(state)) or self._watchful:
                 point = self._current()
                 found = self._test(point, self._aim, self._repair_effort(leg, state) if due else 0.0)
                 if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
@@ -242,22 +250,12 @@ class Driver:
         return False
 
     def _should_yield(self, leg: _Leg) -> bool:
-        schedule, count, efforts, own = leg.schedule, leg.count, leg.efforts, leg.estimate
         if self.limits.literal or self._has_passed:
             return False
-        if schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
+        if leg.schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
             return True
-        spent = efforts * own.per_iteration
-        left = schedule.remaining(self.tol, count) * spent / count
-        if efforts < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not self._successors:
-            return False
-        # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
-        rival = self._successors[0]
-        if rival.dependable:
-            is_constrained = not all(term.function.full_domain for term in self.form.terms)
-            price = max(rival.estimate.total, CHEAP_WORK if is_constrained else SWITCH_WORK)
-            return spent > 0.5 * price and left > price
-        return count > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent
+        left = leg.schedule.remaining(self.tol, leg.count) / leg.count * leg.efforts
+        return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._successors)
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
         if found.dual is None or earlier.dual is None or self._has_passed:
