@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 from compose.arrays import Array
 from compose.canonical.form import Form, Point
@@ -19,6 +19,8 @@ class Options:
     steps: Mapping[str, float] = field(default_factory=dict)
     #: A callback wants to see every iterate, which an engine cannot show.
     watched: bool = False
+    #: What methods leave for the next solve of the same problem, under their names. It is never pickled.
+    kept: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.atoms.cones import ConeBuilder, Forms, Membership, concatenate
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
+from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, size_of_solution, typical
 from compose.backends.interior_point.smooth import Curve
 from compose.backends.interior_point.symmetric import Cone, Orthant, SecondOrder, Semidefinite
@@ -90,13 +91,13 @@ def _stack(parts: list[Forms], unknowns: int) -> tuple[Matrix, Array]:
 
 
 class Conic:
-    """A form as a `Programme` whose data are of order 1.
+    """A form as a `Programme` whose data, if `scaled`, are of order 1.
 
     Each function describes itself in terms of new unknowns for its argument, which makes its dual easy to read. Those
     are then replaced by what they stand for, except where that would multiply out a square.
     """
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, scaled: bool = True) -> None:
         self.form = form
         builder = ConeBuilder()
         builder.minimize(builder.variable(form.size) * form.linear)
@@ -107,7 +108,11 @@ class Conic:
             if term.function.has_graph:
                 term.function.graph(builder, argument)
         self._described = self._collected(builder)
-        self.programme = self._scaled(self._substituted(self._described))
+        raw = self._substituted(self._described)
+        self._rows, self._columns, self._shear = np.ones(raw.b.size), np.ones(raw.q.size), np.zeros(raw.b.size)
+        #: The form's objective over the programme's.
+        self.value_scale = 1.0
+        self.programme = self._scaled(raw) if scaled else raw
 
     def _collected(self, builder: ConeBuilder) -> Programme:
         size, groups = builder.unknowns, list(_grouped([each for each in builder.memberships if each.forms.size]))
@@ -179,7 +184,7 @@ class Conic:
         cost, curvature = cost * columns, curvature * columns**2
         binding = (raw.b < 0) | (np.arange(raw.b.size) < raw.equations) | (tied & filled)
         unit = size_of_solution(raw.b * rows * (filled | tied), binding, cost, curvature)
-        self._value = unit * max(typical(cost, 0.0), typical(curvature * unit, 0.0)) or 1.0
+        self.value_scale = unit * max(typical(cost, 0.0), typical(curvature * unit, 0.0)) or 1.0
         rows = np.where(filled | tied | (raw.b == 0), rows / unit, 1 / np.abs(raw.b))
         rows, columns = np.where(tied, rows, power_of_two(rows)), power_of_two(columns * unit)
         A, b = rescale(raw.A, rows, columns), raw.b * rows
@@ -188,19 +193,37 @@ class Conic:
             A, b = A + sp.diags_array(shear[:-1], offsets=1, format="csr") @ A, b + shear * np.roll(b, -1)
         self._rows, self._columns, self._shear = rows, columns, shear
         return Programme(
-            rescale(raw.P, columns / self._value, columns),
-            raw.q * columns / self._value,
+            rescale(raw.P, columns / self.value_scale, columns),
+            raw.q * columns / self.value_scale,
             A,
             b,
             raw.equations,
             raw.cones,
-            raw.constant / self._value,
-            tuple((part, replace(curve, units=columns[part], weight=1 / self._value)) for part, curve in raw.curves),
+            raw.constant / self.value_scale,
+            tuple(
+                (part, replace(curve, units=columns[part], weight=1 / self.value_scale)) for part, curve in raw.curves
+            ),
         )
 
     def point(self, x: Array, z: Array) -> Point:
         x, described = x * self._columns, self._described
-        z = (z + np.roll(self._shear * z, 1)) * self._rows * self._value
-        slopes = described.P @ (self._map @ x + self._shift) + described.q + described.At @ z[self._lifted.size :]
+        return self._with_duals(x, z, described.P @ (self._map @ x + self._shift) + described.q)
+
+    def ray(self, x: Array, z: Array) -> Point:
+        """A direction and Farkas multipliers, in which the objective has no part."""
+        return self._with_duals(x * self._columns, z, 0.0)
+
+    def _with_duals(self, x: Array, z: Array, gradient: Array | float) -> Point:
+        z = (z + np.roll(self._shear * z, 1)) * self._rows * self.value_scale
+        slopes = gradient + self._described.At @ z[self._lifted.size :]
         slopes[self._lifted] = z[: self._lifted.size]
         return Point(x[: self.form.size], tuple(slopes[part] for part in self._arguments))
+
+
+def as_saddle(programme: Programme) -> Saddle:
+    """A programme that has only equations and inequalities."""
+    count, size = programme.A.shape
+    low, high = np.where(np.arange(count) < programme.equations, -np.inf, 0.0), np.full(count, np.inf)
+    matrix, hessian = Rows(np.zeros((0, size)), programme.A), programme.P if programme.P.nnz else None
+    zeros = np.zeros(count), programme.q, np.zeros(size)
+    return Saddle(matrix, -programme.b, low, high, *zeros, hessian, programme.constant)

@@ -1,6 +1,7 @@
 """What the factorisations will cost, judged without writing out any matrix."""
 
 import math
+import time
 from functools import cached_property, singledispatch
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom, NegLogDet, NuclearNorm, QuadForm
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
-from compose.backends.base import Estimate
+from compose.backends.base import Budget, Estimate
 from compose.backends.interior_point.piecewise import has_pieces
 from compose.canonical.form import Form, Term
 from compose.functions import Function, PSDCone
@@ -22,6 +23,25 @@ DENSE, SPARSE = 0.2, 2.5
 #: Up to this many rows or columns the fill is guessed; beyond it a look at the pattern is cheap beside the solve.
 GUESSED = 1500
 STEPS = 18
+SECONDS_PER_UNIT = 2.5e-10
+#: A step that is forecast to be shorter than this is begun whatever time is left.
+BRIEF_SECONDS = 0.2
+
+
+def unwritten_map(form: Form) -> str | None:
+    """The refusal of a method that factorises, if some map has no entries to give."""
+    for term in form.terms:
+        if term.operator.entries == math.inf:
+            return f"It needs the entries of every map, and {term.operator.describe()} is known only by its action."
+    return None
+
+
+def out_of_time(name: str, estimate: Estimate, budget: Budget) -> str | None:
+    """A factorisation cannot be interrupted, so none is begun that would overrun the deadline. This says so."""
+    seconds = estimate.per_iteration * SECONDS_PER_UNIT
+    if seconds <= max(BRIEF_SECONDS, budget.deadline - time.perf_counter()):
+        return None
+    return f"{name} began no further factorisation: one takes about {seconds:.2g} s, which time_limit does not leave"
 
 
 class Coupling(NamedTuple):

@@ -8,16 +8,15 @@ from typing import ClassVar
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import Estimate, Iterate, Method
-from compose.backends.interior_point.conic import Conic, Programme
+from compose.backends.base import Budget, Estimate, Iterate, Method
+from compose.backends.interior_point.conic import Conic, as_saddle
 from compose.backends.interior_point.embedding import embed
-from compose.backends.interior_point.forecast import Forecast
+from compose.backends.interior_point.forecast import Forecast, out_of_time, unwritten_map
 from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.path import Position, follow
-from compose.backends.interior_point.piecewise import Piecewise, Saddle
+from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
 from compose.backends.interior_point.rays import Rays
-from compose.backends.interior_point.rows import Rows
 from compose.canonical.form import Point
 from compose.operators.solves.base import fits
 
@@ -100,8 +99,8 @@ class InteriorPoint(Method):
             function = term.function
             if not (function.has_graph or function.has_hessian):
                 return f"{function.name} has neither a description by cones nor a second derivative."
-            if term.operator.entries == math.inf:
-                return f"It needs the entries of every map, and {term.operator.describe()} is known only by its action."
+        if reason := unwritten_map(self.form):
+            return reason
         if not fits(needed := self._forecast.memory):
             return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
         return None
@@ -113,6 +112,14 @@ class InteriorPoint(Method):
         if self._forecast.is_piecewise:
             return [f"eliminated the slacks, so that each Newton step is {self._piecewise[1].description}"]
         return ["embedded the model's cones in a homogeneous one, whose Newton system is factored whole"]
+
+    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
+        states, estimate, state = self.iterate(start), self.estimate(), Iterate(lambda: start)
+        while not (note := out_of_time(self.name, estimate, budget)):
+            if (following := next(states, None)) is None:
+                return
+            yield (state := following)
+        yield Iterate(state.point, test_now=False, note=note, count=0)
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """A point near the boundary is a bad start for following the central path, so `start` is not used."""
@@ -132,11 +139,12 @@ class InteriorPoint(Method):
         programme, before = conic.programme, None
         rays = Rays(programme)
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
-        system = NewtonSystem(_as_saddle(programme), fills=False) if is_plain else None
+        system = NewtonSystem(as_saddle(programme), fills=False) if is_plain else None
         for state in embed(programme):
             x, z = state.x / state.tau, state.z / state.tau
-            if verdict := rays.verdict(state):
-                yield Iterate(self.form.origin, test_now=False, verdict=verdict)
+            if found := rays.found(state):
+                verdict, direction, multipliers = found
+                yield Iterate(partial(conic.ray, direction, multipliers), test_now=False, verdict=verdict)
                 return
             if system is None:
                 yield run.offer(partial(conic.point, x, z), x, z, state.error)
@@ -144,12 +152,3 @@ class InteriorPoint(Method):
             at = Position(system.saddle, x, z, z[programme.equations :], state.s[programme.equations :] / state.tau)
             yield from run.polished(system, conic.point, before, at)
             before = at
-
-
-def _as_saddle(programme: Programme) -> Saddle:
-    """A programme with only equations and inequalities, in the form that can be polished."""
-    count, size = programme.A.shape
-    low, high = np.where(np.arange(count) < programme.equations, -np.inf, 0.0), np.full(count, np.inf)
-    matrix, hessian = Rows(np.zeros((0, size)), programme.A), programme.P if programme.P.nnz else None
-    zeros = np.zeros(count), programme.q, np.zeros(size)
-    return Saddle(matrix, -programme.b, low, high, *zeros, hessian, programme.constant)

@@ -153,6 +153,7 @@ class Power(Nonsymmetric):
 
     def __init__(self, count: int, exponent: float) -> None:
         super().__init__(count)
+        self.exponent = exponent
         self._shares = np.array([exponent, 1 - exponent])
         self._logs, self._powers = np.append(self._shares[::-1], 0.0), np.append(2 * self._shares, 0.0)
 

@@ -107,9 +107,9 @@ def _is_steady(piece: Piece) -> bool:
 
 
 class Piecewise:
-    """A form as a `Saddle` whose data are of order 1."""
+    """A form as a `Saddle` whose data, if `scaled`, are of order 1."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, scaled: bool = True) -> None:
         self.form = form
         self._cost, self._diagonal, self._constant = form.linear.copy(), np.zeros(form.size), 0.0
         self._hessians: list[Matrix] = []
@@ -119,7 +119,11 @@ class Piecewise:
         self._blocks = sorted(blocks, key=lambda block: block.rank)
         edges = np.cumsum([0] + [block.offset.size for block in self._blocks])
         self._slices = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
-        self.saddle = self._scaled(self._stacked())
+        raw = self._stacked()
+        self._rows, self._columns = np.ones(raw.offset.size), np.ones(form.size)
+        #: The form's objective over the saddle's.
+        self.value_scale = 1.0
+        self.saddle = self._scaled(raw) if scaled else raw
 
     def _translate(self, index: int, term: Term) -> list[_Block]:
         function = term.function
@@ -183,7 +187,7 @@ class Piecewise:
             low[rows], high[rows] = block.piece.low, block.piece.high
         hessian = total(self._hessians) if self._hessians else None
         hessian = hessian if hessian is None or is_array(hessian) else to_csr(hessian)
-        return Saddle(matrix, offset, low, high, softness, self._cost, self._diagonal, hessian)
+        return Saddle(matrix, offset, low, high, softness, self._cost, self._diagonal, hessian, self._constant)
 
     def _scaled(self, raw: Saddle) -> Saddle:
         curvature = raw.diagonal if raw.hessian is None else raw.diagonal + raw.hessian.diagonal()
@@ -207,30 +211,36 @@ class Piecewise:
         binding = np.where(offset > 0, raw.high, raw.low) != 0
         unit = size_of_solution(offset * rows * (raw.matrix.lengths > 0), binding, cost, curvature)
         forces = [cost, curvature * unit, slopes / rows, unit / (softness * rows**2)]
-        self._value = float(power_of_two(unit * max(typical(force, 0.0) for force in forces) or 1.0))
+        self.value_scale = float(power_of_two(unit * max(typical(force, 0.0) for force in forces) or 1.0))
         # Turn rows over so that an interval with one end has it below.
         self._rows = rows = power_of_two(rows / unit) * np.where((raw.low == -np.inf) & (raw.high < np.inf), -1, 1)
         self._columns = columns = power_of_two(columns * unit)
-        ends = raw.low / (rows * self._value), raw.high / (rows * self._value)
+        ends = raw.low / (rows * self.value_scale), raw.high / (rows * self.value_scale)
         return Saddle(
             raw.matrix.scaled(rows, columns),
             raw.offset * rows,
             np.minimum(*ends),
             np.maximum(*ends),
-            raw.softness * rows**2 * self._value,
-            raw.cost * columns / self._value,
-            raw.diagonal * columns**2 / self._value,
-            None if raw.hessian is None else rescale(raw.hessian, columns / self._value, columns),
-            self._constant / self._value,
-            tuple((part, replace(curve, units=1 / rows[part], weight=1 / self._value)) for part, curve in curves),
+            raw.softness * rows**2 * self.value_scale,
+            raw.cost * columns / self.value_scale,
+            raw.diagonal * columns**2 / self.value_scale,
+            None if raw.hessian is None else rescale(raw.hessian, columns / self.value_scale, columns),
+            self._constant / self.value_scale,
+            tuple((part, replace(curve, units=1 / rows[part], weight=1 / self.value_scale)) for part, curve in curves),
         )
 
     def point(self, x: Array, y: Array) -> Point:
-        x, y = x * self._columns, y * self._rows * self._value
-        duals = [np.zeros(term.function.size) for term in self.form.terms]
+        ray = self.ray(x, y)
+        duals = list(ray.duals)
         for index, hessian in self._folded.items():
-            u = self.form.terms[index].argument(x)
+            u = self.form.terms[index].argument(ray.x)
             duals[index] = hessian * u if hessian.ndim == 1 else hessian @ u
+        return Point(ray.x, tuple(duals))
+
+    def ray(self, x: Array, y: Array) -> Point:
+        """A direction and Farkas multipliers, in which the squares that went into P have no part."""
+        x, y = x * self._columns, y * self._rows * self.value_scale
+        duals = [np.zeros(term.function.size) for term in self.form.terms]
         for block, rows in zip(self._blocks, self._slices, strict=True):
             inner, chosen = block.piece.inner, block.piece.chosen
             share = np.zeros(duals[block.term].size if inner is None else inner.shape[0])

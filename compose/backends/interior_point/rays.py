@@ -76,16 +76,17 @@ class Rays:
         """A above P."""
         return sp.vstack([self.programme.A, self.programme.P], format="csr")
 
-    def verdict(self, at: State) -> Literal["infeasible", "unbounded"] | None:
+    def found(self, at: State) -> tuple[Literal["infeasible", "unbounded"], Array, Array] | None:
+        """A verdict, with the direction and the multipliers of which one proves it."""
         programme = self.programme
         if at.tau > 1e-3 * at.kappa:
             return None
         for z in _cleaned(at.z):
-            if _gains(programme.b, z) and self.proves_infeasible(_into_null_space(programme.At, z)):
-                return "infeasible"
+            if _gains(programme.b, z) and self.proves_infeasible(z := _into_null_space(programme.At, z)):
+                return "infeasible", np.zeros(at.x.size), z
         for x in _cleaned(at.x):
-            if _gains(programme.q, x) and self.proves_unbounded(self._straightened(x)):
-                return "unbounded"
+            if _gains(programme.q, x) and self.proves_unbounded(x := self._straightened(x)):
+                return "unbounded", x, np.zeros(at.z.size)
         return None
 
     def _straightened(self, x: Array) -> Array:

@@ -1,0 +1,169 @@
+"""What the engines share: the attempts, the budget, Ctrl-C, and the way back to a point."""
+
+import math
+import signal
+import threading
+import time
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
+
+import numpy as np
+
+from compose.arrays import Array, Matrix
+from compose.backends.base import Budget, Estimate, Iterate, Method
+from compose.backends.interior_point.forecast import Forecast, out_of_time, unwritten_map
+from compose.canonical.form import Point
+from compose.operators.solves.base import fits
+
+Verdict = Literal["infeasible", "unbounded"]
+
+#: No engine is asked for less than this relative error, which is about what rounding leaves of a Newton step.
+TIGHTEST = 1e-13
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """One run of an engine: whether we scale the data first, and its tolerance as a share of `tol`."""
+
+    scaled: bool
+    share: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a run aims at: relative residuals of `accuracy`, and a gap of `accuracy` times the objective's size."""
+
+    accuracy: float
+    #: In the programme's units. Known from the second attempt on.
+    objective_size: float | None = None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """What a run left, in the programme's terms. With a verdict, x or y is the ray."""
+
+    x: Array
+    y: Array
+    iterations: int
+    verdict: Verdict | None = None
+
+
+class Translation(Protocol):
+    """A form as an engine's data."""
+
+    #: What the programme's objective must be multiplied by to give the form's.
+    value_scale: float
+
+    def point(self, x: Array, y: Array) -> Point: ...
+
+    def ray(self, x: Array, y: Array) -> Point: ...
+
+
+Data = TypeVar("Data", bound=Translation)
+
+
+@dataclass
+class Kept(Generic[Data]):
+    """What a run leaves for the next, also in a later solve. If only numbers differ, the solver is updated in place."""
+
+    solver: Any = None
+    data: Data | None = None
+    #: The attempt that was made last, and so probably passed.
+    attempt: int = 0
+
+
+class Interrupt:
+    """Ctrl-C, held back. An exception raised inside an engine's callback would be lost, and the iterate with it."""
+
+    is_pending = False
+
+    @contextmanager
+    def deferred(self) -> Iterator[None]:
+        is_ours = threading.current_thread() is threading.main_thread()
+        if not (is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "is_pending", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+class Engine(Method, Generic[Data]):
+    """A compiled solver as a method. Each iterate is a whole run; if another is drawn, the last one was refused."""
+
+    conditioning = ("levels",)
+    attempts: ClassVar[tuple[Attempt, ...]]
+
+    @cached_property
+    def kept(self) -> Kept[Data]:
+        return self.options.kept.setdefault(self.name, Kept())
+
+    @cached_property
+    def forecast(self) -> Forecast:
+        return Forecast(self.form)
+
+    @abstractmethod
+    def translate(self, scaled: bool) -> Data: ...
+
+    @abstractmethod
+    def run(self, data: Data, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer: ...
+
+    def refusal(self) -> str | None:
+        for term in self.form.terms:
+            if not term.function.has_graph:
+                return f"{term.function.name} has no description by cones."
+        if reason := unwritten_map(self.form):
+            return reason
+        if not fits(needed := self.estimate().memory):
+            return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
+        return None
+
+    def estimate(self) -> Estimate:
+        return self.forecast.estimate()
+
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        return self.iterate_within(start, Budget())
+
+    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
+        interrupt, size = Interrupt(), None
+        for index in np.roll(np.arange(len(self.attempts)), -self.kept.attempt):
+            if note := out_of_time(self.name, self.estimate(), budget):
+                yield Iterate(lambda: start, test_now=False, note=note, count=0)
+                return
+            attempt = self.attempts[index]
+            data = self.translate(attempt.scaled)
+            goal = Goal(max(attempt.share * self.options.tol, TIGHTEST), size and size / data.value_scale)
+            with interrupt.deferred():
+                answer = self.run(data, goal, budget, interrupt)
+            self.kept.attempt = int(index)
+            is_finite = bool(np.isfinite(answer.x).all() and np.isfinite(answer.y).all())
+            read = partial(data.ray if answer.verdict else data.point, answer.x, answer.y)
+            if is_finite:
+                names = {"x": answer.x, "y": answer.y}
+                count = max(answer.iterations, 1)
+                yield Iterate(
+                    read, names, test_now=True, effort=count, verdict=answer.verdict, count=count, conclusive=True
+                )
+            if interrupt.is_pending:
+                raise KeyboardInterrupt
+            if is_finite and not answer.verdict:
+                value = self.form.objective(read().x)
+                size = min(abs(value), abs(value - self.form.constant)) if math.isfinite(value) else None
+            if budget.iterations is not None:
+                budget = replace(budget, iterations=budget.iterations - answer.iterations)
+
+
+def seconds_left(budget: Budget) -> float:
+    return max(budget.deadline - time.perf_counter(), 0.0)
+
+
+def same_pattern(first: Matrix, second: Matrix) -> bool:
+    """For compressed matrices with sorted indices."""
+    is_alike = first.shape == second.shape and np.array_equal(first.indptr, second.indptr)
+    return is_alike and np.array_equal(first.indices, second.indices)

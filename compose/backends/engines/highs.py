@@ -1,0 +1,86 @@
+"""HiGHS: presolve and the dual simplex method, or an active set method for a quadratic objective."""
+
+from typing import Any
+
+import numpy as np
+
+from compose.backends.base import Budget
+from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, same_pattern, seconds_left
+from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
+from compose.backends.interior_point.forecast import SECONDS_PER_UNIT
+
+#: HiGHS accepts no smaller feasibility tolerance, and keeps no smaller entry of a matrix.
+LEAST_TOLERANCE, LEAST_ENTRY = 1e-10, 1e-12
+#: A callback at each pivot costs a small problem a tenth of its time, so Ctrl-C waits for a run this short.
+SHORT_SECONDS = 0.2
+_UNLIMITED = 2**31 - 1
+
+
+class HiGHS(QuadraticEngine):
+    name = "highs"
+    title = "The engine HiGHS, a dual simplex method"
+    citation = "Huangfu and Hall (2018)"
+    attempts = (Attempt(False, 1e-2), Attempt(True, 1e-5))
+
+    def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
+        solver = self._load(data, budget.verbose)
+        tolerance = min(max(10 * goal.accuracy, LEAST_TOLERANCE), 1e-7)
+        pivots = _UNLIMITED if budget.iterations is None else min(budget.iterations, _UNLIMITED)
+        settings = {
+            "primal_feasibility_tolerance": tolerance,
+            "dual_feasibility_tolerance": tolerance,
+            "simplex_iteration_limit": pivots,
+            "qp_iteration_limit": pivots,
+            # Its clock adds up over the runs of one solver.
+            "time_limit": solver.getRunTime() + seconds_left(budget),
+        }
+        for name, value in settings.items():
+            solver.setOptionValue(name, value)
+        if self.estimate().total * SECONDS_PER_UNIT > SHORT_SECONDS:
+            solver.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(interrupt.is_pending))
+        try:
+            solver.run()
+            return _answer(solver, data)
+        finally:
+            solver.cbSimplexInterrupt.clear()
+
+    def _load(self, data: QuadraticProgramme, verbose: bool) -> Any:
+        import highspy
+
+        solver, old = self.kept.solver or highspy.Highs(), self.kept.data
+        is_alike = old is not None and same_pattern(old.A, data.A)
+        basis = solver.getBasis() if is_alike else None
+        settings = {"output_flag": verbose, "small_matrix_value": LEAST_ENTRY, "large_matrix_value": np.inf}
+        for name, value in settings.items():
+            solver.setOptionValue(name, value)
+        A, lower = data.A, data.P.tocsr()  # The rows of the upper triangle are the columns of the lower one.
+        sizes = A.shape[1], A.shape[0], A.nnz, lower.nnz
+        layout = highspy.MatrixFormat.kRowwise, highspy.HessianFormat.kTriangular, highspy.ObjSense.kMinimize
+        vectors = data.cost, data.low, data.high, data.row_low, data.row_high
+        matrices = A.indptr, A.indices, A.data, lower.indptr, lower.indices, lower.data
+        solver.passModel(
+            *sizes, *(each.value for each in layout), data.constant, *vectors, *matrices, np.zeros(A.shape[1], np.int32)
+        )
+        if basis is not None and basis.valid:
+            solver.setBasis(basis)
+        self.kept.solver, self.kept.data = solver, data
+        return solver
+
+
+def _answer(solver: Any, data: QuadraticProgramme) -> Answer:
+    """HiGHS's multipliers are positive at a lower end, and ours at an upper one."""
+    status, info = solver.getModelStatus().name, solver.getInfo()
+    count, size = data.A.shape
+    pivots = max(info.simplex_iteration_count, 0) + max(info.qp_iteration_count, 0)
+    if status in ("kInfeasible", "kUnboundedOrInfeasible"):
+        _, exists, ray = solver.getDualRay()
+        if exists:
+            return Answer(np.zeros(size), np.append(-ray, data.A.T @ ray), pivots, "infeasible")
+    if status in ("kUnbounded", "kUnboundedOrInfeasible"):
+        _, exists, ray = solver.getPrimalRay()
+        if exists:
+            return Answer(ray, np.zeros(count + size), pivots, "unbounded")
+    solution = solver.getSolution()
+    x = np.array(solution.col_value) if solution.value_valid else np.zeros(size)
+    y = -np.array(solution.row_dual + solution.col_dual) if solution.dual_valid else np.zeros(count + size)
+    return Answer(x, y, pivots)

@@ -1,0 +1,60 @@
+"""PIQP, a proximal interior point method for sparse quadratic programmes."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from compose.backends.base import Budget
+from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, Verdict, same_pattern, seconds_left
+from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
+from compose.backends.interior_point.forecast import SECONDS_PER_UNIT
+
+#: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
+MOST_STEPS = 100
+_VERDICTS: dict[str, Verdict] = {"PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "unbounded"}
+
+
+class PIQP(QuadraticEngine):
+    """It has neither a clock nor a callback: a deadline becomes a limit on its steps, and Ctrl-C waits for the run."""
+
+    name = "piqp"
+    title = "The engine PIQP, a proximal interior point method"
+    citation = "Schwan, Jiang, Kuhn and Jones (2023)"
+    attempts = (Attempt(True, 1e-2), Attempt(False, 1e-4))
+
+    def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
+        solver = self._load(data, budget.verbose)
+        settings, size = solver.settings, goal.objective_size
+        settings.eps_abs, settings.eps_rel = goal.accuracy, goal.accuracy / 10
+        settings.eps_duality_gap_abs = goal.accuracy * min(size or 1.0, 1.0)
+        settings.eps_duality_gap_rel = goal.accuracy
+        affordable = seconds_left(budget) / (self.estimate().per_iteration * SECONDS_PER_UNIT)
+        allowed = math.inf if budget.iterations is None else budget.iterations
+        settings.max_iter = max(1, int(min(MOST_STEPS, affordable, allowed)))
+        status, result = solver.solve(), solver.result
+        y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
+        return Answer(result.x.copy(), y, result.info.iter, _VERDICTS.get(status.name))
+
+    def _load(self, data: QuadraticProgramme, verbose: bool) -> Any:
+        import piqp
+
+        split = data.equations
+        vectors = {"c": data.cost, "x_l": data.low, "x_u": data.high}
+        vectors |= {"b": data.row_low[:split], "h_l": data.row_low[split:], "h_u": data.row_high[split:]}
+        solver, old = self.kept.solver, self.kept.data
+        is_alike = old is not None and old.equations == split
+        if old is not None and is_alike and same_pattern(old.A, data.A) and same_pattern(old.P, data.P):
+            is_same = np.array_equal(old.A.data, data.A.data) and np.array_equal(old.P.data, data.P.data)
+            solver.settings.verbose = verbose
+            solver.update(**vectors, **({} if is_same else _matrices(data)))
+        else:
+            solver = piqp.SparseSolver()
+            solver.settings.verbose = verbose
+            solver.setup(**vectors, **_matrices(data))
+        self.kept.solver, self.kept.data = solver, data
+        return solver
+
+
+def _matrices(data: QuadraticProgramme) -> dict[str, Any]:
+    return {"P": data.P, "A": data.A[: data.equations].tocsc(), "G": data.A[data.equations :].tocsc()}
