@@ -79,6 +79,14 @@ class Iterate:
     conclusive: bool = False
 
 
+@dataclass(frozen=True)
+class Alias:
+    """Says that a method runs as the one with this name, and why the two are the same."""
+
+    name: str
+    reason: str
+
+
 class Method(ABC):
     """A method, set up for one form. Constructing it is cheap: constants are computed when first read."""
 
@@ -117,6 +125,11 @@ class Method(ABC):
 
         A form with no composed term is left to the methods that need no splitting, unless `even_unsplit`.
         """
+        return None
+
+    @property
+    def alias(self) -> Alias | None:
+        """The method that this one is, in disguise, on this form and with these options."""
         return None
 
     def constants(self) -> dict[str, float]:

@@ -38,9 +38,9 @@ class EGADM(GradientADM):
             return None
         return "a prox block and a smooth block tied by a linear equation, with no strong convexity"
 
-    def published(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]:
+    def alternate(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]:
         A, B, b = self.blocks.other_operator, self.blocks.main_operator, self.blocks.target
-        gamma, tau = (step.value for step in self.steps().values())
+        gamma, tau = (step.value for step in self.published_steps().values())
         Ax, means = A.apply(x), {"x_mean": x, "y_mean": y, "lam_mean": lam}
         for k in count(1):
             By = B.apply(y)

@@ -103,7 +103,7 @@ class ProximalAMA(AlternatingMethod):
             c, sigma = c - fall, sigma / (1 - sigma * fall * self.split.squared_norm_B or 1.0)
             metric -= (1 - decay) * (metric - steps.get("metric_limit", metric))
 
-    def published(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
+    def alternate(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
         split = self.split
         A, B, b = split.A, split.B, split.b
         Bz = B.apply(z)

@@ -11,7 +11,7 @@ from compose.operators.foreign import external
 from compose.operators.products import ratio
 from compose.operators.select import Select, diagonal, identity, symmetric_embedding, zero
 from compose.operators.solves.base import memory_budget
-from compose.operators.solves.dense import cholesky_solver
+from compose.operators.solves.factorisations import cholesky_solver
 from compose.operators.solves.system import NormalSystem
 from compose.operators.structure import Differences
 from compose.operators.transforms import cosine, fourier

@@ -124,6 +124,20 @@ class AlongAxis(Operator):
         bases = {axis.within(self.input_axis): basis for axis, basis in inner.bases.items()}
         return Spectrum(bases, self.input_axis.spread(spread(inner.values, self.input_axis.length)))
 
+    def kronecker_terms_after(self, inner: Operator) -> list[KroneckerTerm] | None:
+        """Maps along different axes, as in C @ Z @ B, commute."""
+        if not isinstance(inner, AlongAxis):
+            return None
+        if not self.input_axis.is_apart_from(inner.output_axis) or self.input_axis == inner.output_axis:
+            return None
+        before, length, after = self.input_axis
+        rows, columns = inner.operator.shape
+        if after % (rows * inner.after) == 0 and inner.before % (before * length) == 0:
+            axis = Axis(before, length, after // rows * columns)
+        else:
+            axis = Axis(before // rows * columns, length, after)
+        return [KroneckerTerm(1.0, {axis: self.operator, inner.input_axis: inner.operator})]
+
     def kronecker_terms(self) -> list[KroneckerTerm] | None:
         return [KroneckerTerm(1.0, {self.input_axis: self.operator})]
 
@@ -145,24 +159,6 @@ def _select_along(select: Select, before: int, after: int) -> Select:
     size = before * columns * after
     index = range(size) if select.is_diagonal else _positions(select.index, Axis(before, columns, after))
     return Select(index, weights, size)
-
-
-def kronecker_product(factors: tuple[Operator, ...]) -> list[KroneckerTerm] | None:
-    """The Gram matrix of a product of two maps along different axes."""
-    if len(factors) != 2:
-        return None
-    outer, inner = factors
-    if not (isinstance(outer, AlongAxis) and isinstance(inner, AlongAxis)):
-        return None
-    if not outer.input_axis.is_apart_from(inner.output_axis) or outer.input_axis == inner.output_axis:
-        return None
-    before, length, after = outer.input_axis
-    rows, columns = inner.operator.shape
-    if after % (rows * inner.after) == 0 and inner.before % (before * length) == 0:
-        axis = Axis(before, length, after // rows * columns)
-    else:
-        axis = Axis(before // rows * columns, length, after)
-    return [KroneckerTerm(1.0, {axis: outer.operator, inner.input_axis: inner.operator})]
 
 
 def along_axis(operator: Operator, before: int, after: int) -> Operator:

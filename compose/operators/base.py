@@ -248,6 +248,10 @@ class Operator:
         spectrum = self.spectrum()
         return None if spectrum is None or spectrum.bases else [KroneckerTerm(float(spectrum.values), {})]
 
+    def kronecker_terms_after(self, inner: Operator) -> list[KroneckerTerm] | None:
+        """The same for the product self @ inner."""
+        return None
+
     def ratio_to(self, other: Any) -> float | None:
         """The c with self = c * other, for an operator of the same class and shape, if that is plain to see."""
         return 1.0 if self is other else None

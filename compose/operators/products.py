@@ -282,10 +282,8 @@ class Chain(Operator):
         return self.factors[-1].spectrum(row_weights)
 
     def kronecker_terms(self) -> list[KroneckerTerm] | None:
-        """Maps along different axes, as in C @ Z @ B, commute."""
-        from compose.operators.axes import kronecker_product
-
-        return kronecker_product(self.factors) or super().kronecker_terms()
+        pair = self.factors[0].kronecker_terms_after(self.factors[1]) if len(self.factors) == 2 else None
+        return pair or super().kronecker_terms()
 
     def ratio_to(self, other: Any) -> float | None:
         if len(self.factors) != len(other.factors):

@@ -46,7 +46,7 @@ def _subgradient(method: Any, steps: Mapping[str, float], solution: Point, minim
     if not all(term.function.full_domain or term.function.indicator for term in method.form.terms):
         return None
     # The run starts at the origin's projection, which is no further from a solution than the origin is.
-    best, lengths, energy, previous = math.inf, 0.0, 0.0, method._project(np.zeros(method.form.size))
+    best, lengths, energy, previous = math.inf, 0.0, 0.0, method.objective.project(np.zeros(method.form.size))
 
     def measure(k: int, names: Names) -> tuple[float, float]:
         nonlocal best, lengths, energy, previous

@@ -97,7 +97,7 @@ def test_whitening_undoes_a_bad_mix_of_the_rows(method):
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("model", [lasso, two_block])
 def test_diagonal_metrics_stand_in_for_factorisations(method, model, monkeypatch):
-    monkeypatch.setattr(preconditioned_adm, "TRIFLE", 0)
+    monkeypatch.setattr(preconditioned_adm, "NEGLIGIBLE_WORK", 0)
     monkeypatch.setattr(preconditioned_adm, "WORTH_ITERATIONS", 0)
     problem, (objective, constraints) = co.Problem(*model(co, 1.0)), model(cp, 1.0)
     assert "equilibrated the constraint's rows" in problem.plan(method).rewrites

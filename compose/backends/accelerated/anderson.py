@@ -11,7 +11,8 @@ from compose.operators import CALL_COST
 SECANT_RIDGE = 1e-10
 #: The ridge relative to the squared residual. It bounds the coefficients where the map is a pure translation.
 RESIDUAL_RIDGE = 1e-8
-LONGEST_MEMORY = 15
+#: More secants than the most are nearly dependent, and fewer than the least seldom help.
+LEAST_MEMORY, MOST_MEMORY = 4, 15
 #: The most numbers that the history may hold.
 HISTORY_ENTRIES = 2e7
 
@@ -19,8 +20,8 @@ HISTORY_ENTRIES = 2e7
 def affordable_memory(size: int, iteration_cost: float) -> int:
     """As many secants of vectors of this size as cost little beside an iteration; none if that is too few to help."""
     affordable = (0.5 * iteration_cost + 20 * CALL_COST - 16 * size) / (6 * size or 1)
-    memory = int(min(LONGEST_MEMORY, affordable, HISTORY_ENTRIES / (2 * size or 1), size))
-    return memory if memory >= min(4, size) else 0
+    memory = int(min(MOST_MEMORY, affordable, HISTORY_ENTRIES / (2 * size or 1), size))
+    return memory if memory >= min(LEAST_MEMORY, size) else 0
 
 
 class Anderson:
@@ -56,18 +57,21 @@ class Anderson:
         residual = mapped - x
         square = dot(residual, residual)
         self.rejected = False
+        if self._good is not None and self._extrapolated and not square <= self._good[2] * (1 + 1e-9):
+            # Gather more secants before each new try, so that a map which defeats them wastes few evaluations.
+            self._secants, self._wanted = 0, min(self._wanted + 1, self.memory)
+            self._extrapolated, self.rejected = False, True
+            return self._good[0]
+        self.observe(mapped, residual, square)
+        point = self.extrapolate()
+        self._extrapolated = point is not None
+        return mapped if point is None else point
+
+    def observe(self, image: Array, residual: Array, square: float) -> None:
+        """Add an evaluation of T to the history: for a caller that has a safeguard of its own."""
         if self._good is not None:
-            good_image, good_residual, good_square = self._good
-            if self._extrapolated and not square <= good_square * (1 + 1e-9):
-                # Gather more secants before each new try, so that a map which defeats them wastes few evaluations.
-                self._secants, self._wanted = 0, min(self._wanted + 1, self.memory)
-                self._extrapolated, self.rejected = False, True
-                return good_image
-            self._record(mapped, good_image, residual, good_residual)
-        self._good = (mapped, residual, square)
-        coefficients = self._coefficients(square)
-        self._extrapolated = coefficients is not None
-        return mapped if coefficients is None else mapped - coefficients @ self._image_changes[: coefficients.size]
+            self._record(image, self._good[0], residual, self._good[1])
+        self._good = (image, residual, square)
 
     def _record(self, image: Array, old_image: Array, residual: Array, old_residual: Array) -> None:
         """Put a secant in place of the oldest. One product updates both the Gram matrix and the right-hand side."""
@@ -83,15 +87,16 @@ class Anderson:
         self._overlaps[:held] += products
         self._overlaps[slot] = dot(change, residual)
 
-    def _coefficients(self, square: float) -> Array | None:
-        """The mix of secants that best cancels the residual, if there are enough and it can be trusted."""
+    def extrapolate(self) -> Array | None:
+        """The mix of images that best cancels the residual, if there are enough and it can be trusted."""
         held = min(self._secants, self.memory)
-        if held < self._wanted or not 0 < square < math.inf:
+        if self._good is None or held < self._wanted or not 0 < self._good[2] < math.inf:
             return None
+        image, _, square = self._good
         system = self._gram[:held, :held] / square
         system.flat[:: held + 1] += SECANT_RIDGE * system.diagonal() + RESIDUAL_RIDGE
         try:
             coefficients = np.linalg.solve(system, self._overlaps[:held] / square)
         except np.linalg.LinAlgError:
             return None
-        return coefficients if np.isfinite(coefficients).all() else None
+        return image - coefficients @ self._image_changes[:held] if np.isfinite(coefficients).all() else None

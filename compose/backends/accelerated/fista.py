@@ -1,118 +1,64 @@
-"""Forward-backward steps with momentum, restarts and a step that adapts: the engine of the accelerated methods."""
+"""The accelerated proximal gradient loop of Beck and Teboulle, with the restart of O'Donoghue and Candès."""
 
 import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 
-import numpy as np
+from compose.arrays import Array, Weights, dot
 
-from compose.arrays import Array, dot, length
-from compose.backends.accelerated.mixed_precision import mixed_precision
-from compose.backends.splits.parts import SmoothPart
-
-#: A step grows towards the length at which the function would use this share of the descent lemma's allowance.
-AIMED_SHARE = 0.6
-MOST_GROWTH = 2.0
-GROWTH = 1.15
-MOST_BACKTRACKS = 200
-EARLY_ITERATIONS = 30
+#: Images that are updated by increments are computed afresh once in this many iterations.
+REFRESH_PERIOD = 40
 
 
 class Momentum:
-    """Nesterov's sequence of extrapolation weights, with the restart test of O'Donoghue and Candès."""
+    """Nesterov's sequence of extrapolation weights, or with `linear` the simpler (k - 1)/(k + 2)."""
 
-    def __init__(self) -> None:
-        self._t = 1.0
+    def __init__(self, linear: bool = False) -> None:
+        self._t, self._linear = 1.0, linear
 
-    def next_weight(self, overshot: bool) -> float:
-        """`overshot`: the last step pointed against the momentum, so the plain, proven step comes next."""
-        previous = 1.0 if overshot else self._t
-        self._t = (1 + math.sqrt(1 + 4 * previous**2)) / 2
+    def next_weight(self, restart: bool) -> float:
+        """After a `restart` the plain, proven step comes next."""
+        previous = 1.0 if restart else self._t
+        self._t = previous + 0.5 if self._linear else (1 + math.sqrt(1 + 4 * previous**2)) / 2
         return (previous - 1) / self._t
 
-    def coming_weight(self, overshot: bool) -> float:
+    def coming_weight(self, restart: bool) -> float:
         """What `next_weight` would give."""
-        return copy.copy(self).next_weight(overshot)
+        return copy.copy(self).next_weight(restart)
 
 
-@dataclass(frozen=True)
-class Stride:
-    """x = backward(forward, step), where forward is a gradient step from the extrapolated point."""
+@dataclass(slots=True)
+class ProximalStep:
+    """x = prox(forward, step), where `forward` is a gradient step from the extrapolated point."""
 
     x: Array
     forward: Array
-    step: float
-    #: The fall in the objective that the descent lemma promised, relative to the objective's known parts.
-    fall: float
-
-    def test_now(self, iteration: int, tol: float) -> bool | None:
-        """False while a test is pointless. Later ones are left to the driver, which needs them to see a stall."""
-        return False if iteration < EARLY_ITERATIONS and self.fall > 10 * tol else None
+    step: Weights
+    #: Affine functions of x, such as Ax. They are extrapolated with it, which saves their products.
+    images: Sequence[Array] = ()
+    #: The move to x, in the metric of the steps. The loop restarts when it opposes the momentum; without it, never.
+    move: Array | None = None
 
 
-def local_step(smooth: SmoothPart, x: Array) -> float:
-    """The inverse of the smooth part's curvature along its gradient at x: a first step that needs no norm."""
-    base = smooth.arguments(x)
-    value, slopes = smooth.evaluate(base)
-    direction = smooth.pull_back(slopes)
-    if not direction.any():
-        direction = np.cos(np.arange(x.size))
-    moves = [term.operator.apply(direction) for term in smooth.terms]
-    if not (reach := math.hypot(*map(length, moves))):
-        return 1.0
-    probe = 1e-3 * (math.hypot(*map(length, base)) or 1.0) / reach
-    excess = smooth.excess(base, value, slopes, [u - probe * move for u, move in zip(base, moves, strict=True)])
-    if 0 < excess < math.inf:
-        return probe**2 * dot(direction, direction) / (2 * excess)
-    return 1 / smooth.lipschitz if 0 < smooth.lipschitz < math.inf else probe
-
-
-def accelerated_strides(
-    smooth: SmoothPart,
-    backward: Callable[[Array, float, Array], Array],
+def fista(
+    descend: Callable[[Array, Sequence[Array]], ProximalStep | None],
     x: Array,
-    growth: Callable[[], float] = lambda: MOST_GROWTH,
-) -> Iterator[Stride]:
-    """FISTA with restart. `backward(v, step, base)` is the prox at v, the gradient step from `base`.
-
-    The step backtracks until the descent lemma holds, and grows by at most `growth()` while there is room, so it needs
-    no Lipschitz constant. An iteration applies each operator once, and its adjoint once.
-    """
-    smooth, momentum = mixed_precision(smooth), Momentum()
-    arguments = smooth.arguments(x)
-    base, base_arguments = x, arguments
-    step = local_step(smooth, x)
-    shortest, longest, fallen = step / 100, step * 1e12, 0.0
-    while True:
-        value, slopes = smooth.evaluate(base_arguments)
-        gradient = smooth.pull_back(slopes)
-        for _ in range(MOST_BACKTRACKS):
-            forward = base - step * gradient
-            new = backward(forward, step, base)
-            new_arguments = smooth.arguments(new)
-            move = new - base
-            if smooth.is_distributed:
-                # One pass then serves both this trial and, if it is accepted, the next gradient.
-                weight = momentum.coming_weight(overshot=dot(move, new - x) < 0)
-                for term, u, old in zip(smooth.terms, new_arguments, arguments, strict=True):
-                    term.function.foresee([u, u + weight * (u - old)])
-            allowed = dot(move, move) / (2 * step)
-            excess = smooth.excess(base_arguments, value, slopes, new_arguments) if allowed else 0.0
-            if excess <= allowed * (1 + 1e-9):
-                break
-            # At a solution the test sees only rounding, which must not shrink the step until its duals are lost.
-            if step < shortest and (step * smooth.lipschitz <= 1 or length(move) <= 1e-13 * length(base)):
-                break
-            step *= min(0.7, max(0.01, allowed / excess)) if math.isfinite(excess) else 0.1
-        else:
+    images: Sequence[Array] = (),
+    momentum: Momentum | None = None,
+    refresh: Callable[[Array], Sequence[Array]] | None = None,
+) -> Iterator[ProximalStep]:
+    """`descend` takes one proximal gradient step from a point with its images. `refresh` computes a point's images."""
+    momentum, base, base_images = momentum or Momentum(), x, images
+    for k in count(1):
+        if (new := descend(base, base_images)) is None:
             return
-        fallen += allowed
-        yield Stride(new, forward, step, allowed / (abs(value) + fallen or 1.0))
-        room = math.sqrt(AIMED_SHARE * allowed / excess) if excess > 0 else math.inf if allowed else 1.0
-        step = min(max(step * min(max(room, 1.0), growth()), min(step, shortest)), longest)
-        advance = new - x
-        weight = momentum.next_weight(overshot=dot(move, advance) < 0)
-        base = new + weight * advance
-        base_arguments = [u + weight * (u - old) for u, old in zip(new_arguments, arguments, strict=True)]
-        x, arguments = new, new_arguments
+        yield new
+        advance = new.x - x
+        weight = momentum.next_weight(restart=new.move is not None and dot(new.move, advance) < 0)
+        base = new.x + weight * advance
+        base_images = [u + weight * (u - old) for u, old in zip(new.images, images, strict=True)]
+        x, images = new.x, new.images
+        if refresh and k % REFRESH_PERIOD == 0:
+            images, base_images = refresh(x), refresh(base)

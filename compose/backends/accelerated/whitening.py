@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compose.arrays import Array, Matrix
+from compose.arrays import Matrix
 from compose.operators import Dense, Operator, chain, diagonal, identity, scale, vstack
 from compose.operators.matrices import to_dense
+from compose.operators.solves.factorisations import inverse_factor
 
 #: The share of its diagonal that is added to a matrix which may be singular.
 RIDGE = 1e-9
@@ -20,24 +21,7 @@ def whitening_cost(size: int) -> float:
 
 def whitener(matrix: Matrix) -> Operator:
     """W with W·matrix·Wᵀ just below the identity, for a positive semidefinite matrix."""
-    array = np.array(to_dense(matrix))
-    if not array.size:
-        return identity(0)
-    entries = array.diagonal().copy()
-    array.flat[:: len(array) + 1] += RIDGE * entries + (entries <= 0) * (entries.max() or 1.0)
-    return Dense(_triangular_inverse(np.linalg.cholesky(array)))
-
-
-def _triangular_inverse(lower: Array) -> Array:
-    """By halves, since NumPy has no triangular routines and SciPy's would wake a second pool of threads."""
-    if len(lower) <= 32:
-        pivots = lower.diagonal()
-        return np.linalg.inv(lower / pivots[:, None]) / pivots
-    half, inverse = len(lower) // 2, np.zeros_like(lower)
-    inverse[:half, :half] = first = _triangular_inverse(lower[:half, :half])
-    inverse[half:, half:] = second = _triangular_inverse(lower[half:, half:])
-    inverse[half:, :half] = -(second @ (lower[half:, :half] @ first))
-    return inverse
+    return Dense(inverse_factor(to_dense(matrix), RIDGE)) if matrix.shape[0] else identity(0)
 
 
 def diagonal_whitener(roots: Sequence[Operator], size: int) -> Operator:

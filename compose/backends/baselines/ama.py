@@ -1,14 +1,17 @@
 """Tseng's alternating minimisation algorithm."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
-from compose.arrays import Array, dot
-from compose.backends.accelerated.fista import Momentum
+from compose.arrays import Array, length
+from compose.backends.accelerated.fista import ProximalStep, fista
 from compose.backends.base import Iterate, Step
 from compose.backends.families.alternating_minimisation import AlternatingMethod
 
+#: The z-step starts from the last z, so this many steps solve it closely enough not to slow the outer iteration.
 INNER_STEPS = 50
+#: It ends early at a move of this share of z, which is rounding error.
+ROUNDING = 1e-14
 
 
 class AMA(AlternatingMethod):
@@ -41,7 +44,7 @@ class AMA(AlternatingMethod):
             steps["inner_steps"] = self.step("inner_steps", INNER_STEPS, "fixed", "at least 1", lambda n: n >= 1)
         return steps
 
-    def published(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
+    def alternate(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
         split, steps = self.split, self.published_steps()
         c = steps["c"].value
         inner_steps = max(1, int(steps["inner_steps"].value)) if "inner_steps" in steps else 1
@@ -55,12 +58,14 @@ class AMA(AlternatingMethod):
 
     def _z_step(self, z: Array, pull: Array, c: float, step: float, inner_steps: int) -> tuple[Array, Array]:
         """FISTA on g(z) - <pull, Bz> + c‖Bz‖²/2: the last point, and the point whose prox it is."""
-        split, momentum, base = self.split, Momentum(), z
-        for _ in range(inner_steps):
+        split, moved = self.split, True
+
+        def descend(base: Array, _: Sequence[Array]) -> ProximalStep:
+            nonlocal moved
             forward = base + step * (split.B.adjoint(pull - c * split.B.apply(base)) - split.gradient_h2(base))
-            previous, z = z, split.prox_g(forward, step)
-            move = z - base
-            if dot(move, move) <= 1e-28 * dot(z, z):
-                break
-            base = z + momentum.next_weight(overshot=False) * (z - previous)
-        return z, forward
+            new = split.prox_g(forward, step)
+            moved = length(new - base) > ROUNDING * length(new)
+            return ProximalStep(new, forward, step)
+
+        last = next(new for k, new in enumerate(fista(descend, z), 1) if k == inner_steps or not moved)
+        return last.x, last.forward

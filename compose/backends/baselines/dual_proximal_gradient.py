@@ -31,7 +31,7 @@ class DualProximalGradient(AlternatingMethod):
     runs_on_dual = False
 
     def refusal(self) -> str | None:
-        if (reason := super().refusal()) or self._ascent:
+        if (reason := super().refusal()) or self._dual_fista:
             return reason
         assert self._primal is not None
         if self._primal.h2:
@@ -41,7 +41,7 @@ class DualProximalGradient(AlternatingMethod):
     def published_steps(self) -> dict[str, Step]:
         return {"step": self.multiplier_step("step", 1 + 1e-12, "0 < step ≤ μ/‖A‖²")}
 
-    def published(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
+    def alternate(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
         split, t, y = self.split, self.published_steps()["step"].value, p
         A, B, b, beta = split.A, split.B, split.b, split.squared_norm_B
         linear = split.gradient_h2(z)

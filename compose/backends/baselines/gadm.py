@@ -23,9 +23,9 @@ class GADM(GradientADM):
     )
     corrects = False
 
-    def published(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]:
+    def alternate(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]:
         A, B, b = self.blocks.other_operator, self.blocks.main_operator, self.blocks.target
-        gamma, tau = (step.value for step in self.steps().values())
+        gamma, tau = (step.value for step in self.published_steps().values())
         Ax, By = A.apply(x), B.apply(y)
         while True:
             x, subgradient = self.x_step(x, lam - gamma * (Ax + By - b), tau)

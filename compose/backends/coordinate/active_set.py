@@ -3,15 +3,19 @@
 import numpy as np
 
 from compose.arrays import Array, dot
+from compose.backends.accelerated.backtracking import HALVING, backtrack
 from compose.backends.coordinate.penalty import Penalty
 from compose.operators import CALL_COST
+from compose.operators.solves.factorisations import inverse_factor
 
-#: Added to a Hessian with unit diagonal, so that a step along its null space is long and ends at a kink or bound.
+#: The share of its diagonal added to a Hessian, so that a step along its null space ends at a kink or bound.
 LEAST_RIDGE = 1e-13
-#: The most work that one walk spends on fixing coordinates.
-WALK_COST = 1e9
-#: Up to this order a general inverse is as fast as one by halves.
-SMALL_TRIANGLE = 48
+#: The most work that one Newton step spends on fixing coordinates.
+MOST_WORK = 1e9
+#: A step shorter than this many halvings leave is lost in rounding.
+MOST_HALVINGS = 39
+#: A normal with less than this share of its squared length outside the others' span depends on them.
+DEPENDENT = 1e-28
 
 
 def face_cost(size: float) -> float:
@@ -26,9 +30,9 @@ def newton_step(hessian: Array, penalty: Penalty, x: Array, gradient: Array) -> 
         return _group_step(hessian, penalty, x, gradient, residual, slack)
     free = np.flatnonzero(slack > 0)
     lower, upper = penalty.segments(x, residual)
-    factor = _inverse_factor(hessian.take(free, axis=0).take(free, axis=1))
+    factor = inverse_factor(hessian.take(free, axis=0).take(free, axis=1), LEAST_RIDGE)
     new = x.copy()
-    new[free], work = _walk(factor, -(factor @ residual[free]), x[free], lower[free], upper[free])
+    new[free], work = _follow_step(factor, -(factor @ residual[free]), x[free], lower[free], upper[free])
     return new, work + face_cost(free.size)
 
 
@@ -49,9 +53,9 @@ def _group_step(
     norms[radii == 0] = 1.0
     radial = (labels[:, None] == groups) * (x[free] / norms)[:, None]
     across = np.diag(radii / norms) - (radii / norms)[:, None] * radial @ radial.T
-    factor = _inverse_factor(hessian.take(free, axis=0).take(free, axis=1) + across)
+    factor = inverse_factor(hessian.take(free, axis=0).take(free, axis=1) + across, LEAST_RIDGE)
     lower, upper = penalty.segments(x, residual)
-    end, work = _walk(
+    end, work = _follow_step(
         np.hstack([factor, factor @ radial]),
         -(factor @ residual[free]),
         np.append(x[free], x[free] @ radial),
@@ -61,49 +65,26 @@ def _group_step(
     work += 3 * face_cost(free.size)
     whole = x.copy()
     whole[free] = end[: free.size]
-    trial = np.where(np.isin(penalty.labels, groups[end[free.size :] == 0]), 0.0, whole)
-    for halvings in range(1, 40):
+    emptied = np.isin(penalty.labels, groups[end[free.size :] == 0])
+
+    def attempt(length: float) -> tuple[Array, float]:
+        trial = np.where(emptied, 0.0, whole) if length == 1 else x + length * (whole - x)
         move = trial - x
-        if dot(move, gradient + 0.5 * (hessian @ move)) + penalty.change(x, trial) < 0:
-            return trial, work
-        trial = x + 0.5**halvings * (whole - x)
-    return x, work
+        descends = dot(move, gradient + 0.5 * (hessian @ move)) + penalty.change(x, trial) < 0
+        return trial, 0.0 if descends else np.inf
+
+    found = backtrack(attempt, 1.0, HALVING, most=MOST_HALVINGS)
+    return x if found is None else found, work
 
 
-def _inverse_factor(hessian: Array) -> Array:
-    """W with WᵀW the inverse of the Hessian, which is overwritten. Its condition number is the square root."""
-    scales = hessian.diagonal() ** -0.5
-    hessian *= scales
-    hessian *= scales[:, None]
-    ridge = LEAST_RIDGE
-    while True:
-        hessian.flat[:: len(hessian) + 1] = 1 + ridge
-        try:
-            return _invert_triangle(np.linalg.cholesky(hessian)) * scales
-        except np.linalg.LinAlgError:
-            if (ridge := 30 * ridge) > 1:
-                return np.diag(scales / np.sqrt(len(hessian)))
-
-
-def _invert_triangle(lower: Array) -> Array:
-    if len(lower) <= SMALL_TRIANGLE:
-        return np.linalg.inv(lower)
-    half = len(lower) // 2
-    inverse = np.zeros_like(lower)
-    inverse[:half, :half] = top = _invert_triangle(lower[:half, :half])
-    inverse[half:, half:] = bottom = _invert_triangle(lower[half:, half:])
-    inverse[half:, :half] = -bottom @ (lower[half:, :half] @ top)
-    return inverse
-
-
-def _walk(normals: Array, step: Array, x: Array, lower: Array, upper: Array) -> tuple[Array, float]:
+def _follow_step(normals: Array, step: Array, x: Array, lower: Array, upper: Array) -> tuple[Array, float]:
     """Follow the Newton step. Fix each coordinate that meets a bound, and go on along the Newton step of the rest.
 
     In whitened coordinates, where `step` lives and x moves by step @ normals, that is an orthogonal projection.
     """
     size = len(step)
     each = 20 * CALL_COST + 2 * normals.size
-    basis = np.empty((min(size, int(WALK_COST / each) + 1), size))
+    basis = np.empty((min(size, int(MOST_WORK / each) + 1), size))
     lengths = np.sqrt(np.einsum("ij,ij->j", normals, normals))
     loose, fixed = np.ones(x.size), 0
     while fixed < len(basis):
@@ -122,7 +103,7 @@ def _walk(normals: Array, step: Array, x: Array, lower: Array, upper: Array) -> 
         normal = normals[:, j]
         for _ in range(2):
             normal = normal - (basis[:fixed] @ normal) @ basis[:fixed]
-        if (square := normal @ normal) > 1e-28 * lengths[j] ** 2:
+        if (square := normal @ normal) > DEPENDENT * lengths[j] ** 2:
             basis[fixed] = normal = normal / np.sqrt(square)
             step = step - (step @ normal) * normal
             fixed += 1

@@ -26,6 +26,12 @@ FEWEST_ENTERING = 64
 PATIENCE = 8
 #: A longer run is watched by the driver, since it may be heading for infinity.
 USUAL_ITERATIONS = 40
+#: The share of its squared residual that a model may keep: while coordinates wait to enter, at most, and at least.
+PARTIAL_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 0.1, 1e-20
+#: A model that is not the loss itself is solved no better than this, unless that would end the run.
+NEWTON_FORCING = 1e-3
+#: A working set that would hold this share of the coordinates takes them all, and so copies no columns.
+NEARLY_ALL = 0.8
 
 
 class CoordinateDescent(Method):
@@ -113,7 +119,9 @@ class CoordinateDescent(Method):
         least, idle, shortfall = math.inf, 0, self._shortfall(state, residual) if state.x.any() else tol
         for iteration in count():
             working, is_complete = self._choose(slack, working)
-            state, gain = newton.step(state, gradient, working, self._forcing(shortfall) if is_complete else 1e-2)
+            state, gain = newton.step(
+                state, gradient, working, self._forcing(shortfall) if is_complete else PARTIAL_FORCING
+            )
             if gain:
                 if is_complete and (loss.is_quadratic or shortfall > 1e-3):
                     # The end may be near, so shed the rounding that the arguments have gathered step by step.
@@ -155,9 +163,10 @@ class CoordinateDescent(Method):
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
         enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
         if self._loss.is_quadratic:
-            return max(enough, 1e-20)
+            return max(enough, TIGHTEST_FORCING)
         # Far from the solution the model is poor, and not worth solving well.
-        return max(enough, min(0.1, max(1e-3, self.options.tol / shortfall if shortfall else 1.0)))
+        gap = self.options.tol / shortfall if shortfall else 1.0
+        return max(enough, min(LOOSEST_FORCING, max(NEWTON_FORCING, gap)))
 
     def _point(self, state: State, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
@@ -176,7 +185,7 @@ class CoordinateDescent(Method):
         rows = self._loss.rows
         room = max(FEWEST_ENTERING, min(max(free, size // 12), max(abs(rows - free) // 2, free // 8)))
         wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
-        if wanted > 0.8 * size:
+        if wanted > NEARLY_ALL * size:
             is_whole = working is not None and working.index.size == size
             return working if working and is_whole else WorkingSet(self._loss, np.arange(size)), True
         chosen = np.zeros(size)

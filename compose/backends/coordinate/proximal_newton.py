@@ -10,9 +10,14 @@ from compose.backends.coordinate.loss import Loss, WorkingSet
 from compose.backends.coordinate.penalty import Penalty
 from compose.backends.coordinate.subproblem import ModelSolver
 
+#: Enough for the search along a step to shorten it by 60 decades.
 MOST_TRIALS = 100
+#: Armijo's share of the promised gain, and how near to flat the slope must be where a shortened step ends (Wolfe).
+SUFFICIENT_GAIN, FLAT_SLOPE = 0.01, 0.5
+#: The damping of a warm start, what a full step multiplies it by, and the least from which it grows again.
+WARM_DAMPING, DAMPING_DECAY, LEAST_DAMPING = 1e-3, 0.1, 1e-12
 #: How much of the curvature that a step ran into is still remembered one step later.
-FADING = 0.25
+SECANT_DECAY = 0.25
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,13 @@ class Newton:
 
     def __init__(self, loss: Loss, penalty: Penalty, is_warm: bool) -> None:
         self.loss, self.penalty, self._solver = loss, penalty, ModelSolver()
-        self._caution = 1e-3 if is_warm else 1.0
-        self._straight = [
+        self._damping = WARM_DAMPING if is_warm else 1.0
+        self._partly_linear = [
             at
             for at, term in enumerate(loss.terms)
             if term.function.separable and not term.function.quadratic and math.isfinite(term.function.lipschitz)
         ]
-        self._met: dict[int, Array] = {}
+        self._secants: dict[int, Array] = {}
 
     def step(self, state: State, gradient: Array, working: WorkingSet, forcing: float) -> tuple[State, float]:
         """The next state and the objective's decrease; the same state if there is no way down."""
@@ -53,23 +58,25 @@ class Newton:
             aim = self._solver.solve(working, self._hessians(state), penalty, old, slope, forcing)
             promised = -dot(slope, aim - old) - penalty.change(old, aim)
             new, length, gain = self._search(state, working, aim, promised) if promised > 0 else (state, 0.0, 0.0)
-            if length:
-                self._caution = 0.1 * self._caution if length == 1 else min(1.0, max(self._caution, 1e-12) / length**2)
-            if length or self._caution == 1 or not self._straight:
+            if length == 1:
+                self._damping *= DAMPING_DECAY
+            elif length:
+                self._damping = min(1.0, max(self._damping, LEAST_DAMPING) / length**2)
+            if length or self._damping == 1 or not self._partly_linear:
                 return new, gain
-            self._caution = 1.0
+            self._damping = 1.0
 
     def _hessians(self, state: State) -> list[Matrix | Weights]:
         """Each function's Hessian; one or many numbers stand for a diagonal one."""
         found: list[Matrix | Weights] = []
         for at, (term, u, slope) in enumerate(zip(self.loss.terms, state.arguments, state.slopes, strict=True)):
             hessian = term.function.hessian(u)
-            if at in self._straight:
+            if at in self._partly_linear:
                 distance = np.abs(u)
                 secant = np.minimum(np.abs(slope), term.function.curvature_bound * distance) / (distance + (u == 0))
-                hessian = np.maximum(hessian, np.maximum(self._caution * secant, self._met.get(at, 0.0)))
+                hessian = np.maximum(hessian, np.maximum(self._damping * secant, self._secants.get(at, 0.0)))
             found.append(compact(hessian) if hessian.ndim == 1 else hessian)
-        self._met = {at: FADING * curvature for at, curvature in self._met.items()}
+        self._secants = {at: SECANT_DECAY * curvature for at, curvature in self._secants.items()}
         return found
 
     def _search(self, state: State, working: WorkingSet, aim: Array, promised: float) -> tuple[State, float, float]:
@@ -83,16 +90,16 @@ class Newton:
             x[working.index] = aim if length == 1 else x[working.index] + length * step
             arguments = [u + length * move for u, move in zip(state.arguments, moves, strict=True)]
             trial = State.at(self.loss, x if length == 1 else self.penalty.nearest(x), arguments)
-            excess, turn = _bend(state, trial, moves, length)
-            if (gain := length * promised - excess) >= 0.01 * length * promised and gain > best[2]:
+            excess, turn = _curvature_along(state, trial, moves, length)
+            if (gain := length * promised - excess) >= SUFFICIENT_GAIN * length * promised and gain > best[2]:
                 best = trial, length, gain
                 # A shortened step goes on to about the minimum, where the rows that it has met join the Hessian.
-                if length == 1 or 0.5 * promised <= turn <= 1.5 * promised:
+                if length == 1 or abs(turn - promised) <= FLAT_SLOPE * promised:
                     break
             elif length == 1:
-                for at in self._straight:
+                for at in self._partly_linear:
                     secant = (trial.slopes[at] - state.slopes[at]) / (moves[at] + (moves[at] == 0))
-                    self._met[at] = np.fmax(self._met.get(at, 0.0), secant)
+                    self._secants[at] = np.fmax(self._secants.get(at, 0.0), secant)
             short, long = (length, long) if turn < promised else (short, length)
             if short >= 0.999 * long:
                 break
@@ -100,7 +107,7 @@ class Newton:
         return best
 
 
-def _bend(base: State, trial: State, moves: list[Array], length: float) -> tuple[float, float]:
+def _curvature_along(base: State, trial: State, moves: list[Array], length: float) -> tuple[float, float]:
     """How far the loss at `trial` lies above its tangent at `base`, and how much its slope along the line has risen."""
     excess = trial.value - base.value - length * sum(map(dot, base.slopes, moves))
     turn = sum(map(dot, (new - old for new, old in zip(trial.slopes, base.slopes, strict=True)), moves))

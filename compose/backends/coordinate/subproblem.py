@@ -22,7 +22,10 @@ MOST_GRAM = 2500
 MOST_WITHOUT_SWEEPS, CHEAP_GRAM = 200, 8e6
 #: The work after which a model is left as it is, so that the driver hears from the method.
 MOST_WORK = 1e9
+#: Each Newton step fixes many coordinates, so a model that needs more than this is cycling.
 MOST_NEWTON_STEPS = 30
+#: Once the Gram matrix is paid for, a model is solved at least this well.
+GRAM_FORCING = 1e-2
 #: In judging progress a coordinate has at least this share of its usual curvature, or flat ones would count for all.
 FLAT = 1e-2
 
@@ -64,7 +67,7 @@ class ModelSolver:
             self._wants_gram = True
         gram = working.gram(hessians)
         return self._solve_gram(
-            gram, np.maximum(gram.diagonal(), floor), penalty, centre, gradient, x, min(forcing, 1e-2)
+            gram, np.maximum(gram.diagonal(), floor), penalty, centre, gradient, x, min(forcing, GRAM_FORCING)
         )
 
     def _solve_gram(

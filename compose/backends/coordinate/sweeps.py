@@ -6,12 +6,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights, dot
+from compose.backends.accelerated.anderson import Anderson
 from compose.backends.coordinate.penalty import Penalty
 from compose.kernels.sweeps import DENSE, GRAM, SPARSE, sweep, weigh_columns
 from compose.operators.matrices import is_array, to_dense
 
 #: Sweeps between two extrapolations.
 MEMORY = 5
+#: Eliminating the intercept leaves a column at least this share of its curvature, the rest being rounding.
+LEAST_CURVATURE = 1e-10
 
 _NO_ROWS = np.zeros(0, dtype=np.uint32)
 
@@ -76,16 +79,16 @@ class Sweeper:
     def __init__(self, hessian: Hessian, centre: Array, gradient: Array, penalty: Penalty) -> None:
         self.hessian, self.centre, self.penalty = hessian, centre, penalty
         members, edges = penalty.blocks
-        self._movable, self._lean, diagonal = np.arange(edges.size - 1), np.zeros(centre.size), hessian.diagonal
+        self._movable, self._coupling, diagonal = np.arange(edges.size - 1), np.zeros(centre.size), hessian.diagonal
         self._gradient, self._pivot = gradient, self._find_pivot()
         if (pivot := self._pivot) is not None:
             self._root = np.sqrt(diagonal[pivot])
-            self._lean, self._pull = hessian.coupling(pivot) / self._root, gradient[pivot] / self._root
-            self._gradient = gradient - self._pull * self._lean
+            self._coupling, self._pivot_slope = hessian.coupling(pivot) / self._root, gradient[pivot] / self._root
+            self._gradient = gradient - self._pivot_slope * self._coupling
             self._movable = self._movable[members[edges[:-1]] != pivot]
-            diagonal = np.maximum(diagonal - self._lean**2, 1e-10 * diagonal)
+            diagonal = np.maximum(diagonal - self._coupling**2, LEAST_CURVATURE * diagonal)
         self._columns = hessian.unpacked()
-        self._model = (centre, self._gradient, hessian.ridge, self._lean, diagonal)
+        self._model = (centre, self._gradient, hessian.ridge, self._coupling, diagonal)
         curvatures = np.maximum.reduceat(diagonal[members], edges[:-1])
         self._blocks = (members, edges, penalty.radii[members[edges[:-1]]], curvatures)
 
@@ -103,36 +106,34 @@ class Sweeper:
             return self._run(x, target, most, random)
         x[pivot] = self.centre[pivot]
         x, done = self._run(x, target, most, random)
-        x[pivot] -= (self._pull + dot(self._lean, x - self.centre)) / self._root
+        x[pivot] -= (self._pivot_slope + dot(self._coupling, x - self.centre)) / self._root
         return x, done
 
     def _run(self, x: Array, target: float, most: float, random: np.random.Generator) -> tuple[Array, bool]:
-        image, history = self._image(x), np.empty((MEMORY + 1, x.size))
-        for cycle in range(int(most / MEMORY) + 1):
-            if cycle:
-                x, image = self._extrapolated(history, x, image)
+        image, anderson, roots = self._image(x), Anderson(MEMORY - 1), np.sqrt(self._model[-1])
+        for _ in range(int(most / MEMORY) + 1):
+            if (trial := anderson.extrapolate()) is not None:
+                x, image = self._better(trial, x, image)
             # A new order breaks up the slow modes of the last; extrapolation needs one order for a while.
-            order, history[0] = random.permutation(self._movable), x
-            for row in history[1:]:
+            order, new = random.permutation(self._movable), x.copy()
+            anderson.reset()
+            for _ in range(MEMORY):
                 if not sweep(self._columns, self._model, self.penalty.table, self._blocks, order, x, image) > target:
                     return x, True
-                row[:] = x
+                residual, new = roots * (x - new), x.copy()
+                anderson.observe(new, residual, dot(residual, residual))
         return x, False
 
     def _image(self, x: Array) -> Array:
         step, matrix = x - self.centre, self.hessian.matrix
         return matrix @ step if step.any() else np.zeros(matrix.shape[0])
 
-    def _extrapolated(self, history: Array, x: Array, image: Array) -> tuple[Array, Array]:
-        hessian, steps = self.hessian, np.diff(history, axis=0)
-        products = (steps * self._model[-1]) @ steps.T
-        if not 0 < (size := products.trace()) < np.inf:
-            return x, image
-        mix = np.linalg.solve(products / size + 1e-13 * np.eye(MEMORY), np.ones(MEMORY))
-        trial = np.clip(x + (mix / mix.sum()) @ (history[1:] - x), *self.penalty.segments(x, np.zeros(x.size)))
+    def _better(self, trial: Array, x: Array, image: Array) -> tuple[Array, Array]:
+        """The extrapolated point, held on x's side of every kink, if the model is lower there; else x."""
+        hessian, trial = self.hessian, np.clip(trial, *self.penalty.segments(x, np.zeros(x.size)))
         trial_image = self._image(trial)
         move, middle = trial - x, 0.5 * (x + trial) - self.centre
-        change = dot(move, self._gradient + hessian.ridge * middle - self._lean * dot(self._lean, middle))
+        change = dot(move, self._gradient + hessian.ridge * middle - self._coupling * dot(self._coupling, middle))
         change += (
             0.5 * hessian.weight * dot(move if hessian.layout == GRAM else trial_image - image, image + trial_image)
         )

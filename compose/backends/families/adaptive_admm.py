@@ -1,8 +1,7 @@
-"""Douglas-Rachford reflections with nothing to tune: the engine of the accelerated ADMM."""
+"""The accelerated form of ADMM and of Douglas-Rachford splitting: over-relaxed, extrapolated, with nothing to tune."""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
 
@@ -10,42 +9,38 @@ import numpy as np
 
 from compose.arrays import Array, Weights, dot
 from compose.backends.accelerated.anderson import Anderson, affordable_memory
-from compose.backends.accelerated.penalties import AdaptivePenalties, first_penalties, quotient, typical
-from compose.backends.base import Estimate
-from compose.backends.splits.admm_blocks import Blocks
+from compose.backends.accelerated.penalties import AdaptivePenalties, first_penalties, quotient
+from compose.backends.base import Estimate, Iterate
+from compose.backends.splits.admm_blocks import ADMMBlocks
+from compose.backends.splits.equilibration import typical
 from compose.backends.splits.parts import Duals, assemble
-from compose.backends.splits.stack import Stack, finite
+from compose.backends.splits.stack import FINITE_PERIOD, Stack, finite
+from compose.backends.splitting import PROX_ACCURACY, Accelerated
 from compose.canonical.form import Form, Point
 from compose.functions import Box
 from compose.operators import CALL_COST
 
+#: Eckstein and Bertsekas's α, which must be below 2. Near that limit it saves up to half of the iterations.
 RELAXATION = 1.8
 #: How much heavier an equation is than the heaviest other term, with an exact solve and with an iterative one.
 EQUATION_WEIGHT = {True: 1e3, False: 3.0}
+#: An iterative solve starts at this tolerance, then keeps to this share of the last move, down to the least.
+FIRST_TOLERANCE, MOVE_SHARE, LEAST_TOLERANCE = 1e-3, 0.05, 1e-14
+#: A change of this share of the state is rounding error, and says nothing about the penalty.
+ROUNDING = 1e-13
+#: Forecasts for one term that is split off, if the other block is a prox and if it is a linear solve.
+PROX_ITERATIONS, SOLVE_ITERATIONS = 50.0, 80.0
+#: How many times as many several such terms take, and a piecewise linear problem.
+SEVERAL_TERMS, PIECEWISE_LINEAR = 1.5, 10.0
 
 
-@dataclass(frozen=True)
-class Reflection:
-    """z = prox(v) with dual y, and x, the minimiser at the reflection 2z - v."""
-
-    v: Array
-    z: Array
-    x: Array
-    rho: Weights
-    point: Callable[[], Point]
-
-    @property
-    def y(self) -> Array:
-        return self.rho * (self.v - self.z)
-
-
-class Reflections:
+class AdaptiveADMM(Accelerated):
     """v ← v + α(Mx + offset - z), which is over-relaxed ADMM with v = z + y/ρ as its whole state."""
 
-    def __init__(self, form: Form, tol: float, penalty: float | None) -> None:
+    def __init__(self, form: Form, tol: float, penalty: float | None, state_name: str = "v") -> None:
         """A given `penalty` applies to every row and never changes."""
-        self.form = form
-        self.blocks = Blocks(form, equilibrate=penalty is None)
+        self.form, self._state_name = form, state_name
+        self.blocks = ADMMBlocks(form, equilibrate=penalty is None)
         self._tol = tol
         self._penalty = penalty
         self._rows = sum(form.terms[i].function.size for i in self.blocks.split)
@@ -67,10 +62,12 @@ class Reflections:
 
     def _with_equations(self, penalties: Array) -> Array:
         """An equation's argument never moves, so its penalty follows the other terms instead."""
-        others = (penalties * self.blocks.bulks)[~self._equations].max(initial=self.blocks.quadratic_bulk)
+        others = (penalties * self.blocks.gram_scales)[~self._equations].max(initial=self.blocks.quadratic_scale)
         if not others or self._penalty is not None:
             return penalties
-        return np.where(self._equations, EQUATION_WEIGHT[self.blocks.exact] * others / self.blocks.bulks, penalties)
+        return np.where(
+            self._equations, EQUATION_WEIGHT[self.blocks.exact] * others / self.blocks.gram_scales, penalties
+        )
 
     @cached_property
     def memory(self) -> int:
@@ -79,11 +76,11 @@ class Reflections:
     def estimate(self) -> Estimate:
         blocks = self.blocks
         functions = [term.function for term in self.form.terms]
-        iterations = 50.0 if blocks.kept else 80.0
+        iterations = PROX_ITERATIONS if blocks.kept else SOLVE_ITERATIONS
         if len(blocks.split) > 1:
-            iterations *= 1.5
+            iterations *= SEVERAL_TERMS
         if self.form.is_piecewise_linear:
-            iterations *= 10
+            iterations *= PIECEWISE_LINEAR
         if not blocks.split:
             iterations = 2.0
         acceleration = (16 + 6 * self.memory) * self._rows + 20 * CALL_COST if self.memory else 0.0
@@ -106,20 +103,20 @@ class Reflections:
         found.append(f"over-relaxation by {RELAXATION}")
         return found + Anderson(self.memory).techniques()
 
-    def run(self, start: Point) -> Iterator[Reflection]:
+    def iterate(self, start: Point) -> Iterator[Iterate]:
         blocks = self.blocks
-        split, kept = blocks.parts(accuracy=0.01 * self._tol)
+        split, kept = blocks.parts(accuracy=PROX_ACCURACY * self._tol)
         offset = split.offset if split.offset.any() else None
         free = ~self._equations
         price = blocks.factor_cost / blocks.iteration_cost
         penalties = self.first_penalties.copy()
-        adaptive = AdaptivePenalties(penalties[free], blocks.bulks[free], price, blocks.quadratic_bulk)
+        adaptive = AdaptivePenalties(penalties[free], blocks.gram_scales[free], price, blocks.quadratic_scale)
         adapts = self._penalty is None and free.any()
         anderson = Anderson(self.memory)
         x, z, y = start.x, split.argument(start.x), split.stacked_dual(start)
         marked = (z, y)
         iterations = count(1)
-        tol = 1e-3
+        tol = FIRST_TOLERANCE
         while True:
             rho = split.spread(penalties, blocks.row_weights)
             step = 1 / rho
@@ -136,22 +133,21 @@ class Reflections:
                 target *= rho
                 x, kept_duals = minimise(split.operator.adjoint(target), x, tol)
                 move = split.argument(x) - z
-                state = Reflection(v, z, x, rho, partial(point_of, split, x, v, z, rho, kept_duals))
-                yield state
+                yield Iterate(partial(point_of, split, x, v, z, rho, kept_duals), {"x": z, "y": x, self._state_name: v})
                 if not blocks.exact:
-                    tol = max(min(tol, 0.05 * _relative(move, v, rho) or 1e-3 * tol), 1e-14)
+                    progress = _length(move, rho) / (_length(v, rho) or 1.0)
+                    tol = max(min(tol, MOVE_SHARE * progress or FIRST_TOLERANCE * tol), LEAST_TOLERANCE)
                 move *= RELAXATION
                 move += v
-                if iteration % 8 == 0 and not finite(move):
+                if iteration % FINITE_PERIOD == 0 and not finite(move):
                     return
                 if adapts and not anderson.rejected and adaptive.due(iteration):
-                    now = (z, state.y)
-                    targets, marked = self._targets(split, marked, now, penalties), now
+                    y = rho * (v - z)
+                    targets, marked = self._targets(split, marked, (z, y), penalties), (z, y)
                     if adaptive.revise(targets[free]):
                         penalties[free] = adaptive.values
                         penalties = self._with_equations(penalties)
                         # The relaxed argument and the old dual, under the new penalty, are the next state.
-                        y = state.y
                         z = move - step * y
                         break
                 v = anderson.step(v, move) if metric is None else anderson.step(metric * v, metric * move) / metric
@@ -162,17 +158,13 @@ class Reflections:
         for rows, weights, rho in zip(split.slices, self.blocks.row_weights, penalties, strict=True):
             z, y, inverse = new[0][rows], new[1][rows], 1 / weights
             primal, dual = _length(z - old[0][rows], weights), _length(y - old[1][rows], inverse)
-            noise = 1e-13 * (_length(z, weights) + _length(y, inverse) / rho)
+            noise = ROUNDING * (_length(z, weights) + _length(y, inverse) / rho)
             targets.append(quotient(dual if dual > rho * noise else 0.0, primal if primal > noise else 0.0))
         return np.array(targets)
 
 
 def _length(v: Array, weights: Weights) -> float:
     return math.sqrt(dot(weights * v, v) if isinstance(weights, np.ndarray) else weights * dot(v, v))
-
-
-def _relative(move: Array, v: Array, rho: Weights) -> float:
-    return _length(move, rho) / (_length(v, rho) or 1.0)
 
 
 def point_of(split: Stack, x: Array, v: Array, z: Array, rho: Weights, kept_duals: Callable[[], Duals]) -> Point:

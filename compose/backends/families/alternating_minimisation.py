@@ -10,22 +10,26 @@ from typing import ClassVar
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.families.dual_fista import DualAscent
-from compose.backends.families.dual_fista_grid import dual_ascent_for
+from compose.backends.base import Alias, Estimate, Iterate, Step
+from compose.backends.families.dual_fista import DualFISTA
+from compose.backends.families.dual_fista_grid import dual_fista_for
 from compose.backends.ppg import PPG
-from compose.backends.splits.ama_problem import Alternation, FenchelAlternation, PrimalAlternation
+from compose.backends.splits.ama_problem import AMAProblem, FenchelDual, PrimalProblem
 from compose.backends.splits.parts import Part, SmoothPart
 from compose.backends.splits.strongly_convex import Cover, find_cover
 from compose.backends.splits.two_block import is_equation, until_overflow, unusable
+from compose.backends.splitting import SplittingMethod
 from compose.canonical.form import Point
 from compose.errors import PlanningError
 from compose.operators import CALL_COST
 
+#: As PPG it runs without the rewrites that condition PPG, which is forecast to take this many times as long.
+UNCONDITIONED = 3
 NOT_STRONGLY_CONVEX = "the objective has no strongly convex part with a cheap conjugate gradient in every variable"
+ON_DUAL = "runs on the Fenchel dual, which is strongly convex because the smooth part is smooth"
 
 
-class AlternatingMethod(Method):
+class AlternatingMethod(SplittingMethod):
     """Runs the published iteration if it is asked for or a step is set, and otherwise FISTA on the dual.
 
     Where the problem is not strongly convex, the dual is: the method then runs on that, where its accelerated form
@@ -37,14 +41,8 @@ class AlternatingMethod(Method):
     runs_on_dual: ClassVar[bool] = True
 
     @abstractmethod
-    def published_steps(self) -> dict[str, Step]: ...
-
-    @abstractmethod
-    def published(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]: ...
-
-    @property
-    def _as_published(self) -> bool:
-        return self.options.textbook or bool(self.options.steps)
+    def alternate(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
+        """The published iteration, from these values of the paper's variables."""
 
     @cached_property
     def _has_equation(self) -> bool:
@@ -53,8 +51,8 @@ class AlternatingMethod(Method):
     @cached_property
     def cover(self) -> Cover:
         form, within = self.form, np.ones(self.form.size, dtype=bool)
-        gather = not (self.linearises and self._as_published)
-        if self._as_published and self._has_equation and len(form.blocks) > 1:
+        gather = not (self.linearises and self.textbook)
+        if self.textbook and self._has_equation and len(form.blocks) > 1:
             # The user wrote Ax + Bz = b: x is the first variable that is strongly convex.
             for block in form.blocks:
                 alone = np.zeros(form.size, dtype=bool)
@@ -65,11 +63,11 @@ class AlternatingMethod(Method):
         return find_cover(form, within, gather, not self.runs_on_dual)
 
     @cached_property
-    def _primal(self) -> PrimalAlternation | None:
+    def _primal(self) -> PrimalProblem | None:
         """The split of the problem itself, if it has a strongly convex block."""
         partial_will_do = self._has_equation or not self.runs_on_dual or not self._dual_applies
         if self.cover.complete or (self.cover.mask.any() and partial_will_do):
-            return PrimalAlternation(self.form, self.cover, self.linearises)
+            return PrimalProblem(self.form, self.cover, self.linearises)
         return None
 
     @cached_property
@@ -78,7 +76,7 @@ class AlternatingMethod(Method):
         return self.runs_on_dual and bool(smooth) and smooth.has_lipschitz
 
     @cached_property
-    def split(self) -> Alternation:
+    def split(self) -> AMAProblem:
         if self._primal is not None and not self._primal.f.singular:
             return self._primal.prepare()
         if not self._dual_applies:
@@ -86,68 +84,71 @@ class AlternatingMethod(Method):
                 f"{self.name} needs a strongly convex objective, and this one's quadratic is singular. "
                 'Add a small multiple of sum_squares, or use method="auto".'
             )
-        return FenchelAlternation(self.form)
+        return FenchelDual(self.form)
 
     @cached_property
-    def _ascent(self) -> DualAscent | None:
+    def _dual_fista(self) -> DualFISTA | None:
         """The accelerated form, as far as it can be told to apply without a factorisation."""
-        if self._as_published or not self.cover.complete:
+        if self.textbook or not self.cover.complete:
             return None
-        ascent = dual_ascent_for(self.form, self.cover, self.options.tol)
-        smooth_left = any(self.form.kinds[index] == "smooth" for index in ascent.composed.indices)
-        return None if not ascent.composed.has_prox or (smooth_left and self._ppg) else ascent
+        dual = dual_fista_for(self.form, self.cover, self.options.tol)
+        smooth_left = any(self.form.kinds[index] == "smooth" for index in dual.composed.indices)
+        return None if not dual.composed.has_prox or (smooth_left and self._ppg) else dual
 
     @cached_property
     def _ppg(self) -> PPG | None:
-        if self._as_published or not self.runs_on_dual:
+        if self.textbook or not self.runs_on_dual:
             return None
         ppg = PPG(self.form, self.options)
         return None if ppg.refusal() else ppg
 
-    @cached_property
-    def _engine(self) -> DualAscent | PPG | None:
-        """What runs in place of the published iteration."""
-        return self._ascent if self._ascent and self._ascent.response else self._ppg
+    def accelerate(self) -> DualFISTA | PPG | None:
+        return self._dual_fista if self._dual_fista and self._dual_fista.dual else self._ppg
 
     def refusal(self) -> str | None:
         if reason := unusable(self.form):
             return reason
-        if self._ppg or self._ascent:
+        if self._ppg or self._dual_fista:
             return None
         if self._primal is None:
             no_dual = ", nor a smooth part with a Lipschitz gradient to make the dual so" * self.runs_on_dual
             return None if self._dual_applies else NOT_STRONGLY_CONVEX + no_dual
         return None if self._primal.h2.has_lipschitz else "a smooth term has no prox and no Lipschitz gradient"
 
+    @property
+    def alias(self) -> Alias | None:
+        if self._ppg and not self._dual_fista:
+            return Alias("ppg", "on the Fenchel dual, proximal AMA is PPG")
+        is_baseline = self._dual_fista and not self.linearises
+        return Alias("proximal_ama", "both accelerate to FISTA on the dual") if is_baseline else None
+
     def estimate(self) -> Estimate:
-        if self._ascent:
-            return self._ascent.estimate()
-        if self._ppg:
-            # The same work as PPG's, without the rewrites that condition it.
-            estimate = self._ppg.estimate()
-            return replace(estimate, iterations=3 * estimate.iterations)
+        """Without the factorisation that would show a quadratic to be singular."""
+        if self._dual_fista or not self._ppg:
+            return self._dual_fista.estimate() if self._dual_fista else self.published_estimate()
+        estimate = self._ppg.estimate()
+        return replace(estimate, iterations=UNCONDITIONED * estimate.iterations)
+
+    def published_estimate(self) -> Estimate:
         everything = Part(self.form, range(len(self.form.terms)))
         work = 2 * everything.operator_cost + everything.prox_cost + 20 * (CALL_COST + self.form.size)
         return Estimate(30 * work, work, 10 / math.sqrt(self.options.tol))
 
     def constants(self) -> dict[str, float]:
-        return self._engine.constants() if self._engine else self.split.constants()
+        running = self.accelerated if isinstance(self.accelerated, DualFISTA | PPG) else self.split
+        return running.constants()
 
     def steps(self) -> dict[str, Step]:
-        if isinstance(self._engine, DualAscent):
-            return {self.step_names[0]: self._engine.first_step()}
-        return self._engine.steps() if self._engine else self.published_steps()
+        if isinstance(self.accelerated, DualFISTA):
+            return {self.step_names[0]: self.accelerated.first_step()}
+        return super().steps()
 
     def techniques(self) -> list[str]:
-        on_dual = ["runs on the Fenchel dual, which is strongly convex because the smooth part is smooth"]
-        if self._engine is None:
-            return on_dual if isinstance(self.split, FenchelAlternation) else []
-        return (on_dual if self._engine is self._ppg else []) + self._engine.techniques()
+        on_dual = isinstance(self.accelerated or self.split, PPG | FenchelDual)
+        return [ON_DUAL + ", as PPG" * bool(self.accelerated)] * on_dual + super().techniques()
 
-    def iterate(self, start: Point) -> Iterator[Iterate]:
-        if self._engine:
-            return self._engine.iterate(start)
-        return until_overflow(self.published(*self.split.start(start, self.options.textbook)))
+    def published(self, start: Point) -> Iterator[Iterate]:
+        return until_overflow(self.alternate(*self.split.start(start, self.options.textbook)))
 
     def multiplier_step(self, name: str, limit: float, valid_range: str) -> Step:
         """μ/‖A‖² unless the user has set the step, which is valid below `limit` times that."""

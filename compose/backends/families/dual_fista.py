@@ -1,26 +1,30 @@
 """FISTA on the dual of min f(x) + P(Mx + offset), f strongly convex: the accelerated form of the AMA family."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 
 import numpy as np
 
 from compose.arrays import Array, Weights, dot, length
-from compose.backends.accelerated.fista import GROWTH, MOST_BACKTRACKS, Momentum
+from compose.backends.accelerated.backtracking import backtrack
+from compose.backends.accelerated.fista import ProximalStep, fista
 from compose.backends.base import Estimate, Iterate, Step
-from compose.backends.splits.dual_gradient import KernelResponse, Response, may_cancel, response_of
-from compose.backends.splits.parts import ComposedPart, assemble
+from compose.backends.splits.dual_gradient import DualFunction, KernelDual, dual_function, may_cancel
+from compose.backends.splits.parts import ComposedPart, adopt_copy, assemble
 from compose.backends.splits.strongly_convex import Cover
-from compose.backends.splits.two_block import adopt_copy, norm_of
+from compose.backends.splits.two_block import norm_of
+from compose.backends.splitting import Accelerated
 from compose.canonical.form import Form, Point
 from compose.operators import CALL_COST, Operator
 
-#: A state that is updated by increments is computed afresh once in this many iterations.
-REFRESH_PERIOD = 40
+#: The step grows by this factor when there is room for it twice over, and never beyond this many times its first.
+GROWTH, MOST_STEP = 1.15, 1e12
+#: Iterate k has the share 4/(k + 3) in the primal average, which weighs it as k³ and so forgets the start.
+AVERAGING = 4
 
 
-class DualAscent:
+class DualFISTA(Accelerated):
     """Restarted FISTA on the dual, with a step for each row that backtracks and grows, so it needs no norm."""
 
     def __init__(self, form: Form, cover: Cover, tol: float) -> None:
@@ -31,16 +35,16 @@ class DualAscent:
         self.composed = ComposedPart(form, [index for index in range(len(form.terms)) if index not in held])
 
     @cached_property
-    def response(self) -> Response | None:
+    def dual(self) -> DualFunction | None:
         """None if f proves not to be strongly convex."""
-        return response_of(self.f, self.composed)
+        return dual_function(self.f, self.composed)
 
     @cached_property
     def row_steps(self) -> Weights:
         """The inverse of the dual's curvature, row by row: the step is a multiple of this."""
-        assert self.response is not None
+        assert self.dual is not None
         pooled = []
-        for term, curvatures in zip(self.composed.terms, self.response.row_curvatures(), strict=True):
+        for term, curvatures in zip(self.composed.terms, self.dual.row_curvatures(), strict=True):
             filled = np.where(curvatures > 0, curvatures, curvatures.max() or 1.0)
             pooled.append(np.broadcast_to(term.function.pool(filled), filled.shape))
         curvatures = np.concatenate(pooled) if pooled else np.ones(1)
@@ -81,7 +85,7 @@ class DualAscent:
         found = ["FISTA on the dual, with restarts and a step that adapts"]
         if self.f.folded:
             found.append("the prox terms are folded into the x-step")
-        if isinstance(self.response, KernelResponse):
+        if isinstance(self.dual, KernelDual):
             found.append("strong convexity in the quadratic's own metric: its inverse cancels, nothing is factorised")
         elif self.f.hessian_metric:
             found.append("strong convexity in the quadratic's own metric, through one Cholesky factorisation")
@@ -99,47 +103,46 @@ class DualAscent:
         return plain and not exact and not self.f.hessian_metric
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        response, composed, row_steps = self.response, self.composed, self.row_steps
-        assert response is not None
-        y = base = composed.stacked_dual(start)
-        state = base_state = response.state(y)
-        momentum, step, setbacks, pause = Momentum(), 1.0, 0, 0
-        mean, count = np.zeros(self.form.size), 0
-        while True:
-            x = response.primal(base_state)
-            argument = response.argument(base_state, x)
-            for _ in range(MOST_BACKTRACKS):
-                steps = step * row_steps
+        dual, composed, row_steps = self.dual, self.composed, self.row_steps
+        assert dual is not None
+        y, x, mean = composed.stacked_dual(start), np.zeros(0), np.zeros(self.form.size)
+        step, count, rejections, held_until = 1.0, 0, 0, 0
+
+        def ascend(base: Array, states: Sequence[Array]) -> ProximalStep | None:
+            nonlocal x, step
+            x = dual.primal(states[0])
+            argument = dual.argument(states[0], x)
+
+            def attempt(length: float) -> tuple[tuple[ProximalStep, float, float], float]:
+                nonlocal rejections, held_until
+                if length < step:
+                    # A step that is too long for a stiff direction can pass for a while, so grow ever more warily.
+                    rejections, held_until = rejections + 1, count + rejections
+                steps = length * row_steps
                 forward = base + steps * argument
                 new = composed.prox_conjugate(forward, steps)
                 move = new - base
-                new_state = response.advance(base_state, move, new)
-                scaled_move = move / steps
-                allowed, bend = dot(move, scaled_move), response.bend(move, new_state - base_state)
-                if bend <= allowed * (1 + 1e-9) or not allowed:
-                    break
-                step *= min(0.7, max(0.01, allowed / bend)) if math.isfinite(bend) else 0.1
-                # A step that is too long for a stiff direction can pass for a while, so grow ever more warily.
-                setbacks, pause = setbacks + 1, count + setbacks
-            else:
-                return
-            count += 1
+                state, scaled_move = dual.advance(states[0], move, new), move / steps
+                allowed = dot(move, scaled_move)
+                ratio = dual.curvature_along(move, state - states[0]) / allowed if allowed else 1.0
+                return (ProximalStep(new, forward, steps, [state], scaled_move), length, ratio), ratio
+
+            if (found := backtrack(attempt, step)) is None:
+                return None
+            trial, step, ratio = found
+            if count >= held_until and ratio * GROWTH**2 < 1:
+                step = min(step * GROWTH, MOST_STEP)
+            return trial
+
+        refresh = (lambda y: [dual.state(y)]) if dual.drifts else None
+        for count, new in enumerate(fista(ascend, y, [dual.state(y)], refresh=refresh), 1):
             if self._averages:
-                mean += 4 / (count + 3) * (x - mean)
-            point = partial(self._point, new, new_state, forward, steps, mean)
-            yield Iterate(point, {"x": x, "y": new})
-            if allowed and count > pause and bend * GROWTH**2 < allowed:
-                step = min(step * GROWTH, 1e12)
-            advance = new - y
-            weight = momentum.next_weight(overshot=dot(scaled_move, advance) < 0)
-            base, base_state = new + weight * advance, new_state + weight * (new_state - state)
-            y, state = new, new_state
-            if response.drifts and count % REFRESH_PERIOD == 0:
-                state, base_state = response.state(y), response.state(base)
+                mean += AVERAGING / (count + AVERAGING - 1) * (x - mean)
+            yield Iterate(partial(self._point, new.x, new.images[0], new.forward, new.step, mean), {"x": x, "y": new.x})
 
     def _point(self, y: Array, state: Array, forward: Array, steps: Weights, mean: Array) -> Point:
-        assert self.response is not None
-        x = self.response.primal(state).copy()
+        assert self.dual is not None
+        x = self.dual.primal(state).copy()
         duals = self.composed.duals(y) | self.f.duals(state, x)
         for index, rows in zip(self.composed.indices, self.composed.slices, strict=True):
             if self.form.kinds[index] == "prox":

@@ -1,4 +1,4 @@
-"""Dual ascent for total-variation denoising of a large image, in a fused loop."""
+"""FISTA on the dual of total-variation denoising of a large image, in a fused loop."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -12,7 +12,7 @@ from compose.arrays import Array, Shape, dot
 from compose.atoms import Abs, Norm2
 from compose.backends.accelerated.fista import Momentum
 from compose.backends.base import Estimate, Iterate, Step
-from compose.backends.families.dual_fista import DualAscent
+from compose.backends.families.dual_fista import AVERAGING, DualFISTA
 from compose.backends.splits.parts import assemble
 from compose.backends.splits.strongly_convex import Cover, DiagonalQuadratic
 from compose.canonical.form import Form, Point, Term
@@ -24,6 +24,8 @@ from compose.operators.differences import COMPILED_FROM, ImageGradient
 
 #: The dual steps in one pass over the image, which counts as one iteration. Memory, not arithmetic, sets the pace.
 DEPTH = 5
+#: From this iteration on the driver may test at each power of two, so that it can see a stall.
+FIRST_WATCH = 32
 
 
 @dataclass(frozen=True)
@@ -71,21 +73,21 @@ def _even(values: Array | float) -> bool:
     return bool(np.min(values) == np.max(values))
 
 
-def dual_ascent_for(form: Form, cover: Cover, tol: float) -> DualAscent:
+def dual_fista_for(form: Form, cover: Cover, tol: float) -> DualFISTA:
     """The fused loop where it applies, else the general one."""
-    general = DualAscent(form, cover, tol)
+    general = DualFISTA(form, cover, tol)
     if form.size < COMPILED_FROM or cover.kind is not DiagonalQuadratic or len(general.composed.terms) != 1:
         return general
     variation, bounds = _variation(general.composed.terms[0]), _bounds(general.f.folded.terms)
     if variation is None or bounds is None or np.ndim(general.f.diagonal):
         return general
-    return GridAscent(general, variation, bounds)
+    return GridDualFISTA(general, variation, bounds)
 
 
-class GridAscent(DualAscent):
+class GridDualFISTA(DualFISTA):
     """The step is the proven μ/8, and a restart waits for the next pass. Duals are kept divided by μ."""
 
-    def __init__(self, general: DualAscent, variation: Variation, bounds: tuple[float, float]) -> None:
+    def __init__(self, general: DualFISTA, variation: Variation, bounds: tuple[float, float]) -> None:
         super().__init__(general.form, general.cover, general.tol)
         self.f = general.f
         self.variation, self.bounds = variation, bounds
@@ -117,17 +119,15 @@ class GridAscent(DualAscent):
             return min(values), x if values[0] <= values[1] else mean
 
         for k in count(1):
-            weights = np.array([momentum.next_weight(overshot=agreement < 0 and not step) for step in range(DEPTH)])
-            shares = 4 / np.arange(DEPTH * (k - 1) + 4, DEPTH * k + 4)
+            weights = np.array([momentum.next_weight(restart=agreement < 0 and not step) for step in range(DEPTH)])
+            shares = AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k))
             agreement = denoising_steps(centre, self.bounds, *problem, weights, shares, y, base, x, mean)
             # A test costs many iterations, so hold it back until the loop's own gap is small.
-            test_now = None if next_gap == math.inf or (k >= 32 and k.bit_count() == 1) else False
+            test_now = None if next_gap == math.inf or (k >= FIRST_WATCH and k.bit_count() == 1) else False
             if k >= next_gap:
                 value = best()[0]
-                gap, aim = (
-                    value - self._dual_value(centre.ravel(), gradient.adjoint(y.ravel())),
-                    PROVEN_ROOM * tol * value,
-                )
+                gap = value - self._dual_value(centre.ravel(), gradient.adjoint(y.ravel()))
+                aim = PROVEN_ROOM * tol * value
                 # The gap seldom falls faster than the fourth power of k.
                 next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
                 test_now = True if next_gap == math.inf else test_now

@@ -10,13 +10,14 @@ from typing import ClassVar
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import Estimate, Iterate, Method, Step
-from compose.backends.families.preconditioned_adm import BalancedADM
+from compose.backends.base import Estimate, Iterate, Step
+from compose.backends.families.preconditioned_adm import PreconditionedADM
 from compose.backends.splits.two_block import TwoBlocks, is_equation, isotropy, norm_of, until_overflow, unusable
+from compose.backends.splitting import UNACCELERATED, SplittingMethod
 from compose.canonical.form import Point
 
 
-class GradientADM(Method):
+class GradientADM(SplittingMethod):
     """min f(x) + g(y) subject to Ax + By = b and y ∈ Y, where f has a prox and ∇g is Lipschitz.
 
     y is the coordinates that a smooth or a composed term touches. x is the others, and a copy x = My for each
@@ -34,11 +35,8 @@ class GradientADM(Method):
     corrects: ClassVar[bool]
 
     @abstractmethod
-    def published(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]: ...
-
-    @property
-    def _as_published(self) -> bool:
-        return self.options.textbook or bool(self.options.steps)
+    def alternate(self, x: Array, y: Array, lam: Array) -> Iterator[Iterate]:
+        """The published iteration, from these values of the paper's variables."""
 
     @cached_property
     def blocks(self) -> TwoBlocks:
@@ -49,7 +47,7 @@ class GradientADM(Method):
                 in_y |= term.operator.support()
         functions = [term.function for term in form.terms]
         kept = [i for i in form.indices("smooth") if functions[i].quadratic or functions[i].lipschitz < math.inf]
-        if self._as_published:
+        if self.textbook:
             sets = [index for index in form.indices("prox") if functions[index].indicator]
             kept += [index for index in sets if not form.terms[index].operator.support()[~in_y].any()]
         else:
@@ -58,28 +56,22 @@ class GradientADM(Method):
             in_y = ~np.logical_or.reduce([np.zeros_like(in_y), *(each for each in supports if not in_y[each].any())])
         return TwoBlocks(form, in_y, kept, sign=1.0)
 
-    @cached_property
-    def _balanced(self) -> BalancedADM | None:
-        return None if self._as_published else BalancedADM(self.blocks, self.corrects)
+    def accelerate(self) -> PreconditionedADM:
+        return PreconditionedADM(self.blocks, self.corrects, self.options.tol)
 
     def refusal(self) -> str | None:
         if reason := unusable(self.form):
             return reason
         return "a smooth term has no prox and no Lipschitz gradient" if self.blocks.other.smooth else None
 
-    def estimate(self) -> Estimate:
-        estimate = BalancedADM(self.blocks, self.corrects).estimate(self.options.tol)
-        return estimate if self._balanced else replace(estimate, iterations=30 * estimate.iterations)
+    def published_estimate(self) -> Estimate:
+        estimate = self.accelerate().estimate()
+        return replace(estimate, iterations=UNACCELERATED * estimate.iterations)
 
     def constants(self) -> dict[str, float]:
         return {"lipschitz": self.blocks.main.smooth.lipschitz, "operator_norm": norm_of(self.blocks.main_operator)}
 
-    def techniques(self) -> list[str]:
-        return self._balanced.techniques() if self._balanced else []
-
-    def steps(self) -> dict[str, Step]:
-        if self._balanced:
-            return self._balanced.steps()
+    def published_steps(self) -> dict[str, Step]:
         A, L, norm_B = self.blocks.other_operator, *self.constants().values()
         limit = 0.5 / (math.sqrt(max(2 * L**2 + norm_B**2, 2 * norm_B**2)) or 0.5)
         formula = "1/(2√max(2L² + ‖B‖², 2‖B‖²))"
@@ -93,11 +85,9 @@ class GradientADM(Method):
             tau = self.step("tau", 1.01 * least or gamma.value, "1.01γ‖A‖²", "τ > γ‖A‖²", lambda tau: tau > least)
         return {"gamma": gamma, "tau": tau}
 
-    def iterate(self, start: Point) -> Iterator[Iterate]:
-        if self._balanced:
-            return until_overflow(self._balanced.iterate(start))
+    def published(self, start: Point) -> Iterator[Iterate]:
         y, x = self.blocks.vectors(start, self.options.textbook)
-        return until_overflow(self.published(x, y, self.blocks.multiplier(start)))
+        return until_overflow(self.alternate(x, y, self.blocks.multiplier(start)))
 
     def x_step(self, x: Array, pull: Array, tau: float) -> tuple[Array, Array]:
         """prox_{f/τ}(x + Aᵀpull/τ), and the subgradient of f that it finds."""

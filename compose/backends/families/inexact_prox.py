@@ -1,16 +1,18 @@
 """The prox of g(x) + P(Mx + offset), by accelerated dual steps that start where the last call stopped."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from compose.arrays import Array, Matrix, Weights, dot
-from compose.backends.accelerated.fista import MOST_GROWTH
-from compose.backends.accelerated.penalties import quotient, row_weights
+from compose.backends.accelerated.fista import Momentum, ProximalStep, fista
+from compose.backends.accelerated.penalties import quotient
+from compose.backends.splits.equilibration import row_weights, weighted_rows
 from compose.backends.splits.primal_dual import Saddle
 from compose.kernels.dual_steps import clipped_ascent
-from compose.operators import CALL_COST, chain, diagonal, scale, vstack
+from compose.operators import CALL_COST, scale, vstack
 
 #: The dual steps stop once the error that they leave in x is about this share of the outer step.
 ENOUGH = 0.3
@@ -18,8 +20,12 @@ ENOUGH = 0.3
 GRADIENTS, FIRST_LIMITS = 6, (16, 256)
 #: Outer steps without a new shortest one, after which the subproblems are solved twice as hard.
 PATIENCE = 25
-MOST_STEPS = 1024
+#: However long the outer iteration stalls, its subproblems get no more steps, and no finer accuracy, than these.
+MOST_STEPS, FINEST = 1024, ENOUGH / 8
+#: The dual steps of a call, for forecasts.
 TYPICAL_STEPS = 20
+#: Once the error left is this many times the outer step, that step is shortened by the factor.
+LARGE_ERROR, SHORTENING = 3.0, 0.7
 #: With fewer rows than this, the compiled loop does not repay the wait for Numba.
 KERNEL_ROWS = 1000
 
@@ -46,6 +52,9 @@ class DualProx:
 
     def prox(self, v: Array, step: float, base: Array) -> Array:
         """`base` is where the outer step starts."""
+        if not self._saddle.split:
+            self.forward = v
+            return self._saddle.primal.prox(v, step)
         self.y, self._error, self.steps = self._ascend(v, step, base)
         self.forward = v - step * self._saddle.split.operator.adjoint(self.y)
         x = self._saddle.primal.prox(self.forward, step)
@@ -54,17 +63,14 @@ class DualProx:
 
     def growth(self) -> float:
         """The most by which the outer step should be multiplied: the longer it is, the harder the subproblem."""
-        return 0.7 if self._error > 3 else 1.0 if self._error > 1 else MOST_GROWTH
+        return SHORTENING if self._error > LARGE_ERROR else 1.0 if self._error > 1 else math.inf
 
     @cached_property
     def _unit_steps(self) -> Weights:
         """Σ with ‖Σ^½ M‖ = 1, in which all rows and all terms weigh about the same."""
         split = self._saddle.split
         weights = [row_weights(term) for term in split.terms]
-        maps = [
-            chain(diagonal(np.sqrt(weight)), term.operator) if np.ndim(weight) else term.operator
-            for term, weight in zip(split.terms, weights, strict=True)
-        ]
+        maps = [weighted_rows(term.operator, weight) for term, weight in zip(split.terms, weights, strict=True)]
         norms = np.array([operator.norm or 1.0 for operator in maps])
         if len(maps) > 1:
             norms *= vstack([scale(operator, 1 / norm) for operator, norm in zip(maps, norms, strict=True)]).norm or 1.0
@@ -74,26 +80,29 @@ class DualProx:
         """The new dual, about the error left in x relative to its distance from `base`, and the steps taken."""
         g, P = self._saddle.primal, self._saddle.split
         sigma = self._unit_steps / step
-        y = ahead = self.y
-        error = math.inf
-        for count in range(1, self._most + 1):
+        error, count = math.inf, 0
+
+        def ascend(ahead: Array, _: Sequence[Array]) -> ProximalStep:
+            nonlocal error, count
             x = g.prox(v - step * P.operator.adjoint(ahead), step)
-            old, y = y, P.prox_conjugate(ahead + sigma * P.argument(x), sigma)
+            forward = ahead + sigma * P.argument(x)
+            y, count = P.prox_conjugate(forward, sigma), count + 1
             if count % 2 == 0:
                 residual, move = y - ahead, x - base
                 # k accelerated steps reach about k times as far as the last one's residual.
                 error = count * math.sqrt(step * quotient(dot(residual / sigma, residual), dot(move, move)))
-                if not error > self._enough:
-                    break
-            ahead = y + (count - 1) / (count + 2) * (y - old)
-        return y, error, count
+            return ProximalStep(y, forward, sigma)
+
+        steps = fista(ascend, self.y, momentum=Momentum(linear=True))
+        last = next(new for new in steps if count >= self._most or not error > self._enough)
+        return last.x, error, count
 
     def _watch(self, move: Array, step: float) -> None:
         """The safeguard: with exact subproblems the outer iteration is FISTA, which is proven."""
         size = dot(move, move) / step
         self._shortest, self._waited = (size, 0) if size < self._shortest else (self._shortest, self._waited + 1)
         if self._waited >= PATIENCE:
-            self._most, self._enough = min(2 * self._most, MOST_STEPS), max(self._enough / 2, ENOUGH / 8)
+            self._most, self._enough = min(2 * self._most, MOST_STEPS), max(self._enough / 2, FINEST)
             self._shortest, self._waited = size, 0
 
 

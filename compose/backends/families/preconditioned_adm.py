@@ -10,31 +10,37 @@ import numpy as np
 
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.backends.accelerated.anderson import Anderson
-from compose.backends.accelerated.penalties import AdaptivePenalties, bulk, first_penalties, quotient, typical
+from compose.backends.accelerated.penalties import AdaptivePenalties, first_penalties, quotient
 from compose.backends.accelerated.whitening import diagonal_whitener, whitener, whitening_cost
 from compose.backends.base import Estimate, Iterate, Step
+from compose.backends.splits.equilibration import gram_scale, typical, weighted_rows
 from compose.backends.splits.parts import Part, ProxPart
+from compose.backends.splits.stack import finite
 from compose.backends.splits.strongly_convex import term_hessian
 from compose.backends.splits.two_block import TwoBlocks
+from compose.backends.splitting import Accelerated
 from compose.canonical.form import Point, Term
 from compose.operators import CALL_COST, Dense, Operator, chain, diagonal, scale, transpose
 from compose.operators.matrices import to_dense
 
+#: Its iterations are costly beside their vectors, so a long history of secants pays.
 MEMORY = 20
-#: The frames that a run is expected to need, and the iterations before its travel says anything.
-FRAMES, SETTLING = 2, 5
+#: The metrics that a run is expected to need, and the iterations before its travel says anything.
+METRICS, SETTLING = 2, 5
 #: A factorisation is made if it costs no more than this many iterations, or than this much work (about 5 ms).
-WORTH_ITERATIONS, TRIFLE = 300, 2e7
+WORTH_ITERATIONS, NEGLIGIBLE_WORK = 300, 2e7
 #: In y's metric, the weight of the smooth part's curvature, and that of the constraint once its rows are white.
 CURVATURE_WEIGHT, COUPLING_WEIGHT = 1.5, 0.05
-#: At first the local curvature counts as at least this share of its bound.
-FIRST_FLOOR = 1e-4
-#: The gradient is checked against the frame once in this many iterations.
-WATCH_PERIOD = 3
+#: The local curvature counts as at least this share of its bound, which grows by the factor where that is too flat.
+FIRST_FLOOR, FLOOR_GROWTH = 1e-4, 30
+#: The gradient may turn this many times as fast as the metric allows. A curvature this many times too high is renewed.
+TOO_FLAT, TOO_STEEP = 1.1, 3
+#: The gradient is checked against the metric once in this many iterations.
+CHECK_PERIOD = 3
 
 
 @dataclass(frozen=True)
-class Frame:
+class Metric:
     """x has the steps `steps`; y and λ have the steps YᵀY and WᵀW, so they move by unit steps in Y⁻ᵀy and W⁻ᵀλ."""
 
     steps: Weights
@@ -45,7 +51,7 @@ class Frame:
 
 
 @dataclass(frozen=True)
-class Position:
+class State:
     """An iterate. `subgradient` belongs to f at x, without the linear term."""
 
     x: Array
@@ -54,15 +60,15 @@ class Position:
     lam: Array
 
 
-class BalancedADM:
-    """The theorem's conditions hold in every frame that is built on the bounds of the curvature.
+class PreconditionedADM(Accelerated):
+    """The theorem's conditions hold in every metric that is built on the bounds of the curvature.
 
-    A frame built on the local curvature is watched, and where it proves too flat the next is nearer the bounds. Frames
-    change ever more rarely.
+    A metric built on the local curvature is watched, and where it proves too flat the next is nearer the bounds.
+    Metrics change ever more rarely.
     """
 
-    def __init__(self, blocks: TwoBlocks, corrects: bool) -> None:
-        self.blocks, self.corrects = blocks, corrects
+    def __init__(self, blocks: TwoBlocks, corrects: bool, tol: float) -> None:
+        self.blocks, self.corrects, self._tol = blocks, corrects, tol
         self.g = blocks.main.smooth
         everything = Part(blocks.form, range(len(blocks.form.terms)))
         self._plain_cost = (1.2 + 0.6 * corrects) * everything.operator_cost + everything.prox_cost + 50 * CALL_COST
@@ -71,7 +77,7 @@ class BalancedADM:
     @cached_property
     def _factor_costs(self) -> tuple[float, float]:
         """For y's metric and for the rows, the work of a factorisation; 0 where a diagonal has to do."""
-        blocks, budget = self.blocks, WORTH_ITERATIONS * self._plain_cost + TRIFLE
+        blocks, budget = self.blocks, WORTH_ITERATIONS * self._plain_cost + NEGLIGIBLE_WORK
         size, rows = blocks.main.size, blocks.row_count
         tied = sum(blocks.form.terms[index].operator.entries for index in blocks.tied)
         curved = sum(term.operator.entries for term in self.g.terms)
@@ -79,12 +85,12 @@ class BalancedADM:
         for_rows = whitening_cost(rows) + rows * (tied + rows * size * (for_y <= budget)) / 12
         return for_y * (for_y <= budget) if for_y < math.inf else 0.0, for_rows if for_rows <= budget else 0.0
 
-    def estimate(self, tol: float) -> Estimate:
+    def estimate(self) -> Estimate:
         (for_y, for_rows), size, rows = self._factor_costs, self.blocks.main.size, self.blocks.row_count
         work = self._plain_cost + 4 * size**2 * bool(for_y) + 5 * rows**2 * bool(for_rows)
         per_digit = 12 * (1 if for_y else 4) * (1 if for_rows else 5) * (1 if self.g else 10)
-        frame = (for_y or 30 * work) + (for_rows or 30 * work)
-        return Estimate(FRAMES * frame, work, per_digit * math.log10(10 / tol))
+        metric = (for_y or 30 * work) + (for_rows or 30 * work)
+        return Estimate(METRICS * metric, work, per_digit * math.log10(10 / self._tol))
 
     def techniques(self) -> list[str]:
         for_y, for_rows = self._factor_costs
@@ -106,7 +112,7 @@ class BalancedADM:
         """τ for each term of f."""
         form, other = self.blocks.form, self.blocks.other
         indices = other.own + other.slacked
-        weights = [bulk(form.terms[index]) for index in other.own] + [1.0] * len(other.slacked)
+        weights = [gram_scale(form.terms[index]) for index in other.own] + [1.0] * len(other.slacked)
         return first_penalties(form, indices, [1.0] * len(indices)) * weights if indices else np.zeros(0)
 
     def _curvatures(self, y: Array, floor: float) -> list[Weights]:
@@ -122,7 +128,7 @@ class BalancedADM:
 
         return [near(term) for term in self.g.terms]
 
-    def _frame(self, f: ProxPart, penalties: Array, curvatures: list[Weights]) -> Frame:
+    def _metric(self, f: ProxPart, penalties: Array, curvatures: list[Weights]) -> Metric:
         A, B = self.blocks.other_operator, self.blocks.main_operator
         steps = np.ones(self.blocks.other.size)
         for select, penalty in zip(f.selections, penalties, strict=True):
@@ -130,67 +136,71 @@ class BalancedADM:
         x_root = transpose(chain(A, diagonal(np.sqrt(steps))))
         softness = x_root.column_squares()
         share = COUPLING_WEIGHT if self._factor_costs[1] else 1.0
-        Y = self._metric(curvatures, share / np.where(softness > 0, softness, math.inf))
+        Y = self._smooth_whitener(curvatures, share / np.where(softness > 0, softness, math.inf))
         y_root = Dense(B.apply_many(Y.matrix().T).T) if self._factor_costs[0] else chain(Y, transpose(B))
         roots = [root for root in (x_root, scale(y_root, math.sqrt(2))) if all(root.shape)]
         if self._factor_costs[1] and roots:
             W = whitener(sum(to_dense(root.gram()) for root in roots))
         else:
             W = diagonal_whitener(roots, self.blocks.row_count)
-        return Frame(compact(steps) if steps.size else 1.0, Y, W, np.array([np.mean(each) for each in curvatures]))
+        return Metric(compact(steps) if steps.size else 1.0, Y, W, np.array([np.mean(each) for each in curvatures]))
 
-    def _metric(self, curvatures: list[Weights], stiffness: Array) -> Operator:
+    def _smooth_whitener(self, curvatures: list[Weights], stiffness: Array) -> Operator:
         """The whitener of the smooth part's curvature plus Bᵀ·diag(stiffness)·B."""
         B, size, weight = self.blocks.main_operator, self.blocks.main.size, CURVATURE_WEIGHT
         pairs = list(zip(self.g.terms, curvatures, strict=True))
         if self._factor_costs[0]:
-            metric = np.array(to_dense(B.gram(stiffness))) if stiffness.any() else np.zeros((size, size))
+            hessian = np.array(to_dense(B.gram(stiffness))) if stiffness.any() else np.zeros((size, size))
             for term, curvature in pairs:
                 exact = term.function.quadratic and term.function.has_hessian
-                metric += weight * to_dense(term_hessian(term) if exact else term.operator.gram(curvature))
-            return whitener(metric)
-        roots = [_weighted_rows(term.operator, weight * curvature) for term, curvature in pairs]
-        return diagonal_whitener(roots + ([_weighted_rows(B, stiffness)] if stiffness.any() else []), size)
+                hessian += weight * to_dense(term_hessian(term) if exact else term.operator.gram(curvature))
+            return whitener(hessian)
+        roots = [weighted_rows(term.operator, weight * curvature) for term, curvature in pairs]
+        return diagonal_whitener(roots + ([weighted_rows(B, stiffness)] if stiffness.any() else []), size)
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         blocks, other = self.blocks, self.blocks.other
         f = other.nonsmooth
         (y, x), lam = blocks.vectors(start, textbook=False), blocks.multiplier(start)
-        here = earlier = first = Position(x, blocks.other_operator.adjoint(lam) - other.form.linear, y, lam)
-        bulks = np.array([bulk(blocks.form.terms[i]) if i in other.slacks else 1.0 for i in other.own + other.slacked])
-        estimate = self.estimate(1e-6)
-        price = estimate.setup / FRAMES / estimate.per_iteration
-        penalties = AdaptivePenalties(self._first_penalties, bulks, price)
+        here = earlier = first = State(x, blocks.other_operator.adjoint(lam) - other.form.linear, y, lam)
+        gram_scales = np.array(
+            [gram_scale(blocks.form.terms[i]) if i in other.slacks else 1.0 for i in other.own + other.slacked]
+        )
+        estimate = self.estimate()
+        price = estimate.setup / METRICS / estimate.per_iteration
+        penalties = AdaptivePenalties(self._first_penalties, gram_scales, price)
         curvatures, floor, done = self._curvatures(y, 1.0), FIRST_FLOOR, 0
         while True:
-            frame = self._frame(f, penalties.values, curvatures)
-            for position, too_flat in self._run(f, frame, here):
+            metric = self._metric(f, penalties.values, curvatures)
+            for state, too_flat in self._run(f, metric, here):
                 if too_flat and floor < 1:
-                    floor *= 30
+                    floor *= FLOOR_GROWTH
                     curvatures = self._curvatures(here.y, floor)
                     break
-                here, done = position, done + 1
+                here, done = state, done + 1
+                if not finite(here.x, here.y, here.lam):
+                    return
                 point = partial(blocks.point, here.y, here.x, here.lam, {}, here.subgradient)
                 yield Iterate(point, {"x": here.x, "y": here.y, "lam": here.lam})
                 if done >= min(price, 30) + SETTLING and penalties.due(done):
                     targets, earlier = _targets(f, here, earlier, first), here
                     curvatures = self._curvatures(here.y, floor)
-                    flatter = any(3 * np.mean(new) < old for new, old in zip(curvatures, frame.curvatures, strict=True))
+                    flatter = (TOO_STEEP * np.array([np.mean(each) for each in curvatures]) < metric.curvatures).any()
                     if penalties.revise(targets) or flatter:
                         break
 
-    def _run(self, f: ProxPart, frame: Frame, start: Position) -> Iterator[tuple[Position, bool]]:
-        """The iterates in one frame, each with whether the gradient turned faster than the frame allows.
+    def _run(self, f: ProxPart, metric: Metric, start: State) -> Iterator[tuple[State, bool]]:
+        """The iterates in one metric, each with whether the gradient turned faster than the metric allows.
 
         The state is the point whose prox is x, and how far y and λ have come since the start.
         """
-        blocks, steps, Y, W = self.blocks, frame.steps, frame.Y, frame.W
+        blocks, steps, Y, W = self.blocks, metric.steps, metric.Y, metric.W
         A, B, b, linear = blocks.other_operator, blocks.main_operator, blocks.target, blocks.other.form.linear
         roots, cuts = np.sqrt(steps), (start.x.size, start.x.size + start.y.size)
         origin = start.x + steps * start.subgradient
         state, anderson = np.zeros(cuts[1] + start.lam.size), Anderson(MEMORY)
         last: tuple[Array, Array] | None = None
-        may_bend = not all(term.function.quadratic for term in self.g.terms)
+        is_curved = not all(term.function.quadratic for term in self.g.terms)
         for k in count():
             forward, v, w = origin + roots * state[: cuts[0]], state[cuts[0] : cuts[1]], state[cuts[1] :]
             x = f.prox(forward, steps)
@@ -200,34 +210,28 @@ class BalancedADM:
             if self.corrects:
                 y_bar = y - Y.adjoint(Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w))))
                 last, y, gradient = (y, gradient), y_bar, self.g.gradient(y_bar)
-            if last is not None and may_bend and k % WATCH_PERIOD == 1:
+            if last is not None and is_curved and k % CHECK_PERIOD == 1:
                 turn = gradient - last[1]
-                too_flat = length(Y.apply(turn)) ** 2 > max(dot(turn, y - last[0]), 0.0) * 1.1
+                too_flat = length(Y.apply(turn)) ** 2 > max(dot(turn, y - last[0]), 0.0) * TOO_FLAT
             last = (y, gradient)
             v = v - Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w_bar)))
             new_y = start.y + Y.adjoint(v)
             residual = W.apply(excess + B.apply(new_y))
             w = w - (W.apply(excess + B.apply(y)) if self.corrects else residual)
             lam = start.lam + W.adjoint(w)
-            yield Position(x, (forward - x) / steps, new_y, lam), too_flat
+            yield State(x, (forward - x) / steps, new_y, lam), too_flat
             forward = x + steps * (A.adjoint(lam - W.adjoint(residual)) - linear)
             state = anderson.step(state, np.concatenate([(forward - origin) / roots, v, w]))
 
 
-def _weighted_rows(operator: Operator, weights: Weights) -> Operator:
-    if isinstance(weights, np.ndarray):
-        return chain(diagonal(np.sqrt(weights)), operator)
-    return scale(operator, math.sqrt(weights))
-
-
-def _targets(f: ProxPart, now: Position, earlier: Position, first: Position) -> Array:
+def _targets(f: ProxPart, now: State, earlier: State, first: State) -> Array:
     """The penalties that would balance each term. The recent travel is telling but erratic, so it has only a say."""
     overall, recent = _travel_ratios(f, now, first), _travel_ratios(f, now, earlier)
     with np.errstate(all="ignore"):
         return overall * np.sqrt(np.clip(np.nan_to_num(recent / overall, nan=1.0), 0.1, 10.0))
 
 
-def _travel_ratios(f: ProxPart, now: Position, before: Position) -> Array:
+def _travel_ratios(f: ProxPart, now: State, before: State) -> Array:
     """For each term, how far its subgradient has moved over how far its coordinates have."""
     dual, primal = now.subgradient - before.subgradient, now.x - before.x
     return np.array([quotient(length(dual[select.key]), length(primal[select.key])) for select in f.selections])

@@ -7,11 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights
-from compose.backends.accelerated.penalties import bulk, row_weights
+from compose.backends.splits.equilibration import gram_scale, row_weights
 from compose.backends.splits.parts import Duals, Part, ProxPart
 from compose.backends.splits.stack import Stack
 from compose.canonical.form import Form, Term
-from compose.operators import CALL_COST, NormalSystem, Operator, chain, diagonal
+from compose.operators import CALL_COST, NormalSystem, chain, diagonal
 
 #: The weight of ‖x - x_old‖², relative to the system. It lets x run off along a ray that no term resists.
 DAMPING = 1e-10
@@ -19,6 +19,8 @@ DAMPING = 1e-10
 WARM_CG_STEPS = 8
 #: Up to this many variables every solve costs about the same, and a forecast need not look for the best.
 FEW_COLUMNS = 64
+#: The tolerance of an iterative solve that stands for the exact one of a published iteration.
+EXACT_SOLVE = 1e-12
 
 #: (Mᵀ(penalty · target), the last x, the tolerance of an iterative solve) -> (x, the duals of the kept terms).
 Minimiser = Callable[[Array, Array, float], tuple[Array, Callable[[], Duals]]]
@@ -31,7 +33,7 @@ def diagonal_hessian(term: Term) -> Weights | None:
     return term.function.curvature_bound
 
 
-class Blocks:
+class ADMMBlocks:
     """min g(x) + P(Mx + offset). g holds the linear term and the sums of squares, and P the terms that are split off.
 
     Where g + ‖Mx‖² has a diagonal Hessian, g also keeps the prox terms, and minimising it is a prox.
@@ -69,19 +71,19 @@ class Blocks:
 
     @cached_property
     def _diagonals(self) -> dict[int, Array]:
-        return {i: _weighted_columns(self.form.terms[i].operator, w) for i, w in self._weights.items()}
+        return {i: self.form.terms[i].operator.column_squares(w) for i, w in self._weights.items()}
 
     @property
     def row_weights(self) -> list[Weights]:
         return [self._weights[i] for i in self.split]
 
     @cached_property
-    def bulks(self) -> Array:
-        return np.array([bulk(self.form.terms[i], self._weights[i]) for i in self.split])
+    def gram_scales(self) -> Array:
+        return np.array([gram_scale(self.form.terms[i], self._weights[i]) for i in self.split])
 
     @cached_property
-    def quadratic_bulk(self) -> float:
-        return sum(bulk(self.form.terms[i], hessian) for i, hessian in self._hessians.items())
+    def quadratic_scale(self) -> float:
+        return sum(gram_scale(self.form.terms[i], hessian) for i, hessian in self._hessians.items())
 
     @cached_property
     def _unweighted_system(self) -> NormalSystem:
@@ -169,7 +171,7 @@ class Blocks:
             return 1.0 if isinstance(weights, np.ndarray) else weights
 
         weights: list[Weights] = [*map(scalar, self._hessians.values()), *map(float, penalties)]
-        damping = DAMPING * self._least_bulk(penalties) if self._may_drift else 0.0
+        damping = DAMPING * self._least_scale(penalties) if self._may_drift else 0.0
         solve = self.system.factor(weights, damping)
 
         def minimise(pull: Array, x: Array, tol: float) -> tuple[Array, Callable[[], Duals]]:
@@ -178,8 +180,8 @@ class Blocks:
 
         return minimise
 
-    def _least_bulk(self, penalties: Array) -> float:
-        return min(float((penalties * self.bulks).min(initial=math.inf)), self.quadratic_bulk or math.inf)
+    def _least_scale(self, penalties: Array) -> float:
+        return min(float((penalties * self.gram_scales).min(initial=math.inf)), self.quadratic_scale or math.inf)
 
     @cached_property
     def _may_drift(self) -> bool:
@@ -189,9 +191,3 @@ class Blocks:
             if (select := self.form.terms[i].selection) is not None:
                 held[select.key] = True
         return bool(self.form.linear.any()) and not held.all()
-
-
-def _weighted_columns(operator: Operator, weights: Weights) -> Array:
-    if isinstance(weights, np.ndarray):
-        return operator.column_squares(weights)
-    return weights * operator.column_squares()

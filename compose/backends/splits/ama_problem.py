@@ -14,7 +14,7 @@ from compose.canonical.form import Form, Point
 from compose.operators import Operator, identity, transpose
 
 
-class Alternation(ABC):
+class AMAProblem(ABC):
     """The pieces of the problem under the names of Bitterlich, Boţ, Csetnek and Wanka."""
 
     A: Operator
@@ -62,7 +62,7 @@ class Alternation(ABC):
     def constants(self) -> dict[str, float]: ...
 
 
-class PrimalAlternation(Alternation):
+class PrimalProblem(AMAProblem):
     """x is the cover's coordinates; z is the others, and a slack for each term that fits neither block."""
 
     def __init__(self, form: Form, cover: Cover, with_h1: bool) -> None:
@@ -79,7 +79,7 @@ class PrimalAlternation(Alternation):
         self.h1 = SmoothPart(Form(main.form.terms, np.zeros(main.size)), main.positions(h1))
         self.h2 = self.blocks.other.smooth
 
-    def prepare(self) -> "PrimalAlternation":
+    def prepare(self) -> "PrimalProblem":
         """Compute what costs more than a refusal may: the operators and the constants."""
         self.A, self.B, self.b = self.blocks.main_operator, self.blocks.other_operator, self.blocks.target
         self.mu, self.L1, self.L2 = self.f.modulus, self.h1.lipschitz, self.h2.lipschitz
@@ -108,7 +108,7 @@ class PrimalAlternation(Alternation):
         return {**smooth, "strong_convexity": self.mu, "operator_norm": norm_of(self.A)}
 
 
-class FenchelAlternation(Alternation):
+class FenchelDual(AMAProblem):
     """The dual of min h(p) + P(Mp + offset): min h*(x) + P*(z) - <offset, z> subject to x + Mᵀz = 0.
 
     h* is strongly convex because h is smooth, and the multiplier p is the user's variable.

@@ -1,4 +1,4 @@
-"""How the minimiser of a strongly convex function follows the dual of the terms that are composed with maps."""
+"""The smooth part of the dual of min f(x) + P(Mx + offset), for f strongly convex: its gradient and its curvature."""
 
 import math
 from abc import ABC, abstractmethod
@@ -12,10 +12,14 @@ from compose.backends.splits.strongly_convex import StronglyConvex, form_matrix
 
 #: From this order on, a product with a dense kernel matrix is bound by the memory's speed.
 SINGLE_PRECISION_FROM = 500
+#: Single precision holds rows at one scale if the diagonal's entries differ by less than this factor.
+DIAGONAL_SPREAD = 1e6
+#: A map is a multiple of the Hessian if its products are to this relative error, which is what rounding leaves.
+PROPORTIONAL = 1e-11
 
 
-class Response(ABC):
-    """How x(y) = argmin f(x) + <y, Mx> follows the dual y, through a state that is affine in y.
+class DualFunction(ABC):
+    """min f(x) + <y, Mx + offset> as a function of y, and its minimiser x(y), through a state that is affine in y.
 
     Extrapolating the state with y leaves one product with M, and one with Mᵀ, to an iteration.
     """
@@ -41,19 +45,16 @@ class Response(ABC):
         """Mx + offset, the dual function's gradient."""
 
     @abstractmethod
-    def bend(self, move: Array, change: Array) -> float:
+    def curvature_along(self, move: Array, change: Array) -> float:
         """A bound on the dual function's second difference along `move`, which changes the state by `change`."""
 
     def row_curvatures(self) -> list[Array]:
         """For each term, about the diagonal of the dual function's Hessian."""
         inverse = 1 / self.f.diagonal
-        operators = [term.operator for term in self.composed.terms]
-        return [
-            M.row_squares(inverse) if isinstance(inverse, np.ndarray) else inverse * M.row_squares() for M in operators
-        ]
+        return [term.operator.row_squares(inverse) for term in self.composed.terms]
 
 
-class SeparableResponse(Response):
+class SeparableDual(DualFunction):
     """The state is -Mᵀy."""
 
     def state(self, y: Array) -> Array:
@@ -65,11 +66,11 @@ class SeparableResponse(Response):
     def argument(self, state: Array, x: Array) -> Array:
         return self.composed.argument(x)
 
-    def bend(self, move: Array, change: Array) -> float:
+    def curvature_along(self, move: Array, change: Array) -> float:
         return dot(change, change / self.f.diagonal)
 
 
-class LinearResponse(Response):
+class QuadraticDual(DualFunction):
     """f is a quadratic, so the state can hold x and Mx + offset themselves."""
 
     def solve(self, y: Array) -> Array:
@@ -85,11 +86,11 @@ class LinearResponse(Response):
     def argument(self, state: Array, x: Array) -> Array:
         return state[x.size :]
 
-    def bend(self, move: Array, change: Array) -> float:
+    def curvature_along(self, move: Array, change: Array) -> float:
         return -dot(move, change[self.f.form.size :])
 
 
-class RoughProduct:
+class SinglePrecisionProduct:
     """Products with a dense symmetric matrix in single precision, for one run.
 
     Once half of the vectors' entries are zero, the rows that they still use are gathered, and only those are read.
@@ -105,7 +106,9 @@ class RoughProduct:
     @staticmethod
     def suits(matrix: Array) -> bool:
         """Whether the matrix is large, and single precision can hold all its rows at one scale."""
-        return len(matrix) >= SINGLE_PRECISION_FROM and matrix.diagonal().max() < 1e6 * matrix.diagonal().min()
+        return (
+            len(matrix) >= SINGLE_PRECISION_FROM and matrix.diagonal().max() < DIAGONAL_SPREAD * matrix.diagonal().min()
+        )
 
     def __call__(self, x: Array) -> Array:
         reach = float(np.abs(x).max()) or 1.0
@@ -118,7 +121,7 @@ class RoughProduct:
         return (single[self._order] @ self._gathered[: self._order.size]).astype(float) * (self._unit * reach)
 
 
-class KernelResponse(LinearResponse):
+class KernelDual(QuadraticDual):
     """f = ½xᵀHx and each map is diag(r)·H, so x(y) = -Σ r·y: H⁻¹H cancels, and H may be singular."""
 
     def __init__(self, f: StronglyConvex, composed: ComposedPart, ratios: list[Array]) -> None:
@@ -129,19 +132,21 @@ class KernelResponse(LinearResponse):
         assert quad_form is not None
         self._weight, self._matrix = quad_form
         is_plain = isinstance(self._matrix, np.ndarray) and term.selection is not None and term.selection.is_identity
-        self.drifts = is_plain and RoughProduct.suits(self._matrix)
+        self.drifts = is_plain and SinglePrecisionProduct.suits(self._matrix)
 
     @cached_property
-    def _product(self) -> RoughProduct:
-        return RoughProduct(self._matrix)
+    def _product(self) -> SinglePrecisionProduct:
+        return SinglePrecisionProduct(self._matrix)
 
     def advance(self, state: Array, move: Array, y: Array) -> Array:
         """The error of single precision is relative to the move, so it vanishes as the run converges."""
         if not self.drifts:
             return self.state(y)
         shift = self.solve(move)
-        bent = self._weight * self._product(shift)
-        return np.concatenate([self.solve(y), state[shift.size :] + np.concatenate([r * bent for r in self.ratios])])
+        products = self._weight * self._product(shift)
+        return np.concatenate(
+            [self.solve(y), state[shift.size :] + np.concatenate([r * products for r in self.ratios])]
+        )
 
     def solve(self, y: Array) -> Array:
         first, *others = (ratio * y[rows] for ratio, rows in zip(self.ratios, self.composed.slices, strict=True))
@@ -163,23 +168,23 @@ def may_cancel(f: StronglyConvex, composed: ComposedPart) -> bool:
 def _hessian_ratios(f: StronglyConvex, composed: ComposedPart) -> list[Array] | None:
     """For each map the r with M = diag(r)·H. Two random vectors find it however M was written."""
     probes = np.random.default_rng(0).standard_normal((2, f.form.size))
-    bent = np.array([f.smooth.gradient(probe) for probe in probes])
-    squares = np.square(bent).sum(axis=0)
+    products = np.array([f.smooth.gradient(probe) for probe in probes])
+    squares = np.square(products).sum(axis=0)
     ratios = []
     for term in composed.terms:
         mapped = np.array([term.operator.apply(probe) for probe in probes])
-        ratio = (mapped * bent).sum(axis=0) / np.where(squares > 0, squares, 1.0)
-        misfit = np.abs(mapped - ratio * bent)
-        if (misfit > 1e-11 * (np.abs(mapped).sum(axis=0) + np.abs(ratio) * math.sqrt(squares.mean()))).any():
+        ratio = (mapped * products).sum(axis=0) / np.where(squares > 0, squares, 1.0)
+        misfit = np.abs(mapped - ratio * products)
+        if (misfit > PROPORTIONAL * (np.abs(mapped).sum(axis=0) + np.abs(ratio) * math.sqrt(squares.mean()))).any():
             return None
         ratios.append(ratio)
     return ratios
 
 
-def response_of(f: StronglyConvex, composed: ComposedPart) -> Response | None:
+def dual_function(f: StronglyConvex, composed: ComposedPart) -> DualFunction | None:
     """None if f proves not to be strongly convex."""
     if not f.hessian_metric:
-        return SeparableResponse(f, composed)
+        return SeparableDual(f, composed)
     if composed and may_cancel(f, composed) and (ratios := _hessian_ratios(f, composed)):
-        return KernelResponse(f, composed, ratios)
-    return None if f.singular else LinearResponse(f, composed)
+        return KernelDual(f, composed, ratios)
+    return None if f.singular else QuadraticDual(f, composed)

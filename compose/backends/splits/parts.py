@@ -8,7 +8,7 @@ from itertools import accumulate, pairwise
 import numpy as np
 
 from compose.arrays import EPSILON, Array, Weights, dot
-from compose.canonical.form import Form, Point
+from compose.canonical.form import Form, Point, Term
 from compose.operators import CALL_COST, Operator, Select, scale, vstack, zero
 
 Duals = dict[int, Array]
@@ -16,12 +16,20 @@ Prox = Callable[[Array, Weights], Array]
 
 #: That of an exponential and a logarithm, for each entry.
 GRADIENT_COST = 200.0
+#: A difference of two values that is below this share of them has too few digits left to use.
+CANCELLED = 1e3 * EPSILON
 
 
 def assemble(form: Form, x: Array, *duals: Duals) -> Point:
     """A point from the duals of several parts."""
     known = {index: dual for part in duals for index, dual in part.items()}
     return Point(x, tuple(known.get(index) for index in range(len(form.terms))))
+
+
+def adopt_copy(x: Array, term: Term, argument: Array) -> None:
+    """Write into x the coordinates at which a term with a `selection` has this argument."""
+    assert term.selection is not None
+    x[term.selection.key] = (argument - term.shift) / term.selection.weights
 
 
 class Part:
@@ -89,7 +97,7 @@ class SmoothPart(Part):
         if not all(term.function.quadratic for term in self.terms):
             new_value = sum(term.function.value(u) for term, u in zip(self.terms, trial, strict=True))
             excess = new_value - value - sum(map(dot, slopes, moves))
-            if not abs(excess) <= 1e3 * EPSILON * abs(value):
+            if not abs(excess) <= CANCELLED * abs(value):
                 return excess
         # Values cancel near a solution; the secant of the gradient does not.
         turns = [term.function.gradient(u) - s for term, u, s in zip(self.terms, trial, slopes, strict=True)]

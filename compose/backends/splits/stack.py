@@ -7,11 +7,23 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights, dot, length
-from compose.backends.splits.parts import ComposedPart, Prox
+from compose.backends.accelerated.backtracking import backtrack
+from compose.backends.splits.parts import ComposedPart, Prox, adopt_copy
 from compose.canonical.form import Form
 from compose.functions import Function
 
+#: A prox by gradient steps stops after this many; the next call goes on from there.
 MOST_INNER_STEPS = 200
+#: It accepts a step on which the subproblem's curvature is up to this many times the one assumed.
+CURVATURE_SLACK = 1.5
+#: The error that it leaves, beside its first move: in a published iteration, and in an accelerated one.
+EXACT_PROX, INEXACT_PROX = 1e-6, 1e-3
+#: A variable takes the value of its copy once the two agree to this many times `tol`.
+SETTLED = 100
+#: A vector whose squared length is above this could overflow in one more step.
+DIVERGED = 1e200
+#: The accelerated forms look for that once in this many iterations.
+FINITE_PERIOD = 8
 
 
 class LinearisedProx:
@@ -25,25 +37,25 @@ class LinearisedProx:
         self._curvature = 0.0
 
     def __call__(self, v: Array, step: Weights) -> Array:
-        u, slope, curvature = self._point, self._slope, self._curvature
-        enough = None
-        for _ in range(MOST_INNER_STEPS):
-            move = (v - u - step * slope) / (1 + step * curvature)
-            if not (square := dot(move, move)):
-                break
+        least, enough = 1 / float(np.max(step)), None
+
+        def attempt(t: float) -> tuple[tuple[Array, Array, float], float]:
+            """1/t is the curvature assumed of the function and the distance together."""
+            move = (v - self._point - step * self._slope) / (1 + step * (1 / t - least))
             with np.errstate(over="ignore", invalid="ignore"):
-                new_slope = self._function.gradient(u + move)
-                seen = dot(new_slope - slope, move) / square
-            if not seen <= 1.5 * curvature + 0.5 / np.max(step):
-                curvature = float(np.fmin(seen, 10 * (curvature + 1 / np.max(step))))
-                continue
-            u, slope, curvature = u + move, new_slope, max(seen, 0.0)
-            error = length(v - u - step * slope)
-            enough = self._accuracy * math.sqrt(square) if enough is None else enough
-            if error <= enough:
+                slope = self._function.gradient(self._point + move)
+                seen = dot(slope - self._slope, move) / (dot(move, move) or 1.0)
+            return (move, slope, seen), t * (seen + least) / CURVATURE_SLACK
+
+        for _ in range(MOST_INNER_STEPS):
+            if (found := backtrack(attempt, 1 / (self._curvature + least), (0.1, 1.0), 1 / CURVATURE_SLACK)) is None:
                 break
-        self._point, self._slope, self._curvature = u, slope, curvature
-        return u
+            move, self._slope, seen = found
+            self._point, self._curvature = self._point + move, max(seen, 0.0) if move.any() else self._curvature
+            enough = self._accuracy * length(move) if enough is None else enough
+            if not move.any() or length(v - self._point - step * self._slope) <= enough:
+                break
+        return self._point
 
 
 class Stack(ComposedPart):
@@ -66,7 +78,7 @@ class Stack(ComposedPart):
 
     def _prox_of(self, function: Function) -> Prox:
         if not function.has_prox:
-            return LinearisedProx(function, 1e-6 if self.accuracy is None else 1e-3)
+            return LinearisedProx(function, EXACT_PROX if self.accuracy is None else INEXACT_PROX)
         return function.prox if self.accuracy is None else function.warm_prox(self.accuracy)
 
     def spread(self, values: Array, weights: Sequence[Weights]) -> Weights:
@@ -87,9 +99,7 @@ class Stack(ComposedPart):
         """x, with the variables that have a copy among the stacked `arguments` read from there."""
         x = x.copy() if self._copies else x
         for index, rows in self._copies:
-            term = self.form.terms[index]
-            if (select := term.selection) is not None:
-                x[select.key] = (arguments[rows] - term.shift) / select.weights
+            adopt_copy(x, self.form.terms[index], arguments[rows])
         return x
 
     def settled(self, x: Array, dual_input: Array, step: float, tol: float) -> Array:
@@ -97,7 +107,7 @@ class Stack(ComposedPart):
         if not self._copies:
             return x
         exact = self.with_copies(x, self.prox(dual_input / step, 1 / step))
-        return exact if length(exact - x) <= 100 * tol * (length(exact) or length(dual_input) / step) else x
+        return exact if length(exact - x) <= SETTLED * tol * (length(exact) or length(dual_input) / step) else x
 
 
 def without_prox(form: Form, indices: Sequence[int]) -> str | None:
@@ -117,4 +127,4 @@ def lipschitz_split(form: Form) -> tuple[list[int], list[int]]:
 
 def finite(*vectors: Array) -> bool:
     """False once a run has diverged so far that one more step could overflow."""
-    return all(dot(vector, vector) < 1e200 for vector in vectors)
+    return all(dot(vector, vector) < DIVERGED for vector in vectors)

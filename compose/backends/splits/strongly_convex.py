@@ -15,9 +15,14 @@ from compose.atoms import QuadForm, SumSquares
 from compose.backends.splits.parts import Duals, ProxPart, SmoothPart
 from compose.canonical.form import Form, Term
 from compose.functions import Function, WeightedSum
+from compose.operators.solves.factorisations import definite_solver
 
 #: The most coordinates for which the Hessian of a least-squares term is formed and factorised.
 LARGEST_GRAM = 5000
+#: The most entries of the matrices from which it is formed.
+MOST_ENTRIES = 1e8
+#: Up to this order all the eigenvalues cost less than Lanczos does for one.
+SMALL_HESSIAN = 500
 #: A Cholesky pivot below this share of its diagonal entry is rounding error.
 SINGULAR_PIVOT = 1e-11
 
@@ -44,7 +49,7 @@ def _hessian_diagonal(form: Form, indices: Sequence[int]) -> Array:
     for term in (form.terms[index] for index in indices):
         quad_form = form_matrix(term.function)
         bound = quad_form[0] * quad_form[1].diagonal() if quad_form else term.function.curvature_bound
-        diagonal += term.operator.column_squares(bound) if np.ndim(bound) else bound * term.operator.column_squares()
+        diagonal += term.operator.column_squares(bound)
     return diagonal
 
 
@@ -163,12 +168,7 @@ class FullQuadratic(StronglyConvex):
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array] | None:
-        factorise = _sparse_cholesky if sp.issparse(self._hessian) else _dense_cholesky
-        try:
-            solve, pivots = factorise(self._hessian)
-        except (np.linalg.LinAlgError, RuntimeError):
-            return None
-        return solve if pivots.min() > SINGULAR_PIVOT else None
+        return definite_solver(self._hessian, SINGULAR_PIVOT)
 
     @property
     def singular(self) -> bool:
@@ -178,7 +178,7 @@ class FullQuadratic(StronglyConvex):
     def modulus(self) -> float:
         if self._solve is None:
             return 0.0
-        if self.form.size <= 500:
+        if self.form.size <= SMALL_HESSIAN:
             return float(np.linalg.eigvalsh(sp.csr_array(self._hessian).toarray())[0])
         from scipy.sparse.linalg import LinearOperator, eigsh
 
@@ -205,22 +205,6 @@ def term_hessian(term: Term) -> Matrix:
         return inner
     outer = term.operator.matrix()
     return outer.T @ inner @ outer
-
-
-def _dense_cholesky(matrix: Array) -> tuple[Callable[[Array], Array], Array]:
-    """A solver, and each pivot's share of its diagonal entry."""
-    from scipy.linalg.blas import dtrsv
-
-    upper = np.linalg.cholesky(matrix).T
-    return lambda rhs: dtrsv(upper, dtrsv(upper, rhs, trans=1)), upper.diagonal() ** 2 / matrix.diagonal()
-
-
-def _sparse_cholesky(matrix: Matrix) -> tuple[Callable[[Array], Array], Array]:
-    import qdldl
-
-    solver = qdldl.Solver(sp.csc_matrix(matrix))
-    _, pivots, order = solver.factors()
-    return solver.solve, pivots / matrix.diagonal()[order]
 
 
 @dataclass(frozen=True)
@@ -282,7 +266,9 @@ def _full_cover(form: Form, indices: list[int], eager: bool) -> list[Cover]:
     bare = np.logical_or.reduce([term.operator.support() for term in squares]) & ~mask
     rows = sum(term.function.size for term in squares if eager or not term.operator.is_structured)
     enough_rows = not bare.any() or rows >= np.count_nonzero(bare) + (not eager)
-    affordable = np.count_nonzero(mask | bare) <= LARGEST_GRAM and sum(t.operator.entries for t in terms) <= 1e8
+    affordable = (
+        np.count_nonzero(mask | bare) <= LARGEST_GRAM and sum(t.operator.entries for t in terms) <= MOST_ENTRIES
+    )
     return [Cover(FullQuadratic, indices, mask | bare)] if enough_rows and affordable else []
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array, dot, length
 from compose.backends.base import Iterate
-from compose.backends.splits.parts import Duals, ProxPart, SmoothPart, assemble
+from compose.backends.splits.parts import Duals, ProxPart, SmoothPart, adopt_copy, assemble
 from compose.backends.splits.stack import finite
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box
@@ -205,9 +205,3 @@ class TwoBlocks:
         tied = {index: -self._orientation(index) * multiplier[rows] for index, rows in self.rows.items()}
         other_duals = self.other.renumbered(self.other.nonsmooth.duals(subgradient))
         return assemble(self.form, x, tied, self.main.renumbered(main_duals), other_duals)
-
-
-def adopt_copy(x: Array, term: Term, argument: Array) -> None:
-    """Write into x the coordinates at which a term with a `selection` has this argument."""
-    assert term.selection is not None
-    x[term.selection.key] = (argument - term.shift) / term.selection.weights

@@ -11,8 +11,9 @@ from compose.arrays import Array, Matrix, Weights
 from compose.kernels.banded import factor_band, solve_band
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import gram
-from compose.operators.solves.base import LIGHT, STEADY, Equations, Method, Solve, fits, guarded
+from compose.operators.solves.base import Equations, Method, Solve, fits
 from compose.operators.solves.dense import cholesky_cost
+from compose.operators.solves.factorisations import LIGHT, STEADY, dense_cholesky, guarded
 from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 
 #: Bands at least this long and at most this wide go to the compiled loops.
@@ -133,12 +134,8 @@ class Banded(Method):
 
     def _with_border(self, inner: Solve, pivots: Array, cross: Array, corner: Array) -> tuple[Solve, Array] | None:
         """Eliminate the band, and factorise what that leaves of the border."""
-        from scipy.linalg.lapack import dpotrs
-
         reduced = np.array([inner(column) for column in cross.T])
-        try:
-            upper = np.linalg.cholesky(corner - reduced @ cross).T
-        except np.linalg.LinAlgError:
+        if (last := dense_cholesky(corner - reduced @ cross)) is None:
             return None
 
         def joined(inside: Array, border: Array) -> Array:
@@ -148,7 +145,7 @@ class Banded(Method):
 
         def solve(rhs: Array) -> Array:
             inside = rhs[self._inside]
-            border = dpotrs(upper, rhs[self._border] - reduced @ inside)[0]
+            border = last[0](rhs[self._border] - reduced @ inside)
             return joined(inner(inside) - border @ reduced, border)
 
-        return solve, joined(pivots, upper.diagonal() ** 2)
+        return solve, joined(pivots, last[1])

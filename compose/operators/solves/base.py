@@ -1,4 +1,4 @@
-"""What the ways of solving normal equations share: the question, the interface and the care for singular systems."""
+"""What the ways of solving normal equations share: the question and the interface."""
 
 from __future__ import annotations
 
@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import Protocol, TypeAlias
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, Weights, length
+from compose.arrays import Array, Weights, length
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import weigh
 from compose.operators.structure import Spectrum
@@ -141,43 +141,6 @@ def cheapest(equations: Equations, methods: Sequence[type[Method]], to_beat: flo
         if found is not None and found.ends_search:
             break
     return best
-
-
-class Guard(NamedTuple):
-    """A pivot below `pivot` times its diagonal entry means singular; `ridge` times the diagonal is then added."""
-
-    pivot: float
-    ridge: float
-
-
-#: Keeps the solution from wandering in the null space from one solve to the next.
-STEADY = Guard(1e-13, 1e-11)
-#: Interferes as late and as little as it can, for the ill-conditioned systems of Newton steps.
-LIGHT = Guard(EPSILON, 1e-14)
-
-
-def guarded(attempt: Callable[[Array], tuple[Solve, Array] | None], diagonal: Array, guard: Guard) -> Solve:
-    """Factorise a semidefinite matrix. `attempt(ridge)` adds to its diagonal, and gives a solve and pivots, or None."""
-    empty = diagonal <= 0
-    filler = empty * (diagonal.max(initial=0.0) or 1.0)
-    found = attempt(filler)
-    if found is not None and (found[1] > guard.pivot * diagonal).all():
-        return found[0]
-    if not np.isfinite(diagonal).all():
-        raise np.linalg.LinAlgError("The matrix of a linear system has entries that are not finite.")
-    size = guard.ridge
-    while size < 10:
-        ridge = size * np.abs(diagonal)
-        found = attempt(ridge + filler)
-        if found is not None and (found[1] > 0.1 * ridge).all():
-            return _without_ridge(found[0], ridge)
-        size *= 30
-    raise np.linalg.LinAlgError("The matrix of a linear system is not positive semidefinite.")
-
-
-def _without_ridge(solve: Solve, ridge: Array) -> Solve:
-    """One step of refinement, which needs no product with the matrix: the residual of a solve is ridge * x."""
-    return lambda rhs: solve(rhs + weigh(ridge, solve(rhs)))
 
 
 def refined(solve: Solve, multiply: Solve, steps: int = 5) -> Solve:

@@ -7,43 +7,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from compose.arrays import Array, Matrix, Weights
+from compose.arrays import Array, Weights
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import proportion, to_dense
-from compose.operators.solves.base import LIGHT, STEADY, Equations, Guard, Method, Solve, fits, guarded
+from compose.operators.solves.base import Equations, Method, Solve, fits
+from compose.operators.solves.factorisations import LIGHT, STEADY, cholesky_solver
 
 #: The most columns for which the Gram matrix of an operator that can only be applied is written out.
 MOST_OPAQUE_COLUMNS = 128
-
-
-def cholesky_solver(matrix: Matrix, guard: Guard = LIGHT) -> Solve:
-    """A solve with a symmetric positive semidefinite matrix, for a vector or a block of columns."""
-    from scipy.linalg.blas import dtrsv
-    from scipy.linalg.lapack import dpotrs
-
-    array = to_dense(matrix)
-    if len(array) == 0:
-        return np.zeros_like
-
-    def attempt(ridge: Array) -> tuple[Solve, Array] | None:
-        shifted = array
-        if ridge.any():
-            shifted = array.copy()
-            shifted.flat[:: len(array) + 1] += ridge
-        try:
-            upper = np.asfortranarray(np.linalg.cholesky(shifted).T)
-        except np.linalg.LinAlgError:
-            return None
-
-        def solve(rhs: Array) -> Array:
-            # Triangular solves with one vector run on one thread, so SciPy's pool stays asleep.
-            if rhs.ndim == 1:
-                return dtrsv(upper, dtrsv(upper, rhs, trans=1), overwrite_x=1)
-            return dpotrs(upper, rhs)[0]
-
-        return solve, upper.diagonal() ** 2
-
-    return guarded(attempt, array.diagonal(), guard)
 
 
 def cholesky_cost(size: float) -> float:

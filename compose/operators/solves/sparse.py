@@ -14,7 +14,8 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, Weights
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import column_squares, with_values
-from compose.operators.solves.base import LIGHT, STEADY, Equations, Method, Solve, fits, guarded, refined
+from compose.operators.solves.base import Equations, Method, Solve, fits, refined
+from compose.operators.solves.factorisations import LIGHT, STEADY, guarded, sparse_ldl
 from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 
 #: Gram matrices made of more products than this are not searched for a sparse factor.
@@ -123,16 +124,13 @@ class SparseLDL(Method):
         return refined(solve, partial(self.equations.multiply, weights, separate)) if has_long_rows else solve
 
     def _decompose(self, upper: Matrix) -> tuple[Solve, Array] | None:
-        import qdldl
-
         try:
-            try:
-                solver = self._idle.pop()
-                solver.update(upper, upper=True)
-            except IndexError:
-                solver = qdldl.Solver(upper, upper=True)
-        except (RuntimeError, ValueError):  # A pivot was exactly zero.
+            idle = self._idle.pop()
+        except IndexError:
+            idle = None
+        if (found := sparse_ldl(upper, idle)) is None:
             return None
+        solver, pivots = found
         size, padding = self.equations.columns, np.zeros(self._long.shape[0])
 
         def solve(rhs: Array) -> Array:
@@ -140,5 +138,4 @@ class SparseLDL(Method):
 
         # The ordering and the symbolic analysis live in the solver, which is free for reuse once its solve is dropped.
         weakref.finalize(solve, self._idle.append, solver)
-        _, pivots, order = solver.factors()
-        return solve, pivots[np.argsort(order)[:size]]
+        return solve, pivots[:size]

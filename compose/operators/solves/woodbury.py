@@ -14,7 +14,8 @@ from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import simplest, to_dense
 from compose.operators.solves.banded import Banded
 from compose.operators.solves.base import Equations, Method, Solve, cheapest, refined
-from compose.operators.solves.dense import DenseCholesky, cholesky_solver
+from compose.operators.solves.dense import DenseCholesky
+from compose.operators.solves.factorisations import cholesky_solver
 from compose.operators.solves.rows import stacked_weights
 from compose.operators.solves.sparse import SparseLDL
 from compose.operators.solves.spectral import Diagonal

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from compose.backends.splits.ama_problem import FenchelAlternation
+from compose.backends.splits.ama_problem import FenchelDual
 from compose.backends.splits.strongly_convex import DiagonalQuadratic, FullQuadratic
 from compose.report.maths.primal import MAXIMISE, MINIMISE, SUBJECT_TO, Map, Steps, composed, lam, trivial, u, x, y, z
 from compose.report.maths.sheet import Sheet, Sum
@@ -67,7 +67,7 @@ def _on_dual(sheet: Sheet, split: Any) -> Pieces:
 
 
 def _pieces(sheet: Sheet, split: Any, multiplier: str = "p") -> Pieces:
-    if isinstance(split, FenchelAlternation):
+    if isinstance(split, FenchelDual):
         return _on_dual(sheet, split)
     f, folded = Sum.of(sheet, split.f.smooth, linear=True), Sum.of(sheet, split.f.folded)
     h1, g = Sum.of(sheet, split.h1), Sum.of(sheet, split.blocks.other.nonsmooth)
@@ -121,7 +121,7 @@ def ama(sheet: Sheet, method: Any, steps: Steps) -> None:
         _alternate(sheet, it, c, 1 / (c * number(method.split.squared_norm_B) or 1), ZERO, 1)
         return
     new_x = sheet.assign("x^{+}", it.x_step(p, ZERO))
-    if isinstance(method.split, FenchelAlternation):
+    if isinstance(method.split, FenchelDual):
         cost = call("P^{*}(%s)", u) + inner(it.gradient_h2, u)
     else:
         cost = call("g(%s)", u) + (call("h_2(%s)", u) if it.gradient_h2 != 0 else ZERO)

@@ -136,7 +136,7 @@ def ppg(sheet: Sheet, method: Any, steps: Steps) -> None:
 
 
 def condat_vu(sheet: Sheet, method: Any, steps: Steps) -> None:
-    h, g, P, M, b = _saddle(sheet, method._saddle)
+    h, g, P, M, b = _saddle(sheet, method.saddle)
     beta, tau, gamma = steps["beta"], steps["tau"], steps.get("gamma", 1)
     names = ("z^{+}", "y^{+}") if gamma == 1 else (r"\bar z", r"\bar y")
     new_z = sheet.assign(names[0], g.prox(z - beta * (h.gradient(z) + M.T(y)), beta))
@@ -147,8 +147,8 @@ def condat_vu(sheet: Sheet, method: Any, steps: Steps) -> None:
 
 
 def mfbs(sheet: Sheet, method: Any, steps: Steps) -> None:
-    h, g, P, M, b = _saddle(sheet, method._saddle)
-    L, norm = method._saddle.smooth.lipschitz, method._saddle.split.operator.norm
+    h, g, P, M, b = _saddle(sheet, method.saddle)
+    L, norm = method.saddle.smooth.lipschitz, method.saddle.split.operator.norm
     t = steps["sigma"] / number((L + math.hypot(L, 2 * norm)) / 2 or 1.0)
     slope = sheet.assign("r", h.gradient(z) + M.T(y))
     sheet.assign("u", g.prox(z - t * slope, t))
@@ -172,9 +172,9 @@ def _exact_step(smooth: Sum, kept: Sum, M: Map, target: Formula, rho: Formula) -
 def _second_block(sheet: Sheet, method: Any, name: str) -> tuple[Sum, Sum, ComposedPart]:
     """The smooth and the prox terms of g, and the terms that are split off."""
     if method.options.steps.get("gradient_steps", method.name == "admm" and "step" in method.options.steps):
-        smooth, kept, split = method._linearised
+        smooth, kept, split = method.linearised
     else:
-        split, kept = method._blocks.parts(accuracy=None)
+        split, kept = method.blocks.parts(accuracy=None)
         smooth = Part(method.form, sorted({*range(len(method.form.terms))} - {*split.indices, *kept.indices}))
     sums = Sum.of(sheet, smooth, linear=True), Sum.of(sheet, kept)
     sheet.define(f"g({name})", sum(each.value(vector(name)) for each in sums))

@@ -1,0 +1,81 @@
+"""What the splitting methods share: each has a published iteration, and an accelerated form that runs by default."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import ClassVar
+
+from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.canonical.form import Point
+
+#: The share of `tol` by which an iterative prox may err in an accelerated form.
+PROX_ACCURACY = 0.01
+#: About how many published iterations do the work of one accelerated iteration, for forecasts.
+UNACCELERATED = 30
+
+
+class Accelerated(ABC):
+    """The accelerated form of a method, set up for one form. Its methods mean what those of `Method` do."""
+
+    @abstractmethod
+    def estimate(self) -> Estimate: ...
+
+    @abstractmethod
+    def techniques(self) -> list[str]: ...
+
+    @abstractmethod
+    def iterate(self, start: Point) -> Iterator[Iterate]: ...
+
+    def steps(self) -> dict[str, Step]:
+        """Its first steps. With none, the plan shows the published ones."""
+        return {}
+
+
+class SplittingMethod(Method):
+    """A subclass holds the iteration as its paper states it, and names its accelerated form."""
+
+    #: The published iteration in LaTeX, under the paper's names.
+    recurrence: ClassVar[tuple[str, ...]]
+    #: The steps that the accelerated form takes too. Setting any other runs the published iteration.
+    accelerated_step_names: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def published_estimate(self) -> Estimate: ...
+
+    @abstractmethod
+    def published_steps(self) -> dict[str, Step]: ...
+
+    @abstractmethod
+    def published(self, start: Point) -> Iterator[Iterate]: ...
+
+    @abstractmethod
+    def accelerate(self) -> Accelerated | Method | None:
+        """The accelerated form, if this problem has one."""
+
+    @cached_property
+    def textbook(self) -> bool:
+        """Whether the published iteration was asked for."""
+        return self.options.textbook or any(name not in self.accelerated_step_names for name in self.options.steps)
+
+    @cached_property
+    def accelerated(self) -> Accelerated | Method | None:
+        """What runs in place of the published iteration."""
+        return None if self.textbook else self.accelerate()
+
+    def estimate(self) -> Estimate:
+        return self.accelerated.estimate() if self.accelerated else self.published_estimate()
+
+    def techniques(self) -> list[str]:
+        return self.accelerated.techniques() if self.accelerated else []
+
+    def iterate(self, start: Point) -> Iterator[Iterate]:
+        return self.accelerated.iterate(start) if self.accelerated else self.published(start)
+
+    def steps(self) -> dict[str, Step]:
+        if not self.accelerated:
+            return self.published_steps()
+        return self.accelerated.steps() or {
+            name: replace(step, formula=f"{step.formula} as published; the run adapts its own")
+            for name, step in self.published_steps().items()
+        }
