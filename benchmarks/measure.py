@@ -9,10 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks.bounds import lower_bound
 from benchmarks.problems import OPTIMA, PROBLEMS, SMALL, Case
 
 #: A run is repeated until it has been timed this often, or the repeats would take longer than this.
 MOST_REPEATS, REPEAT_SECONDS = 7, 2.0
+#: For each accuracy, the tolerance of a hint. A dual point made from a primal one has fewer digits than it.
+HINT_TOL = {1e-4: 1e-5, 1e-6: 1e-10}
+UNCHECKED = "compose alone"
 
 
 def make_case(name: str, seed: int = 0, small: bool = False) -> Case:
@@ -29,15 +33,18 @@ def solve_natively(case: Case, **options: Any) -> tuple[Any, list[Any]]:
 
 
 def find_optimum(name: str, seed: int = 0, small: bool = False) -> tuple[float, str]:
-    """The reference value and its source: on file for seed 0, otherwise from compose at a far tighter tolerance."""
+    """The reference value and its source: on file for seed 0, otherwise a lower bound that is proven to lie close.
+
+    compose's answer is only a hint to that proof. Where the proof fails, it is the reference, and the source says so.
+    """
     if seed == 0 and not small:
         return OPTIMA[name], "on file"
     case = make_case(name, seed, small)
-    problem, values = solve_natively(case, tol=case.tol / 100, time_limit=60)
-    value, bound = case.objective(*values), problem.result.lower_bound
-    if bound is not None and value - bound <= case.tol * abs(value):
-        return bound, "proven bound"
-    return value, f"tight solve, {problem.status}, unproven"
+    problem, values = solve_natively(case, tol=HINT_TOL[case.tol], time_limit=60)
+    bound = lower_bound(name, case, values, [constraint.dual_value for constraint in problem.constraints])
+    if error_of(case, values, bound) <= case.tol:
+        return bound, "independent dual bound"
+    return case.objective(*values), UNCHECKED
 
 
 def error_of(case: Case, values: Sequence[Any], optimum: float) -> float:

@@ -5,7 +5,8 @@ import importlib
 import numpy as np
 import pytest
 
-from benchmarks import cvxpy_models, ours
+from benchmarks import cvxpy_models, ours, seeds
+from benchmarks.bounds import lower_bound
 from benchmarks.isolation import Task, measure_apart
 from benchmarks.measure import Solver, error_of, find_optimum, make_case, measure
 from benchmarks.problems import PROBLEMS, Case
@@ -18,6 +19,7 @@ TOY = Case({}, lambda co: None, lambda x: abs(x) + 1)
 @pytest.fixture(autouse=True)
 def no_repeats(monkeypatch):
     monkeypatch.setattr("benchmarks.measure.MOST_REPEATS", 1)
+    monkeypatch.setattr("benchmarks.bounds.MOST_ITERATIONS", 500)
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
@@ -27,7 +29,20 @@ def test_cvxpy_model_is_the_same_problem(name):
     problem.solve(solver="CLARABEL")
     values = [variable.value for variable in variables]
     assert case.objective(*values) == pytest.approx(problem.value, rel=1e-6)
-    assert error_of(case, values, find_optimum(name, small=True)[0]) <= 10 * case.tol
+    optimum, source = find_optimum(name, small=True)
+    assert source == "independent dual bound"
+    assert error_of(case, values, optimum) <= 10 * case.tol
+    # A bound holds whatever the hint.
+    duals, rng = [constraint.dual_value for constraint in problem.constraints], np.random.default_rng(0)
+    for noise in (0.0, 1e-3, 0.3):
+        hint = [value * (1 + noise * rng.standard_normal(np.shape(value))) for value in values]
+        hint = [values[0] * (1 + noise)] if name == "graphical_lasso" else hint
+        assert lower_bound(name, case, hint, duals) <= problem.value * (1 + 1e-7)
+
+
+def test_a_run_without_an_independent_reference_does_not_pass(monkeypatch, tmp_path):
+    monkeypatch.setattr("benchmarks.measure.lower_bound", lambda *_: 1e-9)
+    assert seeds.main(["--problems", "lasso", "--small", "--output", str(tmp_path / "table.md")]) == 3
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -26,3 +26,9 @@ def test_fused_logistic_regression_on_spectra(data_dir, name):
 @pytest.mark.parametrize("name", ["gasoline", "snp500", "cgh", "hair_dryer"])
 def test_other_data(data_dir, name):
     check([case for case in real_data.other_cases(data_dir) if case[0].startswith(name)])
+
+
+def test_a_case_that_the_peer_cannot_solve_does_not_pass(monkeypatch):
+    monkeypatch.setattr(real_data, "clarabel", lambda problem, accuracy: "failed")
+    with pytest.raises(AssertionError):
+        check([next(real_data.bundled_cases())])

@@ -207,14 +207,17 @@ def verdict(seed, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", co.ComposeWarning)
         problem.solve(**options)
-    if clarabel(reference) != "optimal":
+    if clarabel(reference) in ("infeasible", "unbounded"):
+        return "agrees" if problem.status == reference.status else f"status {problem.status} for {reference.status}"
+    if reference.status != "optimal":
         return "no reference"
     if problem.status != "optimal":
         return f"status {problem.status}"
     if abs(problem.value - reference.value) > 1e-5 * abs(reference.value) + 1e-7:
         return f"value {problem.value} against {reference.value}"
-    if (problem.result.lower_bound or -np.inf) > reference.value + 1e-7 * (1 + abs(reference.value)):
-        return f"lower bound {problem.result.lower_bound} above {reference.value}"
+    bound = problem.result.lower_bound
+    if bound is not None and bound > reference.value + 1e-7 * (1 + abs(reference.value)):
+        return f"lower bound {bound} above {reference.value}"
     if max((np.max(constraint.violation()) for constraint in problem.constraints), default=0) > 1e-4:
         return "a constraint is violated"
     ours, theirs = _duals(problem), _duals(reference)
@@ -232,7 +235,8 @@ def main(count=500, first=0):
         if found != "agrees" or time.process_time() - started > 3:
             print(f"seed {seed}: {found} ({time.process_time() - started:.1f} s)", flush=True)
     print(f"{tally['agrees']} of {count} agree; Clarabel gave no reference for {tally['no']}")
+    return int(not tally["agrees"] or tally["agrees"] + tally["no"] < count)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    sys.exit(main(*map(int, sys.argv[1:])))

@@ -103,31 +103,39 @@ def other_cases(folder):
 
 
 def compare(model):
-    """compose's problem, solved, and how far its objective lies above that at Clarabel's point, relatively."""
+    """compose's problem, solved, and how far the objective at its point lies above that at Clarabel's, relatively.
+
+    CVXPY evaluates both. The excess is NaN, which passes no test, unless both solvers found a solution.
+    """
     problem, reference = model(co), model(twin)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", co.ComposeWarning)
         problem.solve(time_limit=120)
-    clarabel(reference, 1e-9)
-    theirs = reference.objective.value
-    return problem, -np.inf if theirs is None else (problem.objective.value - theirs) / abs(theirs)
+    if not clarabel(reference, 1e-9).startswith("optimal") or problem.objective.value is None:
+        return problem, np.nan
+    theirs, values = reference.objective.value, {variable.shape: variable.value for variable in problem.variables()}
+    for variable in reference.variables():
+        variable.value = values.pop(variable.shape)
+    return problem, (reference.objective.value - theirs) / abs(theirs)
 
 
 def main(folder, wanted=""):
     cases = [*bundled_cases(), *fused_logistic_cases(Path(folder)), *other_cases(Path(folder))]
-    cases, good = [case for case in cases if wanted in case[0]], 0
+    cases, good, unchecked = [case for case in cases if wanted in case[0]], 0, 0
     for name, model in cases:
         started = time.perf_counter()
         problem, excess = compare(model)
         result, seconds = problem.result, time.perf_counter() - started
         good += problem.status == "optimal" and excess <= 1e-5
+        unchecked += np.isnan(excess)
         print(
             f"{name:45} {problem.status:18} {excess:9.1e}  {result.method:19} {result.iterations:6} iterations "
             f"{result.seconds:7.3f} s, Clarabel {seconds - result.seconds:7.3f} s",
             flush=True,
         )
-    print(f"{good} of {len(cases)} are optimal and no more than 1e-5 above Clarabel")
+    print(f"{good} of {len(cases)} are optimal and no more than 1e-5 above Clarabel; {unchecked} unchecked")
+    return int(good < len(cases) or not cases)
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    sys.exit(main(*sys.argv[1:]))

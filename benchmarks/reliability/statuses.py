@@ -200,7 +200,8 @@ def main(count=2000, first=0):
                 f"seed {seed}, {KINDS[seed % len(KINDS)]}: {found} ({time.process_time() - started:.1f} s)", flush=True
             )
     print(f"{count} problems: {tally['right']} right, {tally['undecided']} undecided, {tally['false']} false")
+    return int(tally["false"] > 0)
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    sys.exit(main(*map(int, sys.argv[1:])))

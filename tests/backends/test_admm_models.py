@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from scipy.sparse.linalg import aslinearoperator
+from sklearn.linear_model import Lasso
 
 import compose as co
 from tests.backends.splitting_models import MODELS, A, C, D, assert_solves, b, build, c, inside
@@ -88,7 +89,9 @@ def test_a_large_foreign_operator_is_solved_by_conjugate_gradients():
     rng = np.random.default_rng(0)
     matrix = sp.random_array((4000, 3000), density=1e-3, rng=rng) + sp.eye_array(4000, 3000)
     target, x = rng.standard_normal(4000), co.Variable(3000)
-    opaque, plain = (co.Problem(co.sum_squares(M @ x - target) + co.l1(x)) for M in (aslinearoperator(matrix), matrix))
+    opaque = co.Problem(co.sum_squares(aslinearoperator(matrix) @ x - target) + co.l1(x))
     assert "linear solve: conjugate gradients" in opaque.plan("admm").rewrites
-    assert opaque.solve(method="admm") == pytest.approx(plain.solve(warm_start=False), rel=1e-5)
+    u = Lasso(0.5 / 4000, fit_intercept=False, tol=1e-10).fit(sp.csc_matrix(matrix), target).coef_
+    optimum = np.sum((matrix @ u - target) ** 2) + np.abs(u).sum()
+    assert opaque.solve(method="admm") == pytest.approx(optimum, rel=1e-5)
     assert opaque.status == "optimal"

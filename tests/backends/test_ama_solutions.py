@@ -72,11 +72,12 @@ def test_refusals_give_the_reason(method, model, textbook):
 
 
 def test_a_singular_quadratic_is_found_out():
-    x = co.Variable(models.N)
+    x, u = co.Variable(models.N), cp.Variable(models.N)
     problem = co.Problem(co.quad_form(x - models.b, models.WIDE.T @ models.WIDE) + co.l1(models.D @ x))
+    twin = cp.Problem(cp.Minimize(cp.sum_squares(models.WIDE @ (u - models.b)) + cp.norm1(models.D @ u)))
     with pytest.raises(co.PlanningError, match="singular"):
         problem.solve("dual_proximal_gradient")
-    assert problem.solve("proximal_ama") == pytest.approx(problem.solve("admm", warm_start=False), rel=1e-5)
+    assert problem.solve("proximal_ama") == pytest.approx(twin.solve("CLARABEL"), rel=1e-5)
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-30])

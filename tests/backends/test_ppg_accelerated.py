@@ -5,6 +5,7 @@ import pytest
 import scipy.sparse as sp
 
 import compose as co
+from benchmarks.reliability.twin import twin
 from compose.backends.accelerated.mixed_precision import mixed_precision
 from compose.backends.families.inexact_prox import ClippedDualProx, DualProx
 from compose.backends.splits.parts import SmoothPart
@@ -46,16 +47,16 @@ def method_of(problem, name):
     return problem.plan(name)._method
 
 
-def graph_problem():
+def graph_problem(lib=co):
     """Uneven columns, empty rows, an offset, a one-sided penalty and a sign constraint on some variables."""
     rng = np.random.default_rng(1)
     tails = rng.integers(300, size=1200)
     heads = (tails + rng.integers(0, 9, size=1200)) % 300
     nodes = sp.eye_array(300, format="csr")
     D = sp.diags_array(rng.uniform(0.1, 3, 1200)) @ (nodes[heads] - nodes[tails])
-    A, x = rng.standard_normal((350, 300)) * rng.uniform(0.3, 3, 300), co.Variable(300)
-    penalty = 0.3 * co.l1(D[:900] @ x) + co.sum(co.pos(D[900:] @ x - 0.1)) + 2 * co.l1(x[:100])
-    return co.Problem(co.logistic(A @ x) + penalty, [x[200:] >= 0])
+    A, x = rng.standard_normal((350, 300)) * rng.uniform(0.3, 3, 300), lib.Variable(300)
+    penalty = 0.3 * lib.l1(D[:900] @ x) + lib.sum(lib.pos(D[900:] @ x - 0.1)) + 2 * lib.l1(x[:100])
+    return lib.Problem(lib.Minimize(lib.logistic(A @ x) + penalty), [x[200:] >= 0])
 
 
 def test_the_compiled_dual_steps_are_the_plain_ones():
@@ -74,14 +75,18 @@ def test_the_compiled_dual_steps_are_the_plain_ones():
 
 def test_the_compiled_dual_steps_reach_the_optimum():
     problem = graph_problem()
-    assert problem.solve(method="ppg") == pytest.approx(graph_problem().solve(method="interior_point"), rel=1e-5)
+    assert problem.solve(method="ppg") == pytest.approx(graph_problem(twin).solve("CLARABEL"), rel=1e-5)
     assert problem.status == "optimal"
 
 
-def large_regression(level=0.0, unit=1.0):
+def regression_data():
     rng = np.random.default_rng(3)
     X = rng.standard_normal((900, 500))
-    target = X[:, :5].sum(axis=1) + rng.standard_normal(900)
+    return X, X[:, :5].sum(axis=1) + rng.standard_normal(900)
+
+
+def large_regression(level=0.0, unit=1.0):
+    X, target = regression_data()
     w, intercept = co.Variable(500), co.Variable()
     return co.Problem(co.sum(co.huber((unit * (X + level)) @ w + intercept - target)) + 30 * unit * co.l1(w))
 
@@ -103,6 +108,14 @@ def test_mixed_precision_loses_no_accuracy(level, unit):
 
 def test_a_run_in_mixed_precision_reaches_a_tight_tolerance():
     problem = large_regression()
-    optimum = large_regression().solve(method="admm", tol=1e-10)
-    assert problem.solve(method="proximal_gradient", tol=1e-10) == pytest.approx(optimum, rel=1e-9)
+    problem.solve(method="proximal_gradient", tol=1e-10)
+    # Weak duality: the residuals' slopes, centred and shrunk into the dual's box, give a lower bound.
+    X, target = regression_data()
+    w, intercept = (variable.value for variable in problem.variables())
+    residual = X @ w + intercept - target
+    slopes, inside = 2 * np.clip(residual, -1, 1), np.abs(residual) < 1
+    free = np.c_[X[:, w != 0], np.ones(900)]
+    slopes[inside] -= np.linalg.lstsq(free[inside].T, free.T @ slopes + 30 * np.append(np.sign(w[w != 0]), 0))[0]
+    slopes /= max(np.abs(X.T @ slopes).max() / 30, np.abs(slopes).max() / 2)
+    assert problem.value == pytest.approx(-slopes @ (target + slopes / 4), rel=1e-9)
     assert problem.status == "optimal"

@@ -4,11 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 import compose as co
 from benchmarks.reliability import models, statuses
+from benchmarks.reliability.twin import twin
 
 FACTORS = [1e-8, 1e-3, 1.0, 1e3, 1e8]
 
@@ -45,7 +46,9 @@ def test_a_forced_method_may_give_up_but_never_lies(method):
 @settings(max_examples=40)
 @given(st.integers(0, 10**6))
 def test_random_nested_models_agree_with_clarabel(seed):
-    assert models.verdict(seed) in ("agrees", "no reference")
+    found = models.verdict(seed)
+    assume(found != "no reference")  # Another seed is drawn in its place.
+    assert found == "agrees"
 
 
 @pytest.mark.parametrize("factor", FACTORS)
@@ -109,9 +112,11 @@ def test_a_small_gradient_is_no_proof_when_the_conditioning_is_bad(degree, metho
 
 @pytest.mark.parametrize("iterations", [1, 3, 10, 30])
 def test_the_lower_bound_holds_far_from_the_optimum(iterations):
-    (A, b), x, c = regression(), co.Variable(15), co.Variable()
-    problem = co.Problem(co.logistic(co.multiply(np.sign(b), A @ x + c)) + co.l1(x) + co.tv(x))
-    optimum = problem.solve(tol=1e-9)
+    def model(lib):
+        (A, b), x, c = regression(), lib.Variable(15), lib.Variable()
+        return lib.Problem(lib.Minimize(lib.logistic(lib.multiply(np.sign(b), A @ x + c)) + lib.l1(x) + lib.tv(x)))
+
+    problem, optimum = model(co), model(twin).solve("CLARABEL")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", co.ComposeWarning)
         problem.solve("ppg", textbook=True, max_iter=iterations)

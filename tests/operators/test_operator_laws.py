@@ -4,7 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.fft
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from compose import operators as ops
@@ -148,5 +148,5 @@ def test_magnitude_is_exact_for_known_entries(name, seed):
     rng = np.random.default_rng(seed)
     operator, matrix = getattr(twins, name)(rng)
     x = rng.normal(size=matrix.shape[1])
-    if operator.entries < math.inf:
-        assert_close(operator.magnitude(x), np.abs(matrix) @ np.abs(x))
+    assume(operator.entries < math.inf)
+    assert_close(operator.magnitude(x), np.abs(matrix) @ np.abs(x))

@@ -24,7 +24,7 @@ def test_benchmark_problems(name):
     assert problem.status == "optimal"
     assert case.objective(*values) == pytest.approx(OPTIMA[name], rel=10 * case.tol)
     assert case.violation(*values) <= 10 * case.tol
-    assert (problem.result.lower_bound or 0) <= OPTIMA[name] * (1 + 1e-8)
+    assert OPTIMA[name] * (1 - 10 * case.tol) <= problem.result.lower_bound <= OPTIMA[name] * (1 + 1e-8)
     if name in DEFAULTS:
         assert problem.result.method == problem.plan().method == DEFAULTS[name]
 

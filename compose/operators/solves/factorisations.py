@@ -116,8 +116,7 @@ def cholesky_solver(matrix: Matrix, guard: Guard = LIGHT) -> Solve:
 
 def definite_solver(matrix: Matrix, least_pivot: float) -> Solve | None:
     """A solve with a dense or sparse symmetric matrix, if every pivot is over this share of its diagonal entry."""
-    found: tuple[Any, Array] | None
-    found = dense_cholesky(matrix) if is_array(matrix) else sparse_ldl(sp.triu(matrix, format="csc"))
+    found: Any = dense_cholesky(matrix) if is_array(matrix) else sparse_ldl(sp.triu(matrix, format="csc"))
     if found is None or not (found[1] > least_pivot * np.abs(matrix.diagonal())).all():
         return None
     return found[0] if is_array(matrix) else found[0].solve
