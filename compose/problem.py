@@ -18,8 +18,7 @@ from compose.certificate import Assessment
 from compose.driver.run import Driver, Outcome, Progress
 from compose.driver.stepping import stepped
 from compose.errors import ComposeWarning
-from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, short
-from compose.expressions.base import UsageError
+from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, as_constraints, short
 from compose.instances import Instances, require_parameter
 from compose.memory import Memory, Solved, starting_point
 from compose.planner import Choice
@@ -38,15 +37,9 @@ Methods = str | Sequence[str]
 class Problem:
     """An objective and its constraints. A bare expression as the objective is minimised."""
 
-    def __init__(self, objective: Any, constraints: Iterable[Constraint] | None = ()) -> None:
+    def __init__(self, objective: Any, constraints: Iterable[Constraint | bool] | None = ()) -> None:
         self._objective = objective if isinstance(objective, Objective) else Minimize(objective)
-        self._constraints = tuple([constraints] if isinstance(constraints, Constraint) else constraints or ())
-        for constraint in self._constraints:
-            if not isinstance(constraint, Constraint):
-                raise UsageError(
-                    f"The constraints hold {constraint!r:.60}, which is not a constraint. Give a flat list of "
-                    "comparisons (==, <=, >=, >>), each with an expression on one side."
-                )
+        self._constraints = as_constraints(constraints)
         self.status: str | None = None
         self.value: float | None = None
         self.result: Result | None = None

@@ -16,6 +16,7 @@ from compose.expressions import (
     Equality,
     Expression,
     GroupSum,
+    InEpigraph,
     Inequality,
     Variable,
 )
@@ -140,6 +141,9 @@ class Canonicalizer:
 
     def _indicator(self, constraint: Constraint) -> tuple[Function, Affine, Reader]:
         affine = self._affine(constraint.expression)
+        if isinstance(constraint, InEpigraph):
+            node = constraint.node
+            return Epigraph(node.atom, node.rows, node.row_width, node.strided), affine, lambda u, y: -y
         if not isinstance(constraint, Equality | Inequality):
             return PSDCone(constraint.shape[0]), affine, lambda u, y: -y
         if direct := self._direct_indicator(affine):

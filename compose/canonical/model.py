@@ -15,6 +15,7 @@ from compose.expressions import (
     Expression,
     Objective,
     Parameter,
+    UseCheck,
     Variable,
     additive_terms,
     check_convexity,
@@ -45,10 +46,11 @@ class Compiled:
 
 class Model:
     def __init__(self, objective: Objective, constraints: Sequence[Constraint]) -> None:
-        self.objective, self.constraints = objective, constraints
+        self.objective, self.constraints = objective, [constraint for constraint in constraints if constraint.size]
         self._nodes = walk([objective.expression, *(constraint.expression for constraint in constraints)])
         self.variables = [node for node in self._nodes if isinstance(node, Variable)]
         self.parameters = [node for node in self._nodes if isinstance(node, Parameter)]
+        self._uses = UseCheck(objective, self.constraints, self._nodes)
         self._versions: list[int] | None = None
         self._compiled: dict[bool, Compiled] = {}
 
@@ -72,6 +74,7 @@ class Model:
         """Checking that the constants are unchanged takes a pass over them, which a path needs only once."""
         canonicalizer = self._canonicalizer
         check_data(node for node in self._nodes if not constants_checked or node.has_parameters)
+        self._uses.run()
         versions = self.parameter_versions
         if versions != self._versions:
             self._lowered, self._compiled = canonicalizer.lower(), {}

@@ -1,10 +1,10 @@
 """The expression tree, constraints, convexity rules and the checking of users' data."""
 
-from compose.expressions import algebra, arrange, compositions, foreign, portrait
+from compose.expressions import algebra, arrange, compositions, portrait, syntax
 from compose.expressions.base import Expression
-from compose.expressions.checks import check_convexity, check_data
+from compose.expressions.checks import UseCheck, check_convexity, check_data
 from compose.expressions.constants import Constant, as_expression
-from compose.expressions.constraints import Constraint, Equality, Inequality, Semidefinite
+from compose.expressions.constraints import Constraint, Equality, InEpigraph, Inequality, Semidefinite, as_constraints
 from compose.expressions.leaves import Parameter, Variable
 from compose.expressions.linear import Linear, Stack, additive_terms
 from compose.expressions.nonlinear import Alias, Apply, GroupSum
@@ -20,6 +20,7 @@ __all__ = [
     "Equality",
     "Expression",
     "GroupSum",
+    "InEpigraph",
     "Inequality",
     "Linear",
     "Maximize",
@@ -28,10 +29,12 @@ __all__ = [
     "Parameter",
     "Semidefinite",
     "Stack",
+    "UseCheck",
     "Variable",
     "additive_terms",
     "algebra",
     "arrange",
+    "as_constraints",
     "as_expression",
     "check_convexity",
     "check_data",
@@ -44,4 +47,4 @@ __all__ = [
     "walk",
 ]
 
-foreign.install()
+syntax.install()

@@ -11,15 +11,15 @@ from compose.arrays import Shape
 from compose.errors import DCPError, ShapeError
 from compose.expressions import arrange, data
 from compose.expressions.base import Axis, Expression, refuse_logistic
-from compose.expressions.constants import as_expression, as_left_factor
-from compose.expressions.linear import Add, Map, MatMul, Negate, Product
+from compose.expressions.constants import Zeros, as_expression, as_left_factor, as_operands, beside
+from compose.expressions.linear import Add, Map, MatMul, Negate, Product, Total
 from compose.expressions.nonlinear import Alias, called
 from compose.expressions.notation import PRODUCT, UNARY, Notation, call, short
 from compose.expressions.row_totals import row_total
 
 _TIMES = Notation("%s * %s", r"%s \cdot %s", PRODUCT, (PRODUCT, UNARY))
 _OVER = Notation("%s / %s", "%s / %s", PRODUCT, (PRODUCT, UNARY))
-_AT = Notation("%s @ %s", r"%s\,%s", PRODUCT, (PRODUCT, UNARY))
+AT = Notation("%s @ %s", r"%s\,%s", PRODUCT, (PRODUCT, UNARY))
 _MULTIPLY = call("multiply", 2)
 
 
@@ -55,7 +55,7 @@ def common_shape(operands: Sequence[Expression], use: str) -> Shape:
 
 
 def _operands(left: Any, right: Any, symbol: str) -> tuple[Expression, Expression]:
-    return as_expression(left, f"the left operand of {symbol}"), as_expression(right, f"the right operand of {symbol}")
+    return as_operands(left, right, f"the left operand of {symbol}", f"the right operand of {symbol}")
 
 
 def add(left: Any, right: Any, sign: int = 1) -> Expression:
@@ -109,25 +109,25 @@ def divide(left: Any, right: Any) -> Expression:
             "For a positive divisor use inv_pos, or quad_over_lin for a square over it."
         )
     quotient = Product(right, left, common_shape((left, right), "a division"), _OVER, (left, right), divides=True)
-    if not right.has_parameters:
+    if quotient.size and not right.has_parameters:
         quotient.weights()
     return quotient
 
 
 def matmul(lh_exp: Any, rh_exp: Any) -> Expression:
     """The matrix product `lh_exp @ rh_exp`. One factor must be free of variables."""
-    right = as_expression(rh_exp, "the matrix on the right of @")
-    left = as_left_factor(lh_exp)
+    right = as_expression(beside(lh_exp, rh_exp), "the matrix on the right of @")
+    left = as_left_factor(beside(right, lh_exp))
     # A PyLops operator takes and gives arrays of the shapes that it declares.
     if hasattr(lh_exp, "dimsd") and right.shape == tuple(lh_exp.dims):
         shape = left.shape[:1] if lh_exp.forceflat else tuple(map(int, lh_exp.dimsd))
         product = _matrix_product(left, arrange.viewed(right, (right.size,)))
-        return Alias(arrange.viewed(product, shape), _AT, (left, right))
+        return Alias(arrange.viewed(product, shape), AT, (left, right))
     return _matrix_product(left, right)
 
 
 def _matrix_product(left: Expression, right: Expression) -> Expression:
-    require_constant_factor(left, right, _AT.text)
+    require_constant_factor(left, right, AT.text)
     for operand in (left, right):
         if not operand.shape:
             refuse_logistic(operand, "@")
@@ -139,7 +139,7 @@ def _matrix_product(left: Expression, right: Expression) -> Expression:
             "Check their order, or transpose one."
         )
     if left.ndim == right.ndim == 1 and (left._distributed or right._distributed):
-        return Alias(total(multiply(left, right)), _AT, (left, right))
+        return Alias(total(multiply(left, right)), AT, (left, right))
     on_right = not left._constant or (right._constant and (left.ndim == 1 < right.ndim == 2 or left.ndim > 2))
     factor, child = (right, left) if on_right else (left, right)
     if factor.ndim > 2:
@@ -148,9 +148,11 @@ def _matrix_product(left: Expression, right: Expression) -> Expression:
         shape = left.shape[:-1] + right.shape[1:]
     else:
         shape = right.shape[:-2] + left.shape[:-1] + (right.shape[-1:] if right.ndim > 1 else ())
+    if not (left.size and right.size):
+        return Zeros(shape, AT, (left, right), (left, right))
     if not factor._distributed:
         data.check_fits(shape, "the product @")
-    return MatMul(factor, child, shape, _AT, on_right)
+    return MatMul(factor, child, shape, AT, on_right)
 
 
 def on_pairs(operator: ops.Operator, x: Expression) -> ops.Operator:
@@ -164,6 +166,8 @@ def total(x: Expression, axis: Axis = None, keepdims: bool = False) -> Expressio
     axes = arrange.axes_of(x, axis)
     notation = call("sum", axis=axis, keepdims=keepdims)
     shape = arrange.reduced_shape(x.shape, axes, keepdims)
+    if not x.size:
+        return Zeros(shape, notation, (x,), (x,))
     if x._distributed and math.prod(shape) == 1 and (over_rows := row_total(x, shape, notation)) is not None:
         return over_rows
     if math.prod(shape) == x.size:
@@ -177,12 +181,13 @@ def total(x: Expression, axis: Axis = None, keepdims: bool = False) -> Expressio
         operator = step if operator is None else ops.chain(step, operator)
         lengths = lengths[:summed] + lengths[summed + 1 :]
     assert operator is not None
-    return Map(x, operator, shape, notation)
+    return Total(x, operator, shape, notation, axes)
 
 
 def mean(x: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """The mean of all entries, or along axes."""
     x = as_expression(x)
     refuse_logistic(x, "its mean")
+    arrange.require_entries(x, "mean")
     summed = total(x, axis, keepdims)
     return called("mean", (summed.size / x.size) * summed, x, axis=axis, keepdims=keepdims)

@@ -13,7 +13,7 @@ from compose.arrays import Array, Shape
 from compose.errors import ShapeError
 from compose.expressions import data
 from compose.expressions.base import Axis, Expression, refuse_logistic
-from compose.expressions.constants import as_expression
+from compose.expressions.constants import Zeros, as_expression
 from compose.expressions.linear import Map, Stack, multiple_of_identity, selector, spread
 from compose.expressions.nonlinear import Alias
 from compose.expressions.notation import ATOMIC, Notation, call, latex_text, setting_text, short
@@ -47,6 +47,11 @@ def reduced_shape(shape: Shape, axes: tuple[int, ...], keepdims: bool) -> Shape:
     return tuple(1 if axis in axes else n for axis, n in enumerate(shape) if keepdims or axis not in axes)
 
 
+def require_entries(x: Expression, use: str) -> None:
+    if not x.size:
+        raise ShapeError(f"{short(x)} is empty, so its {use} has no value. Leave the term out.")
+
+
 def positions_of(x: Expression) -> Array:
     return np.arange(x.size).reshape(x.shape)
 
@@ -54,6 +59,8 @@ def positions_of(x: Expression) -> Array:
 def take(x: Expression, positions: Array, notation: Notation) -> Expression:
     """The entries at flat positions, in the positions' shape; zero where a position is -1."""
     flat = np.ravel(positions)
+    if not flat.size:
+        return Zeros(np.shape(positions), notation, (x,), (x,))
     first = int(flat[0])
     if first >= 0 and flat[-1] - first == flat.size - 1 and (np.diff(flat) == 1).all():
         operator = selector(range(first, first + flat.size), x)
@@ -113,8 +120,8 @@ def index(x: Expression, key: Any) -> Expression:
             positions, shape = _basic_positions(x.shape, key)
             if 0 not in shape:
                 return Map(x, selector(positions, x), shape, notation)
-        elif (chosen := _advanced_positions(x.shape, key)).size:
-            return take(x, chosen, notation)
+        else:
+            return take(x, _advanced_positions(x.shape, key), notation)
     except (IndexError, TypeError, ValueError) as error:
         refuse_logistic(x, "indexing")
         raise IndexingError(f"The index {text} does not fit {short(x)}, of shape {x.shape}: {error}.") from None
@@ -184,9 +191,15 @@ def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name:
             )
     shape = (*first[:axis], sum(other[axis] for other in shapes), *first[axis + 1 :])
     data.check_fits(shape, name)
+    notation = call(name, len(pieces), listed=True, **options)
+    if not all(piece.size for piece in pieces):
+        filled = [(piece, other) for piece, other in zip(pieces, shapes, strict=True) if piece.size]
+        if not filled:
+            return Zeros(shape, notation, tuple(pieces), tuple(pieces))
+        body = join([piece for piece, _ in filled], [other for _, other in filled], axis, name)
+        return Alias(body, notation, tuple(pieces))
     is_complex = any(piece.is_complex for piece in pieces)
     children = tuple(broadcast(piece, piece.shape, is_complex) for piece in pieces)
-    notation = call(name, len(pieces), listed=True, **options)
     if math.prod(first[:axis]) == 1:
         return Stack(children, shape, notation)
     stacked = Stack(children, (math.prod(shape),), notation)
@@ -198,6 +211,7 @@ def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name:
 def as_rows(x: Expression, axis: Axis, keepdims: bool) -> tuple[Expression, Shape]:
     """A matrix with one row for each result of a reduction along the axes, and the shape of those results."""
     refuse_logistic(x, "a reduction")
+    require_entries(x, "reduction")
     axes = axes_of(x, axis)
     shape = reduced_shape(x.shape, axes, keepdims)
     order = tuple(other for other in range(x.ndim) if other not in axes) + axes

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from types import SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from compose import expressions as tree
 from compose.arrays import Array, Shape
 from compose.errors import ComposeError, DCPError, ShapeError
-from compose.expressions import foreign, traversal
+from compose.expressions import traversal
 from compose.expressions.notation import Printable, short
 
 if TYPE_CHECKING:
@@ -20,6 +20,17 @@ if TYPE_CHECKING:
 Axis = int | tuple[int, ...] | None
 #: An operand, and whether the result rises with it and whether it falls with it.
 Input = tuple["Expression", bool, bool]
+
+#: The functions behind an expression's operators and methods. They make its subclasses, so they lie above this module,
+#: and `syntax` puts them here.
+builders = SimpleNamespace()
+
+
+class Labels(NamedTuple):
+    """What kind of pandas table some data was, and its labels along each axis; None where they only count from 0."""
+
+    kind: str
+    axes: tuple[Any, ...]
 
 
 class UsageError(ComposeError, TypeError):
@@ -34,8 +45,8 @@ class Expression(Printable):
 
     __array_priority__ = 100
     __pandas_priority__ = 5000
-    __array_ufunc__ = foreign.UfuncHook()
-    __array_function__ = foreign.array_function
+    __array_ufunc__: Any
+    __array_function__: Any
     __hash__ = object.__hash__
     __reduce_ex__ = traversal.reduce_flat
 
@@ -47,6 +58,8 @@ class Expression(Printable):
     _distributed = False
     #: Holds the scalar `logistic` of an array, which is an array in CVXPY; and whether it holds other summands too.
     _logistic = _beside_logistic = False
+    #: Set on constants and parameters whose data came with labels.
+    labelled: Labels | None = None
 
     def __init__(
         self, shape: Shape, args: tuple[Expression, ...], is_complex: bool, operands: tuple[Expression, ...]
@@ -66,8 +79,9 @@ class Expression(Printable):
                 self._distributed = True
         for child in args + operands:
             height = max(height, child._height)
-        self._constant: bool = constant
-        self._affine: bool = affine
+        # What has no entries depends on nothing.
+        self._constant: bool = constant or not self.size
+        self._affine: bool = affine or not self.size
         self.has_parameters: bool = has_parameters
         self._height: int = height + 1
 
@@ -144,33 +158,33 @@ class Expression(Printable):
 
     @property
     def T(self) -> Expression:
-        return tree.arrange.transpose(self)
+        return builders.transpose(self)
 
     @property
     def H(self) -> Expression:
         return self.conj().T
 
     def conj(self) -> Expression:
-        return tree.arrange.conj(self)
+        return builders.conj(self)
 
     def reshape(self, *shape: Any, order: str = "C") -> Expression:
-        return tree.arrange.reshape(self, shape[0] if len(shape) == 1 else shape, order)
+        return builders.reshape(self, shape[0] if len(shape) == 1 else shape, order)
 
     def flatten(self, order: str = "C") -> Expression:
-        return tree.arrange.vec(self, order)
+        return builders.vec(self, order)
 
     def sum(self, axis: Axis = None, *, keepdims: bool = False) -> Expression:
-        return tree.algebra.total(self, axis, keepdims)
+        return builders.total(self, axis, keepdims)
 
     def mean(self, axis: Axis = None, *, keepdims: bool = False) -> Expression:
-        return tree.algebra.mean(self, axis, keepdims)
+        return builders.mean(self, axis, keepdims)
 
     def plot(self, limits: tuple[float, float] = (-3.0, 3.0), step: float = 1.0) -> Any:
         """Draw a function of one scalar variable with its Moreau envelope, prox and conjugate; return the figure."""
-        return tree.portrait.plot_atom(self, limits, step)
+        return builders.plot_atom(self, limits, step)
 
     def __getitem__(self, key: Any) -> Expression:
-        return tree.arrange.index(self, key)
+        return builders.index(self, key)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -198,65 +212,65 @@ class Expression(Printable):
         return holder
 
     def __add__(self, other: Any) -> Expression:
-        return tree.algebra.add(self, other)
+        return builders.add(self, other)
 
     def __radd__(self, other: Any) -> Expression:
         # The builtin sum starts from 0.
-        return self if type(other) is int and other == 0 else tree.algebra.add(other, self)
+        return self if type(other) is int and other == 0 else builders.add(other, self)
 
     def __sub__(self, other: Any) -> Expression:
-        return tree.algebra.add(self, other, -1)
+        return builders.add(self, other, -1)
 
     def __rsub__(self, other: Any) -> Expression:
-        return tree.algebra.add(other, self, -1)
+        return builders.add(other, self, -1)
 
     def __neg__(self) -> Expression:
-        return tree.algebra.negate(self)
+        return builders.negate(self)
 
     def __pos__(self) -> Expression:
         return self
 
     def __mul__(self, other: Any) -> Expression:
-        return tree.algebra.times(self, other)
+        return builders.times(self, other)
 
     def __rmul__(self, other: Any) -> Expression:
-        return tree.algebra.times(other, self)
+        return builders.times(other, self)
 
     def __truediv__(self, other: Any) -> Expression:
-        return tree.algebra.divide(self, other)
+        return builders.divide(self, other)
 
     def __rtruediv__(self, other: Any) -> Expression:
-        return tree.algebra.divide(other, self)
+        return builders.divide(other, self)
 
     def __matmul__(self, other: Any) -> Expression:
-        return tree.algebra.matmul(self, other)
+        return builders.product(self, other)
 
     def __rmatmul__(self, other: Any) -> Expression:
-        return tree.algebra.matmul(other, self)
+        return builders.product(other, self)
 
     def __pow__(self, exponent: Any) -> Expression:
-        return tree.compositions.raised(self, exponent)
+        return builders.raised(self, exponent)
 
     def __rpow__(self, base: Any) -> Expression:
-        return tree.compositions.exponential(base, self)
+        return builders.exponential(base, self)
 
     def __abs__(self) -> Expression:
-        return tree.compositions.absolute(self)
+        return builders.absolute(self)
 
     def __eq__(self, other: Any) -> Constraint:  # type: ignore[override]
-        return NotImplemented if other is None else tree.Equality(self, other)
+        return NotImplemented if other is None else builders.Equality(self, other)
 
     def __le__(self, other: Any) -> Constraint:
-        return tree.Inequality(self, other)
+        return builders.Inequality(self, other)
 
     def __ge__(self, other: Any) -> Constraint:
-        return tree.Inequality(other, self, flipped=True)
+        return builders.Inequality(other, self, flipped=True)
 
     def __rshift__(self, other: Any) -> Constraint:
-        return tree.Semidefinite(self, other)
+        return builders.Semidefinite(self, other)
 
     def __lshift__(self, other: Any) -> Constraint:
-        return tree.Semidefinite(other, self, flipped=True)
+        return builders.Semidefinite(other, self, flipped=True)
 
     __rlshift__ = __rshift__
     __rrshift__ = __lshift__

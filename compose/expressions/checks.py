@@ -1,16 +1,22 @@
 """What must hold before a model is compiled: it is convex by the rules, and its data is there and unchanged."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+
+import numpy as np
 
 from compose import atoms
-from compose.errors import DCPError
+from compose.errors import DataError, DCPError
+from compose.expressions import data
 from compose.expressions.base import Expression
-from compose.expressions.constraints import Constraint
-from compose.expressions.linear import additive_terms
-from compose.expressions.nonlinear import Apply
-from compose.expressions.notation import short
+from compose.expressions.constraints import Constraint, Inequality
+from compose.expressions.labels import LabelCheck
+from compose.expressions.leaves import Parameter, Variable
+from compose.expressions.linear import Add, Negate, additive_terms
+from compose.expressions.nonlinear import Alias, Apply
+from compose.expressions.notation import Printable, short
 from compose.expressions.objectives import Objective
-from compose.expressions.traversal import walk
+from compose.expressions.traversal import evaluate, walk
 
 #: Compositions that users often write, as (outer atom, inner atom), with what to write instead.
 _CURES: dict[tuple[type, type], str] = {
@@ -72,3 +78,63 @@ def check_data(nodes: Iterable[Expression]) -> None:
     """Raise `DataError` for a parameter with no value, a borrowed array that has changed or a start that is NaN."""
     for node in nodes:
         node.check()
+
+
+def _check_bound(bound: Expression, impossible: float, owner: Printable) -> None:
+    values = np.asarray(evaluate(bound))
+    if np.isnan(values).any() or (values == impossible).any():
+        raise DataError(f"No finite value meets the infinite bound in {short(owner)}. Check its sign.")
+
+
+class UseCheck:
+    """What depends on where a model uses its data: only a bound may be infinite, and labels that meet should agree.
+
+    Run it before each solve, after `check_data`. It costs next to nothing unless some data is infinite or labelled.
+    """
+
+    def __init__(self, objective: Objective, constraints: Sequence[Constraint], nodes: Sequence[Expression]) -> None:
+        self._objective, self._constraints, self._nodes = objective, constraints, nodes
+        self._parameters = [node for node in nodes if isinstance(node, Parameter)]
+        self._variables = [node for node in nodes if isinstance(node, Variable)]
+        bounds = [bound for variable in self._variables for bound in variable._bounds if bound is not None]
+        self._labels_unchecked = any(node.labelled for node in (*nodes, *bounds))
+
+    @cached_property
+    def _labels(self) -> LabelCheck:
+        return LabelCheck(self._nodes)
+
+    @cached_property
+    def _must_be_finite(self) -> set[Expression]:
+        """The nodes that reach the model other than as a constant term of an inequality or a variable's bound."""
+        strict = {self._objective.expression}
+        strict.update(each.expression for each in self._constraints if not isinstance(each, Inequality))
+        for node in reversed(self._nodes):
+            passes_on = node.is_constant() or isinstance(node, Add | Negate | Alias)
+            if not isinstance(node, Variable) and (node in strict or not passes_on):
+                strict.update(node.args)
+        return strict
+
+    def _check_infinities(self) -> None:
+        for parameter in self._parameters:
+            if not parameter.is_finite and parameter in self._must_be_finite:
+                data.check_finite(parameter.data, f"the value of the parameter {parameter.name}")
+        for constraint in self._constraints:
+            if isinstance(constraint, Inequality) and constraint.expression.has_parameters:
+                terms = [sign * term for term, sign in additive_terms(constraint.expression) if term.is_constant()]
+                if terms:
+                    _check_bound(sum(terms[1:], terms[0]), np.inf, constraint)
+        for variable in self._variables:
+            for bound, impossible in zip(variable._bounds, (np.inf, -np.inf), strict=True):
+                if bound is not None and bound.has_parameters:
+                    _check_bound(bound, impossible, variable)
+
+    def run(self) -> None:
+        has_labels, is_finite = self._labels_unchecked, True
+        for parameter in self._parameters:
+            has_labels |= parameter.labelled is not None
+            is_finite &= parameter.is_finite
+        if not is_finite:
+            self._check_infinities()
+        if has_labels:
+            self._labels.warn()
+            self._labels_unchecked = False

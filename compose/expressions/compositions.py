@@ -66,6 +66,11 @@ def rowwise(atom: ConvexAtom, x: Expression, axis: Axis = None, keepdims: bool =
     refuse_logistic(x, "a reduction")
     axes = arrange.axes_of(x, axis)
     shape = arrange.reduced_shape(x.shape, axes, keepdims)
+    if not x.size:
+        # A norm of no entries is zero; their maximum is no number.
+        if not (atom.nonneg and atom.homogeneous):
+            arrange.require_entries(x, atom.name)
+        return algebra.total(x, axis, keepdims)
     kept = tuple(other for other in range(x.ndim) if other not in axes)
     if not kept or not axes or kept[-1] < axes[0]:
         return applied(atom, x, shape)
@@ -123,6 +128,8 @@ def absolute(x: Expression) -> Expression:
 
 def powered(x: Expression, p: float) -> Expression:
     """xᵖ with CVXPY's domains: every x if p is 0, 1, 2, 4, 8, ..., and otherwise x ≥ 0."""
+    if not x.size:
+        return x
     if p == 0:
         return Constant(np.ones(x.shape))
     if p == 1:

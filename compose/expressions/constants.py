@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose import operators as ops
-from compose.arrays import Array, Matrix, flatten
+from compose.arrays import Array, Matrix, Shape, flatten
 from compose.errors import DataError
 from compose.expressions import data, notation
 from compose.expressions.base import Expression
@@ -44,7 +44,7 @@ class Constant(Expression):
         elif sp.issparse(value) and value.ndim == 2:
             self.data, self._sparse = data.sparse_copy(value, role), True
         else:
-            array = data.numeric(value, role)
+            array, self.labelled = data.numeric(value, role), data.labels_of(value)
             if array.size > data.BORROW_ABOVE and array.flags.forc and not allow_infinite:
                 self.data, self._fingerprint = array.view(), data.Fingerprint(array, role)
                 self.data.flags.writeable = False
@@ -87,7 +87,9 @@ class Constant(Expression):
             return super().T
         # Transposing the data itself keeps a sparse matrix sparse and a borrowed one borrowed.
         self.check()
-        return Constant(self.data.T, self.name and f"{self.name}.T")
+        transposed = Constant(self.data.T, self.name and f"{self.name}.T")
+        transposed.labelled = self.labelled and self.labelled._replace(axes=self.labelled.axes[::-1])
+        return transposed
 
     def compute(self, values: list[Array], clip: bool) -> Array:
         return flatten(self.data.toarray() if self._sparse else self.data, self.is_complex)
@@ -98,6 +100,23 @@ class Constant(Expression):
                 f"The data {self!r} was changed after the model was built; arrays this large are borrowed, not copied. "
                 "Build the model again, pass a copy, or use a Parameter for data that changes."
             )
+
+
+class Zeros(Expression):
+    """An array with no entries, or sums of none. The variables in `args` stay part of the model."""
+
+    _nonneg = _nonpos = True
+
+    def __init__(
+        self, shape: Shape, printed: notation.Notation, args: tuple[Expression, ...], operands: tuple[Expression, ...]
+    ) -> None:
+        super().__init__(shape, args, False, operands)
+        self.notation = printed
+        self._constant = self._affine = True
+        self._distributed = False
+
+    def compute(self, values: list[Array], clip: bool) -> Array:
+        return np.zeros(self.size)
 
 
 class ImplicitMatrix(Expression):
@@ -117,6 +136,17 @@ def as_expression(value: Any, role: str = "an argument", allow_infinite: bool = 
     if is_dask(value) and not allow_infinite:
         return dask_leaf(value, role)
     return Constant.__new__(Constant)._hold(value, None, role, allow_infinite)
+
+
+def beside(other: Any, value: Any) -> Any:
+    """Empty data is an error, unless it goes with an empty expression, as in `x[mask] <= limit[mask]`."""
+    if isinstance(other, Expression) and not other.size and not isinstance(value, Expression) and 0 in np.shape(value):
+        return Zeros(np.shape(value), notation.bulk(np.shape(value), "array"), (), ())
+    return value
+
+
+def as_operands(left: Any, right: Any, left_role: str, right_role: str) -> tuple[Expression, Expression]:
+    return as_expression(beside(right, left), left_role), as_expression(beside(left, right), right_role)
 
 
 def as_left_factor(value: Any) -> Expression:

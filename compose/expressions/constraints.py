@@ -1,16 +1,21 @@
 """Constraints: equations, inequalities and the semidefinite order."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
+from compose import operators as ops
 from compose.arrays import Array, Shape
+from compose.atoms import ConvexAtom
 from compose.errors import DataError
 from compose.expressions.algebra import common_shape
 from compose.expressions.base import Expression, UsageError, require_real, require_square
-from compose.expressions.constants import Constant, as_expression
-from compose.expressions.linear import Add
-from compose.expressions.notation import LOOSE, Notation, Printable, short
+from compose.expressions.constants import Constant, Zeros, as_expression, beside
+from compose.expressions.linear import Add, Map, Stack
+from compose.expressions.nonlinear import Apply
+from compose.expressions.notation import LOOSE, Notation, Printable, call, latex_text, named, short
+from compose.expressions.rounding import real_entries
 
 
 class Constraint(Printable):
@@ -24,6 +29,7 @@ class Constraint(Printable):
 
     def __init__(self, lhs: Any, rhs: Any, flipped: bool = False) -> None:
         text, typeset = self._symbols[flipped]
+        lhs, rhs = beside(rhs, lhs), beside(lhs, rhs)
         self.lhs: Expression = as_expression(lhs, f"a side of the constraint {text}", self._allows_infinite)
         self.rhs: Expression = as_expression(rhs, f"a side of the constraint {text}", self._allows_infinite)
         self.notation = Notation(f"%s {text} %s", f"%s {typeset} %s", LOOSE)
@@ -31,7 +37,7 @@ class Constraint(Printable):
         self.shape: Shape = common_shape(self.operands, f"the constraint {text}")
         self.expression: Expression = Add(self.lhs, self.rhs, -1, self.shape)
         self.size = self.expression.size
-        self.dual_value: Any = None
+        self.dual_value: Any = None if self.size else np.zeros(self.shape)
         self._validate()
 
     def _validate(self) -> None:
@@ -63,6 +69,15 @@ class Equality(Constraint):
 
     _symbols = (("==", "="),)
     requirement = "both sides of an equation must be affine. If one side can only err one way, use <= instead"
+
+    def _validate(self) -> None:
+        if not (self.expression.is_complex and self.size):
+            return
+        simpler, other = sorted((self.lhs, self.rhs), key=lambda side: not side.is_constant())
+        if (is_real := real_entries(simpler)).any() and (is_real := is_real & real_entries(other)).any():
+            # The imaginary parts that are only rounding become 0 == 0.
+            kept = np.stack([np.ones(self.shape), ~np.broadcast_to(is_real, self.shape)], axis=-1)
+            self.expression = Map(self.expression, ops.diagonal(kept.ravel()), self.shape, Notation("%s", "%s"))
 
     def _distance(self, difference: Array) -> Any:
         return np.abs(difference)
@@ -100,3 +115,46 @@ class Semidefinite(Constraint):
 
     def _distance(self, difference: Array) -> Any:
         return np.maximum(-np.linalg.eigvalsh((difference + difference.T) / 2)[0], 0.0)
+
+
+class InEpigraph(Constraint):
+    """`atom(rows) <= heights` as membership of a cone, so that the dual has a part for the rows too.
+
+    `expression` is the entries of the rows, then the heights. The dual lies in the dual cone, in the same order.
+    """
+
+    _symbols = (("<=", r"\leq"),)
+    requirement = "the arguments of a cone must be affine. Give the other part a variable of its own"
+
+    def __init__(self, atom: ConvexAtom, rows: Expression, heights: Expression, strided: bool = False) -> None:
+        self.node = Apply(atom, rows, heights.shape, strided)
+        super().__init__(self.node, heights)
+        self.size = rows.size + heights.size
+        self.shape = (self.size,)
+        self.expression = Stack((rows, heights), self.shape, call("hstack", 2, listed=True))
+
+    def _distance(self, difference: Array) -> Any:
+        return np.maximum(self.lhs.value - self.rhs.value, 0.0)
+
+
+def _decided(holds: bool, place: int) -> Constraint:
+    """`True` is a constraint with no entries, and `False` is 1 <= 0."""
+    constraint = Inequality(Zeros((0,), named("nothing"), (), ()) if holds else 1, 0)
+    text = "True" if holds else f"False (constraints[{place}])"
+    constraint.notation, constraint.operands = Notation(text, latex_text(text)), ()
+    return constraint
+
+
+def as_constraints(given: Constraint | Iterable[Any] | None) -> tuple[Constraint, ...]:
+    """A problem's list. A comparison of data alone is a boolean, or an array of them, and keeps its place."""
+    constraints = []
+    for place, each in enumerate([given] if isinstance(given, Constraint | bool | np.bool_) else given or ()):
+        if isinstance(each, bool | np.bool_) or (isinstance(each, np.ndarray) and each.dtype == bool):
+            each = _decided(bool(np.all(each)), place)
+        if not isinstance(each, Constraint):
+            raise UsageError(
+                f"The constraints hold {each!r:.60}, which is not a constraint. Give a flat list of "
+                "comparisons (==, <=, >=, >>), each with an expression on one side."
+            )
+        constraints.append(each)
+    return tuple(constraints)

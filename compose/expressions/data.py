@@ -1,9 +1,7 @@
 """Users' data, checked and turned into float64 or complex128 arrays."""
 
-import functools
 import math
 import numbers
-import os
 from typing import Any
 
 import numpy as np
@@ -11,7 +9,8 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape
 from compose.errors import DataError, ShapeError
-from compose.expressions.base import Expression
+from compose.expressions.base import Expression, Labels
+from compose.limits import memory_limit
 from compose.operators.distributed import is_dask
 
 #: Arrays with more entries than this are borrowed, not copied.
@@ -74,6 +73,18 @@ def _from_pandas(table: Any, role: str) -> Array:
     if kinds <= set("biuf"):
         return table.to_numpy(dtype=float, na_value=np.nan)
     return np.asarray(table)
+
+
+def labels_of(value: Any) -> Labels | None:
+    """The labels of a pandas table, unless they only count from 0."""
+    if not hasattr(value, "iloc") or is_dask(value):
+        return None
+    counts = [axis.dtype.kind in "iu" and np.array_equal(axis, np.arange(len(axis))) for axis in value.axes]
+    if all(counts):
+        return None
+    name = f" {value.name!r:.40}" if value.ndim == 1 and value.name is not None else ""
+    axes = tuple(None if only_counts else axis for axis, only_counts in zip(value.axes, counts, strict=True))
+    return Labels(type(value).__name__ + name, axes)
 
 
 def numeric(value: Any, role: str) -> Array:
@@ -168,21 +179,13 @@ class Fingerprint:
         return True
 
 
-@functools.cache
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2.0**40
-
-
 def check_fits(shape: Shape, role: str) -> None:
-    """Refuse a shape whose entries, with the few copies that any method needs, are more than the machine holds."""
+    """Refuse a shape whose entries, with the few copies that any method needs, are more than the process may hold."""
     size = math.prod(shape)
-    if 4 * 8 * size > _memory():
+    if 4 * 8 * size > memory_limit():
         raise ShapeError(
             f"The shape {shape} of {role} is too large: one copy takes {8 * size // 10**9:,} GB, a solve needs "
-            f"several, and this machine has {_memory() / 1e9:.0f} GB. Check the shape, or use a smaller model."
+            f"several, and this process may use {memory_limit() / 1e9:.0f} GB. Check the shape, or use a smaller model."
         )
 
 

@@ -11,7 +11,8 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
-from compose import expressions as tree
+from compose.expressions.base import Expression, UsageError
+from compose.expressions.notation import short
 
 #: Each ufunc behind an operator, with the methods for an expression on its left and on its right.
 _OPERATORS = {
@@ -51,8 +52,8 @@ _EAGER_CLASSES = {
 
 def _refusal(name: str, expression: Any) -> Exception:
     name = "abs" if name == "absolute" else name
-    return tree.base.UsageError(
-        f"NumPy's {name} (np.{name}) works on numbers, and {tree.short(expression)} is an expression. "
+    return UsageError(
+        f"NumPy's {name} (np.{name}) works on numbers, and {short(expression)} is an expression. "
         f"Use {_COUNTERPARTS.get(name, 'a function of compose')} in a model, or the expression's .value after a solve."
     )
 
@@ -84,7 +85,7 @@ def _defer(kind: Any) -> None:
 
     @functools.wraps(original)
     def dot(self: Any, *args: Any, **options: Any) -> Any:
-        if args and isinstance(args[0], tree.Expression):
+        if args and isinstance(args[0], Expression):
             return args[0].__rmatmul__(self)
         return original(self, *args, **options)
 

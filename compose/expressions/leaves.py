@@ -176,6 +176,8 @@ class Parameter(Leaf):
     """Data that can change between solves: a weight, an offset or a matrix. Its value is a private copy."""
 
     _prefix, _numbers = "param", itertools.count(1)
+    #: An infinite entry is allowed where the parameter is only a bound, which each problem checks for itself.
+    is_finite = True
 
     def __init__(
         self,
@@ -211,7 +213,11 @@ class Parameter(Leaf):
             return
         role = f"the value of the parameter {self.name}"
         keep_sparse = sp.issparse(value) and value.ndim == 2 and self.size > 1
-        array = self._fitted(data.sparse_copy(value, role) if keep_sparse else data.private_copy(value, role))
+        array = data.sparse_copy(value, role) if keep_sparse else np.array(data.numeric(value, role), order="C")
+        is_finite = keep_sparse or np.isfinite(array).all()
+        if not is_finite:
+            data.check_finite(array, role, allow_infinite=not self.is_complex)
+        array = self._fitted(array)
         if (self.nonneg and array.min() < 0) or (self.nonpos and array.max() > 0):
             declared, entry = ("nonneg", array.min()) if self.nonneg and array.min() < 0 else ("nonpos", array.max())
             raise DataError(f"The parameter {self.name} is declared {declared}, but its new value holds {entry:g}.")
@@ -220,6 +226,7 @@ class Parameter(Leaf):
         if not keep_sparse:
             array.flags.writeable = False
         self.store(array)
+        self.is_finite, self.labelled = bool(is_finite), data.labels_of(value)
 
     def check(self) -> None:
         if self._value is None:

@@ -47,7 +47,8 @@ def _same_step(a: Expression, b: Expression) -> bool:
     return first == second
 
 
-def _same(a: Expression, b: Expression) -> bool:
+def same(a: Expression, b: Expression) -> bool:
+    """Whether two expressions are plainly one, even if it was typed twice."""
     pending = [(a, b)]
     for _ in range(_PATIENCE):
         first, second = map(unaliased, pending.pop())
@@ -63,4 +64,4 @@ def _same(a: Expression, b: Expression) -> bool:
 def common_factor(a: Expression, b: Expression) -> tuple[Expression, float, float] | None:
     """(r, α, β) with a = α·r and b = β·r, where that is plain to see."""
     (core, alpha), (other, beta) = _peeled(a), _peeled(b)
-    return (core, alpha, beta) if _same(core, other) else None
+    return (core, alpha, beta) if same(core, other) else None

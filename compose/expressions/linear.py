@@ -123,6 +123,16 @@ class Map(Linear):
         return "a linear map with entries of both signs, or with complex values, needs an affine argument"
 
 
+class Total(Map):
+    """The sum along some axes."""
+
+    def __init__(
+        self, child: Expression, operator: ops.Operator, shape: Shape, notation: Notation, axes: tuple[int, ...]
+    ) -> None:
+        super().__init__(child, operator, shape, notation)
+        self.axes = axes
+
+
 class Add(Linear):
     """`left + right` or `left - right`, broadcast."""
 

@@ -39,7 +39,7 @@ class Apply(Expression):
         if inputs is None:
             inputs = [(argument, 0 if argument._affine else atom.monotonicity(known_sign(argument)))]
         super().__init__(shape, (argument, *settings), False, tuple(child for child, _ in inputs))
-        self.rows, self.row_width = self.size, argument.width // self.size
+        self.rows, self.row_width = self.size, argument.width // max(self.size, 1)
         self.strided = strided and self.rows > 1 and self.row_width > 1
         self._atom, self._make = atom, make
         self._made: Derived[ConvexAtom] = Derived()

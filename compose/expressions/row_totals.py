@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 
 from compose import atoms
-from compose import expressions as tree
 from compose.arrays import Array, Shape
 from compose.errors import PlanningError
 from compose.expressions import arrange
@@ -165,11 +164,11 @@ def row_total(summed: Expression, shape: Shape, notation: Notation) -> Expressio
         return None
 
 
-def check_rows(objective: Expression, constraints: Iterable["tree.Constraint"]) -> None:
+def check_rows(objective: Expression, constraints: Iterable[Any]) -> None:
     """Raise `PlanningError` unless every use of a Dask matrix ends in a sum over its rows."""
     for constraint in constraints:
         if constraint.expression._distributed and constraint.expression.size > 1:
-            raise refusal(constraint, "is a constraint on the rows")  # type: ignore[arg-type]
+            raise refusal(constraint, "is a constraint on the rows")
     for root in (objective, *(constraint.expression for constraint in constraints)):
         if root._distributed:
             nodes = walk([root], lambda node: node.args if node._distributed else ())

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
-from operator import attrgetter, methodcaller
+from operator import attrgetter
 from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
@@ -35,6 +35,10 @@ def walk(
     return order[:-1]
 
 
+def _sources(node: Expression) -> Iterable[Expression]:
+    return node.sources() if node.size else ()
+
+
 def evaluate(expression: Expression, values: Mapping[Any, Array] | None = None, clip: bool = False) -> Any:
     """The value as an array (a NumPy scalar for shape `()`), or None if a variable or parameter has none.
 
@@ -42,9 +46,11 @@ def evaluate(expression: Expression, values: Mapping[Any, Array] | None = None, 
     """
     flat: dict[Expression, Array] = {}
     with np.errstate(all="ignore"):
-        for node in walk([expression], methodcaller("sources")):
+        for node in walk([expression], _sources):
             if values is not None and node in values:
                 result: Array | None = flatten(values[node], node.is_complex)
+            elif not node.size:
+                result = np.empty(0)
             else:
                 result = node.compute([flat[child] for child in node.sources()], clip)
             if result is None:

@@ -1,21 +1,19 @@
 """Sums of squares and quadratic forms."""
 
-import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from compose import atoms
-from compose.arrays import Matrix
 from compose.errors import DataError, DCPError, ShapeError
 from compose.expressions import Apply, Expression, algebra, arrange, as_expression, short
-from compose.expressions.base import Axis, refuse_logistic, require_square
+from compose.expressions.base import Axis, refuse_logistic
 from compose.expressions.compositions import absolute, applied, powered
-from compose.expressions.constants import current_value, dense_value, fixed_number, literal
+from compose.expressions.constants import as_operands, dense_value, fixed_number, literal
+from compose.expressions.definiteness import symmetric
 from compose.expressions.nonlinear import called, known_sign
+from compose.expressions.quadratic import quadratic_form, real_matrix, require_fit
 from compose.language.arguments import operand, real_operand, setting
-from compose.language.definiteness import is_semidefinite, symmetric
 from compose.language.norms import entry_norm
 
 
@@ -59,6 +57,8 @@ def std(x: Any, axis: Axis = None, keepdims: bool = False, ddof: int = 0) -> Exp
 def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> Expression:
     """Σ |xᵢ|² / y on y > 0, over all entries or along axes. y is a scalar, or has the shape of the result."""
     x, y = operand(x, "quad_over_lin"), real_operand(y, "quad_over_lin")
+    if not x.size:
+        return called("quad_over_lin", algebra.total(x, axis, keepdims), x, y)
     table, shape = arrange.as_rows(x, axis, keepdims)
     if y.size > 1 and y.shape != shape:
         raise ShapeError(
@@ -77,64 +77,36 @@ def quad_over_lin(x: Any, y: Any, axis: Axis = None, keepdims: bool = False) -> 
     return called("quad_over_lin", body, x, y, axis=axis, keepdims=keepdims)
 
 
-def _on_pairs(matrix: Matrix) -> Matrix:
-    """A complex matrix as the real one that acts on interleaved real and imaginary parts."""
-    kron = functools.partial(sp.kron, format="csr") if sp.issparse(matrix) else np.kron
-    return kron(matrix.real, np.eye(2)) + kron(matrix.imag, np.array([[0.0, -1.0], [1.0, 0.0]]))
-
-
-def _form_atom(name: str, is_complex: bool, assume_PSD: bool, matrix: Matrix) -> atoms.ConvexAtom:
-    matrix = symmetric(_on_pairs(matrix) if is_complex else matrix, name)
-    if not (assume_PSD or is_semidefinite(matrix)):
-        raise DCPError(
-            f"The matrix {name} of quad_form is indefinite by more than rounding, so the form is not convex. Check "
-            "how it was made, or clip its negative eigenvalues. assume_PSD=True skips this test."
-        )
-    return atoms.QuadForm(matrix)
-
-
-def _vector_and_matrix(x: Expression, P: Expression, name: str) -> None:
-    if P.ndim != 2 or x.ndim > 2 or (x.shape or (1,))[0] != require_square(P, name):
-        raise ShapeError(f"In {name}, {short(x)}, of shape {x.shape}, does not fit a matrix of shape {P.shape}.")
-
-
 def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     """xᴴPx: convex if P is positive semidefinite, concave if it is negative semidefinite, and affine in P.
 
     A Parameter P is taken to be positive semidefinite, and checked whenever it changes.
     """
-    x, P = operand(x, "quad_form"), as_expression(P, "the matrix of quad_form")
+    x, P = as_operands(x, P, "the argument of quad_form", "the matrix of quad_form")
+    if not x.size:
+        return called("quad_form", algebra.total(x), x, P)
     vector, form = arrange.vec(x), P if P.size > 1 else arrange.viewed(P, (1, 1))
     if x.size != max(x.shape, default=1):
         raise ShapeError(f"quad_form needs a vector, but {short(x)} has shape {x.shape}. Flatten it with vec.")
-    _vector_and_matrix(vector, form, "quad_form")
+    require_fit(vector, form, "quad_form")
     if x.is_constant():
         value = vector.conj() @ (form @ vector)
         return called("quad_form", arrange.real(value), x, P, nonneg=P.is_constant() and assume_PSD)
     setting(P, "the matrix of quad_form")
-    is_complex = x.is_complex or P.is_complex
-    argument = arrange.broadcast(x, x.shape, is_complex)
-    make = functools.partial(_form_atom, short(P, 60), is_complex, assume_PSD)
-    if P.has_parameters:
-        stand_in = atoms.QuadForm(sp.eye_array(argument.width, format="csr"))
-        return called("quad_form", Apply(stand_in, argument, (), inputs=[(x, 0)], make=make, settings=(form,)), x, P)
-    matrix = current_value(form)
-    concave = not assume_PSD and matrix.diagonal().real.sum() < 0
-    body = Apply(make(-matrix if concave else matrix), argument, (), inputs=[(x, 0)], settings=(form,))
-    return called("quad_form", -body if concave else body, x, P)
+    return called("quad_form", quadratic_form(x, form, assume_PSD), x, P)
 
 
 def matrix_frac(X: Any, P: Any) -> Expression:
     """trace(XᴴP⁻¹X) for a vector or a matrix X and a fixed positive definite P."""
     x, P = operand(X, "matrix_frac"), as_expression(P, "the matrix of matrix_frac")
-    _vector_and_matrix(x, P, "matrix_frac")
+    require_fit(x, P, "matrix_frac")
     if P.has_parameters or not P.is_constant():
         raise DCPError(
             f"The matrix {short(P)} of matrix_frac must be fixed data. Otherwise minimise trace(T) for a new variable "
             "T with bmat([[P, X], [X.T, T]]) >> 0."
         )
     matrix = dense_value(P)
-    symmetric(_on_pairs(matrix) if P.is_complex else matrix, short(P, 60))
+    symmetric(real_matrix(matrix) if P.is_complex else matrix, short(P, 60))
     try:
         whitener = np.linalg.inv(np.linalg.cholesky(matrix))
     except np.linalg.LinAlgError:

@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import math
-import os
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from functools import cached_property
-from pathlib import Path
 from typing import Protocol, TypeAlias
 
 import numpy as np
 
 from compose.arrays import Array, Weights, length
+from compose.limits import memory_limit
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import weigh
 from compose.operators.structure import Spectrum
@@ -29,14 +27,9 @@ class WarmSolve(Protocol):
 
 
 def memory_budget() -> float:
-    """The bytes that one factorisation may take: a quarter of the memory of the machine or of its container."""
-    sizes = []
-    with suppress(AttributeError, ValueError, OSError):
-        sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for limit in ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"):
-        with suppress(ValueError, OSError):
-            sizes.append(int(Path(limit).read_text()))
-    return min(sizes, default=8e9) / 4
+    """The bytes that one factorisation may take: a quarter of what the process may use, or of 8 GB if unknown."""
+    limit = memory_limit()
+    return (limit if limit < np.inf else 8e9) / 4
 
 
 def fits(size: float) -> bool:
