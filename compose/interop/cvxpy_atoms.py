@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from compose import language as co
+from compose.errors import DCPError
 from compose.expressions import Alias, Expression, algebra, arrange
-from compose.expressions.constants import literal
+from compose.expressions.constants import dense_value, literal
 
 #: From a node and its translated arguments to an expression; None if compose has no atom for this case.
 Rule = Callable[..., Expression | None]
@@ -87,7 +88,16 @@ def _quad_form(node: Any, x: Expression, matrix: Expression) -> Expression:
     kind = type(node.args[1]).__name__
     if kind == "nsd_wrap" or (matrix.has_parameters and node.args[1].is_nsd() and not node.args[1].is_psd()):
         return -co.quad_form(x, -matrix, assume_PSD=True)
-    return co.quad_form(x, matrix, assume_PSD=kind == "psd_wrap")
+    try:
+        return co.quad_form(x, matrix, assume_PSD=kind == "psd_wrap")
+    except DCPError:
+        if matrix.has_parameters or not matrix.is_constant() or not node.is_dcp():
+            raise
+    # CVXPY forgives more rounding in the matrix than compose does, and drops the eigenvalues of the wrong sign.
+    sign, form = 1 if node.is_convex() else -1, dense_value(matrix)
+    eigenvalues, vectors = np.linalg.eigh(sign * (form + form.conj().T) / 2)
+    nearest = (vectors * np.maximum(eigenvalues, 0)) @ vectors.conj().T
+    return sign * co.quad_form(x, nearest, assume_PSD=True)
 
 
 def _geo_mean(node: Any, x: Expression) -> Expression | None:

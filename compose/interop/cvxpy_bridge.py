@@ -1,120 +1,101 @@
-"""Solving problems that are written in CVXPY."""
+"""Solving problems that are written in CVXPY: the entry points and their options."""
 
-import time
-from collections.abc import Iterable, Iterator
-from types import ModuleType
 from typing import Any
 
-import numpy as np
+import cvxpy as cp
 
-from compose.errors import PlanningError, import_extra
-from compose.expressions import Maximize, Minimize
+from compose.errors import ComposeError
 from compose.expressions.base import UsageError
-from compose.interop.cvxpy_translation import Translator
+from compose.interop import cvxpy_solver
+from compose.interop.cvxpy_errors import Failed, Refused, for_cvxpy
+from compose.interop.cvxpy_problem import BridgedProblem
+from compose.interop.cvxpy_reductions import solve_geometric, solve_quasiconvex
 from compose.problem import Problem
-from compose.report.plan import Plan
-from compose.report.result import Result
-from compose.report.state import State
 
-#: Options of CVXPY's `solve` that ask for something that compose does not do.
-_REFUSED = ("solver", "gp", "qcp", "nlp", "requires_grad")
-#: Options that only steer CVXPY's own compiler.
-_IGNORED = ("enforce_dpp", "ignore_dpp", "canon_backend")
-
-
-def _cvxpy() -> ModuleType:
-    return import_extra("cvxpy", "cvxpy", "Solving a CVXPY problem")
-
-
-class BridgedProblem(Problem):
-    """A translated problem. It reads the parameters of its `source` before a solve, and fills in its results after."""
-
-    def __init__(self, source: Any) -> None:
-        started = time.perf_counter()
-        translator = Translator(_cvxpy(), source)
-        direction = Minimize if source.objective.NAME == "minimize" else Maximize
-        objective = direction(translator.expression(source.objective.args[0]))
-        stated = {constraint.id: constraint for constraint in source.constraints if constraint.size}
-        self._translated = [(constraint, translator.constraint(constraint)) for constraint in stated.values()]
-        super().__init__(
-            objective, [each for _, pair in self._translated for each in pair.constraints] + translator.extra
-        )
-        self.source = source
-        self._variable_links = list(translator.variables.values())
-        # Parameters come before the functions of them.
-        self._parameter_links = sorted(translator.parameters, key=lambda link: not link.is_leaf)
-        self._translation_seconds = time.perf_counter() - started
-        self._read()
-
-    def _read(self) -> None:
-        for parameter in self._parameter_links:
-            parameter.read()
-        for variable in self._variable_links:
-            variable.read()
-
-    def solve(self, *args: Any, **options: Any) -> float:
-        self._read()
-        value = super().solve(*args, **options)
-        assert self.result is not None
-        self._write(self.result)
-        return value
-
-    def plan(self, *args: Any, **options: Any) -> Plan:
-        self._read()
-        return super().plan(*args, **options)
-
-    def iterate(self, *args: Any, **options: Any) -> Iterator[State]:
-        self._read()
-        return super().iterate(*args, **options)
-
-    def path(self, parameter: Any, values: Iterable[Any], **options: Any) -> list[Result]:
-        """The parameter may be CVXPY's own."""
-        own = next((link.parameter for link in self._parameter_links if link.source is parameter), parameter)
-        return super().path(own, values, **options)
-
-    def _write_duals(self) -> None:
-        for source, translated in self._translated:
-            duals = [constraint.dual_value for constraint in translated.constraints]
-            found = None if any(dual is None for dual in duals) else translated.duals(*duals)
-            for place, variable in enumerate(source.dual_variables):
-                variable.save_value(None if found is None else np.reshape(found[place], variable.shape)[()])
-
-    def _write(self, result: Result) -> None:
-        from cvxpy.problems.problem import SolverStats
-        from cvxpy.reductions.solution import Solution
-
-        solved = any(variable.value is not None for variable in self.variables())
-        primal = {link.source.id: link.write(solved) for link in self._variable_links}
-        self._write_duals()
-        dual = {source.id: source.dual_value for source, _ in self._translated}
-        # Not `unpack`: it would evaluate the objective again, at a point that rounding may leave outside its domain.
-        self.source._value, self.source._status = np.float64(result.value), result.status
-        self.source._solution = Solution(result.status, result.value, primal, dual, {})
-        self.source._solver_stats = SolverStats("COMPOSE", result.seconds, None, result.iterations, result)
-        self.source._compilation_time, self._translation_seconds = self._translation_seconds, 0.0
+#: Options that only steer CVXPY's own compiler and printing.
+_IGNORED = frozenset({"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj", "bibtex"})
+#: Other solvers' names for compose's options, so that a change of solver needs no other change.
+_SYNONYMS = {
+    **dict.fromkeys(["eps", "eps_abs", "eps_rel", "abstol", "reltol", "feastol"], "tol"),
+    **dict.fromkeys(["tol_gap_abs", "tol_gap_rel", "tol_feas"], "tol"),
+    "max_iters": "max_iter",
+    "time_limit_secs": "time_limit",
+}
+_OWN = ("tol", "max_iter", "time_limit", "warm_start", "verbose", "callback", "textbook", "steps", "requires_grad")
+#: With `qcp=True` these steer CVXPY's bisection.
+_BISECTION = ("low", "high", "eps", "max_iters", "max_iters_interval_search")
 
 
 def from_cvxpy(problem: Any) -> Problem:
     """A CVXPY problem as a `Problem`. Solving it also sets CVXPY's values, duals and status."""
-    if not isinstance(problem, _cvxpy().Problem):
+    if not isinstance(problem, cp.Problem):
         raise UsageError(f"from_cvxpy needs a cvxpy.Problem, not {type(problem).__name__}.")
     return BridgedProblem(problem)
 
 
-def _solve(problem: Any, solver: Any = None, *, algorithm: Any = "auto", **options: Any) -> float:
-    """CVXPY has taken `method`, so compose's own is called `algorithm` here."""
-    options["solver"] = solver
-    for name in _REFUSED:
-        if options.pop(name, None):
-            raise PlanningError(f'The option {name} does not go with method="compose". Leave out one of the two.')
-    # The translation lives on the problem, and goes when that does.
-    bridged = vars(problem).get("_compose")
-    if bridged is None or bridged.source is not problem:
-        bridged = problem._compose = BridgedProblem(problem)
-    bridged.solve(algorithm, **{name: value for name, value in options.items() if name not in _IGNORED})
+def _settings(options: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of compose's `solve`. Its own names win over synonyms, and among those the tightest limit."""
+    settings: dict[str, Any] = {}
+    if "solver_verbose" in options:
+        options["verbose"] = options.pop("solver_verbose")
+    for name, value in options.items():
+        own = _SYNONYMS.get(name)
+        if name in _OWN:
+            if value or name != "requires_grad":
+                settings[name] = value
+        elif name == "algorithm":  # CVXPY has taken `method`.
+            settings["method"] = value
+        elif own is not None:
+            # Zero switches a tolerance or a time limit off.
+            if own not in options and value:
+                settings[own] = min(value, settings.get(own, value))
+        elif name not in _IGNORED:
+            raise UsageError(f"compose has no option {name!r}. It takes algorithm, {', '.join(_OWN)}.")
+    return settings
+
+
+def _solve_convex(problem: Any, settings: dict[str, Any]) -> BridgedProblem:
+    try:
+        # The translation lives on the problem, and goes when that does.
+        bridged = vars(problem).get("_compose")
+        if bridged is None or bridged.source is not problem or bridged.is_outdated():
+            bridged = problem._compose = BridgedProblem(problem)
+        bridged.solve(**settings)
+    except ComposeError as error:
+        if (shared := for_cvxpy(error, problem)) is error:
+            raise
+        raise shared.with_traceback(error.__traceback__) from None
+    return bridged
+
+
+def _solve_or_fail(problem: Any, settings: dict[str, Any]) -> BridgedProblem:
+    """As CVXPY's solvers do, raise if the run gave up by itself: libraries use whatever values they find."""
+    bridged = _solve_convex(problem, settings)
+    gave_up = bridged.status == "user_limit" and not bridged._interrupted
+    if gave_up and all(settings.get(limit) is None for limit in ("max_iter", "time_limit", "callback")):
+        raise Failed("COMPOSE stopped short of a provable optimum. Rescale the data, or use another solver.")
+    return bridged
+
+
+def _solve(problem: Any, solver: Any = None, gp: bool = False, qcp: bool = False, **options: Any) -> Any:
+    if solver is not None and not cvxpy_solver.is_compose(solver):
+        raise Refused(f'The option solver={solver!r} does not go with method="compose". Leave out one of the two.')
+    if options.pop("nlp", False):
+        raise Refused('compose solves no nonconvex problem, as nlp=True asks. Use solver="IPOPT".')
+    if gp and qcp:
+        raise ValueError("At most one of `gp` and `qcp` can be True.")
+    search = {name: options.pop(name) for name in _BISECTION if name in options} if qcp else {}
+    settings, solve = _settings(options), _solve_convex if solver is None else _solve_or_fail
+    if gp:
+        solve_geometric(problem, solve, settings)
+    elif qcp and not problem.is_dcp():
+        solve_quasiconvex(problem, _solve_convex, settings, search)
+    else:
+        solve(problem, settings)
     return problem.value
 
 
 def register_cvxpy() -> None:
-    """Let every CVXPY problem be solved by `problem.solve(method="compose")`."""
-    _cvxpy().Problem.register_solve("compose", _solve)
+    """Let every CVXPY problem be solved with `solver="COMPOSE"` or `method="compose"`."""
+    cvxpy_solver.register(_solve)
+    cp.Problem.register_solve("compose", _solve)

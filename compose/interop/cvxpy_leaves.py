@@ -8,12 +8,14 @@ import scipy.sparse as sp
 
 from compose import language as co
 from compose.arrays import Array
-from compose.errors import PlanningError
 from compose.expressions import Alias, Constraint, Expression, Parameter, Variable, arrange
+from compose.expressions.constants import Zeros
 from compose.expressions.notation import named
+from compose.interop.cvxpy_errors import discrete
 from compose.language.spectral import real_form
 
 _STRUCTURES = ("imag", "diag", "NSD", "hermitian", "sparsity")
+_MATRIX_STRUCTURES = ("symmetric", "PSD", "NSD", "hermitian", "diag")
 
 
 def _current(node: Any) -> Any:
@@ -55,9 +57,11 @@ def _scattered(entries: Expression, shape: tuple[int, ...], places: tuple[Array,
     return arrange.take(entries, positions, entries.notation)
 
 
-def _structured(source: Any) -> Expression:
+def _structured(source: Any, shape: tuple[int, ...]) -> Expression:
     """A variable with a structure that compose's own lack, as a linear map of its free entries."""
-    flags, shape, name = source.attributes, source.shape, source.name()
+    flags, name = source.attributes, source.name()
+    if len(shape) > 2 and any(flags[flag] for flag in _MATRIX_STRUCTURES):
+        return co.stack([_structured(source, shape[1:]) for _ in range(shape[0])])
     if flags["diag"] or flags["sparsity"]:
         places = np.diag_indices(shape[0]) if flags["diag"] else tuple(source.sparse_idx)
         entries = Variable(len(places[0]), name, complex=flags["complex"])
@@ -65,7 +69,8 @@ def _structured(source: Any) -> Expression:
     if flags["imag"]:
         return 1j * Variable(shape, name, symmetric=flags["symmetric"])
     if not source.is_complex():
-        return -Variable(shape, name, PSD=True)
+        matrix = Variable(shape, name, symmetric=True, PSD=flags["PSD"] or flags["NSD"])
+        return -matrix if flags["NSD"] else matrix
     real = Variable(shape, name, symmetric=True)
     if flags["symmetric"]:
         return real + 1j * Variable(shape, name, symmetric=True)
@@ -82,19 +87,19 @@ class VariableLink:
         flags, name = source.attributes, source.name()
         for flag in ("integer", "boolean"):
             if flags[flag] is not False and len(np.atleast_1d(flags[flag])):
-                raise PlanningError(
-                    f"The variable {name} is {flag}, and compose solves only continuous problems. "
-                    "Use a mixed-integer solver, or relax the variable yourself."
-                )
-        symmetric = flags["symmetric"] or flags["PSD"]
-        if source.ndim > 2 and (symmetric or flags["NSD"] or flags["hermitian"] or flags["diag"]):
-            raise PlanningError(f"The variable {name} is a batch of structured matrices. Give each its own variable.")
+                raise discrete(f"The variable {name} is {flag}")
         self.source = source
         self.constraints: list[Constraint] = []
         self._seen: Any = None
         nonneg, nonpos = flags["nonneg"] or flags["pos"], flags["nonpos"] or flags["neg"]
-        if not any(flags[flag] for flag in _STRUCTURES) and not (symmetric and flags["complex"]):
-            self.expression: Expression = Variable(
+        self.expression: Expression
+        if not source.size:
+            self.expression = Zeros(source.shape, named(name), (), ())
+            return
+        is_plain_matrix = source.ndim == 2 and not flags["complex"]
+        symmetric = flags["symmetric"] or flags["PSD"]
+        if not any(flags[flag] for flag in _STRUCTURES) and (is_plain_matrix or not symmetric):
+            self.expression = Variable(
                 source.shape,
                 name,
                 nonneg=nonneg,
@@ -103,13 +108,14 @@ class VariableLink:
                 **{flag: flags[flag] for flag in ("symmetric", "PSD", "complex")},
             )
             return
-        body = _structured(source)
+        body = _structured(source, source.shape)
         self.expression = Alias(body, named(name), (), source.is_nonneg(), source.is_nonpos())
         lower, upper = bounds or (None, None)
         self.constraints += [body >= low for low in (lower, 0 if nonneg else None) if low is not None]
         self.constraints += [body <= high for high in (upper, 0 if nonpos else None) if high is not None]
         if source.is_complex() and (flags["PSD"] or flags["NSD"]):
-            self.constraints.append(real_form(body if flags["PSD"] else -body) >> 0)
+            signed = body if flags["PSD"] else -body
+            self.constraints += [real_form(signed[place]) >> 0 for place in np.ndindex(source.shape[:-2])]
 
     def read(self) -> None:
         """Start from a value that the user has set in CVXPY since the last solve."""

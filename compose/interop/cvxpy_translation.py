@@ -1,27 +1,34 @@
 """Translating CVXPY's expression tree, node by node and without recursion."""
 
+import functools
 from collections.abc import Sequence
-from types import ModuleType
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.atom import Atom
 
 from compose import language as co
-from compose.arrays import Array
-from compose.errors import DCPError, PlanningError
+from compose.errors import DataError, DCPError
 from compose.expressions import (
     Alias,
     Constraint,
     Equality,
     Expression,
+    Parameter,
     Variable,
     arrange,
     as_expression,
     evaluate,
     walk,
 )
+from compose.expressions.constants import Zeros
+from compose.expressions.notation import bulk
+from compose.expressions.rounding import random_value
+from compose.interop import cvxpy_cone_forms as cone_forms
 from compose.interop.cvxpy_atoms import BROADCASTING, RULES, kind_of
-from compose.interop.cvxpy_constraints import CONSTRAINTS, Translated
+from compose.interop.cvxpy_constraints import CONSTRAINTS, Translated, no_duals
+from compose.interop.cvxpy_errors import discrete, unsupported
 from compose.interop.cvxpy_leaves import ParameterLink, VariableLink
 from compose.interop.cvxpy_patterns import as_difference, as_total_variation
 
@@ -29,9 +36,15 @@ from compose.interop.cvxpy_patterns import as_difference, as_total_variation
 _DATA, _PARAMETERS, _VARIABLES = range(3)
 
 
-def _unsupported(kind: str, node: Any, reason: str = "") -> PlanningError:
-    name = type(node).__name__
-    return PlanningError(f"compose cannot translate CVXPY's {kind} {name}{reason}. Rewrite it, or use another solver.")
+def _data(node: Any) -> Expression:
+    role, value = "a constant of the CVXPY problem", node.value
+    try:
+        return as_expression(value, role)
+    except DataError:
+        if np.ndim(value) != node.ndim or np.asarray(value).dtype.kind != "f" or np.isnan(value).any():
+            raise
+    # An infinity may be part of a bound, as in x - limit <= 0. A parameter's uses are checked for that.
+    return Parameter(node.shape, f"<{role}>", value, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
 
 
 def _before_broadcasting(node: Any) -> Any:
@@ -52,9 +65,9 @@ def _shaped(x: Expression, shape: tuple[int, ...]) -> Expression:
     return arrange.viewed(x, shape) if x.size == np.prod(shape) else arrange.broadcast(x, shape)
 
 
-def _random_value(variable: Variable, generator: np.random.Generator) -> Array:
-    real, imaginary = generator.standard_normal((2, *variable.shape))
-    return real + 1j * imaginary if variable.is_complex else real + real.T if variable.symmetric else real
+def _typed(x: Expression, node: Any) -> Expression:
+    """In the node's shape, and real where CVXPY knows that it is, as i times an imaginary variable."""
+    return _shaped(co.real(x) if x.is_complex and not node.is_complex() else x, node.shape)
 
 
 def _needed_equations(left: Expression, right: Expression) -> list[Constraint]:
@@ -66,7 +79,7 @@ def _needed_equations(left: Expression, right: Expression) -> list[Constraint]:
     if equation.expression.has_parameters:
         return [equation]
     generator = np.random.default_rng(0)
-    point = {node: _random_value(node, generator) for node in walk([left, right]) if isinstance(node, Variable)}
+    point = {node: random_value(node, generator) for node in walk([left, right]) if isinstance(node, Variable)}
     sizes = np.abs(evaluate(left, point)) + np.abs(evaluate(right, point))
     needed = np.ravel(np.abs(evaluate(equation.expression, point)) > 1e-11 * sizes)
     return [equation] if needed.all() else [co.vec(equation.expression)[needed] == 0] if needed.any() else []
@@ -75,11 +88,13 @@ def _needed_equations(left: Expression, right: Expression) -> list[Constraint]:
 class Translator:
     """Translates the parts of one problem. `extra` gathers the constraints that variables and atoms bring along."""
 
-    def __init__(self, cvxpy: ModuleType, problem: Any) -> None:
-        self._cvxpy, self._problem = cvxpy, problem
+    def __init__(self, problem: Any) -> None:
+        self._problem = problem
         self.variables: dict[int, VariableLink] = {}
         self.parameters: list[ParameterLink] = []
         self.extra: list[Constraint] = []
+        #: Parameters whose values became part of the translation, each with that value.
+        self.frozen: list[tuple[Any, Any]] = []
         # Both are keyed on identity; the nodes are kept, so that no identity is used again.
         self._holds: dict[int, tuple[Any, int]] = {}
         self._done: dict[int, Expression] = {}
@@ -88,24 +103,54 @@ class Translator:
         self._survey(root)
         for node in walk([root], lambda parent: () if id(parent) in self._done else self._operands(parent)):
             if id(node) not in self._done:
-                self._done[id(node)] = _shaped(self._translate(node), node.shape)
+                self._done[id(node)] = _typed(self._translate(node), node)
         return self._done[id(root)]
 
-    def constraint(self, source: Any, with_duals: bool = True) -> Translated:
+    def cost(self, root: Any) -> tuple[Expression, float]:
+        """The objective's expression, and zero; or, if it is an infinite constant, zero and that."""
+        if self._survey(root) == _DATA and np.isinf(value := root.value).all():
+            return as_expression(0.0), np.asarray(value).real.item()
+        return self.expression(root), 0.0
+
+    def constraint(self, source: Any) -> Translated:
         kind = kind_of(source)
+        if not all(argument.size for argument in source.args):
+            for argument in source.args:
+                self.expression(argument)
+            return Translated([], functools.partial(tuple, [np.zeros(dual.shape) for dual in source.dual_variables]))
+        if kind in ("Equality", "Inequality"):
+            left, right = _aligned([self._bound(_before_broadcasting(side)) for side in source.args])
+            if source.shape not in (left.shape, right.shape):
+                left = _shaped(left, source.shape)
+            return CONSTRAINTS[kind](source, left, right)
+        if kind in cone_forms.QUADRATURES:
+            return Translated(self._implied(cone_forms.quadrature(source)), no_duals)
+        if kind == "FiniteSet":
+            raise discrete("A FiniteSet is a discrete constraint")
         if kind not in CONSTRAINTS:
-            raise _unsupported("constraint", source)
-        if kind not in ("Equality", "Inequality"):
-            return CONSTRAINTS[kind](source, with_duals, *map(self.expression, source.args))
-        sides = [self._bound(_before_broadcasting(side)) for side in source.args]
-        left, right = _aligned(sides)
-        if np.broadcast_shapes(left.shape, right.shape) != source.shape:
-            left = _shaped(left, source.shape)
-        return CONSTRAINTS[kind](source, with_duals, left, right)
+            raise unsupported("constraint", source)
+        if kind in ("PowCone3D", "PowConeND"):
+            self._freeze(source.alpha.parameters())
+        return CONSTRAINTS[kind](source, *map(self.expression, source.args))
+
+    def _implied(self, sources: list[Any], as_stated: bool = False) -> list[Constraint]:
+        """Translate constraints whose duals are not wanted. CVXPY's own may hold equations that are identities."""
+        constraints = [each for source in sources for each in self.constraint(source).constraints]
+        return [
+            needed
+            for each in constraints
+            for needed in ([each] if as_stated or type(each) is not Equality else _needed_equations(each.lhs, each.rhs))
+        ]
+
+    def _freeze(self, parameters: list[Any]) -> None:
+        for parameter in parameters:
+            if parameter.value is None:
+                raise DataError(f"The parameter {parameter.name()} has no value. Set its .value before solving.")
+            self.frozen.append((parameter, np.copy(parameter.value)))
 
     def _bound(self, node: Any) -> Expression:
         """A side of a comparison, which may be infinite if it is plain data."""
-        if isinstance(node, self._cvxpy.Expression) and self._survey(node) != _DATA:
+        if isinstance(node, cp.Expression) and self._survey(node) != _DATA:
             return self.expression(node)
         value = getattr(node, "value", node)
         infinite = np.isinf(value.data if hasattr(value, "nnz") else value).any()
@@ -114,7 +159,7 @@ class Translator:
     def _arguments(self, node: Any) -> list[Any]:
         if kind_of(node) == "huber":
             return [node.args[0], node.M]
-        return node.args if isinstance(node, self._cvxpy.atoms.atom.Atom) else []
+        return node.args if isinstance(node, Atom) else []
 
     def _survey(self, root: Any) -> int:
         """Note what each subtree holds."""
@@ -124,6 +169,8 @@ class Translator:
         return self._holds[id(root)][1]
 
     def _contents(self, node: Any) -> int:
+        if not node.size:
+            return _VARIABLES
         if not (arguments := self._arguments(node)):
             return _VARIABLES if node.variables() else _PARAMETERS if node.parameters() else _DATA
         own = _PARAMETERS if kind_of(node) in ("Power", "power") and node.p.parameters() else _DATA
@@ -132,7 +179,7 @@ class Translator:
     def _operands(self, node: Any) -> list[Any]:
         """The nodes whose translations this one's is made from."""
         kind = kind_of(node)
-        if self._holds[id(node)][1] == _DATA or kind not in RULES:
+        if self._holds[id(node)][1] == _DATA or kind not in RULES or not node.size:
             return []
         if difference := as_difference(node):
             return [difference[0]]
@@ -142,9 +189,11 @@ class Translator:
     def _translate(self, node: Any) -> Expression:
         kind, holds = kind_of(node), self._holds[id(node)][1]
         if holds == _DATA:
-            return as_expression(node.value, "a constant of the CVXPY problem")
-        if isinstance(node, self._cvxpy.Variable):
+            return _data(node)
+        if isinstance(node, cp.Variable):
             return self._variable(node)
+        if not node.size:
+            return Zeros(node.shape, bulk(node.shape, "array"), tuple(map(self._variable, node.variables())), ())
         operands = [self._done[id(operand)] for operand in self._operands(node)]
         if difference := as_difference(node):
             return co.diff(operands[0], *difference[1:])
@@ -158,7 +207,7 @@ class Translator:
         if result is not None:
             return result
         if holds == _VARIABLES:
-            return self._by_cones(node)
+            return self._restated(node)
         self.parameters.append(ParameterLink(node))
         return self.parameters[-1].parameter
 
@@ -175,38 +224,17 @@ class Translator:
             upper = np.triu_indices(len(matrix), int(not matrix.is_complex))
             self.extra += _needed_equations(matrix[upper], matrix.H[upper])
 
-    def _by_cones(self, node: Any) -> Expression:
+    def _restated(self, node: Any) -> Expression:
         """An atom that compose lacks, through the new variables and constraints by which CVXPY defines it."""
-        from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-
-        if kind_of(node) in ("Power", "power"):
-            raise _unsupported("atom", node, " with a parameter as its exponent")
-        if type(node) not in CANON_METHODS:
-            raise _unsupported("atom", node)
-        is_atom = isinstance(node, self._cvxpy.atoms.atom.Atom)
-        if is_atom and any(argument.is_complex() for argument in node.args):
-            raise _unsupported("atom", node, " with a complex argument")
+        self._freeze(cone_forms.parameters_read(node))
+        stand_in, constraints = cone_forms.restated(node)
         # A new variable only bounds the atom from one side, which is exact only in a convex problem.
         if not self._problem.is_dcp():
             raise DCPError(
                 f"The problem, which holds {type(node).__name__}, is not convex by CVXPY's rules. "
-                "Solve it once without method= to see which part is at fault."
+                "Solve it once with another solver to see which part is at fault."
             )
-        arguments, constraints = [], []
-        for argument in node.args:
-            if is_atom and not argument.is_affine():
-                bound = self._cvxpy.Variable(argument.shape)
-                constraints.append(argument <= bound if argument.is_convex() else argument >= bound)
-                argument = bound
-            arguments.append(argument)
-        try:
-            stand_in, cones = CANON_METHODS[type(node)](node, arguments)
-        except (ValueError, TypeError, AttributeError, NotImplementedError) as error:
-            raise _unsupported("atom", node, f" here ({error})") from error
-        for constraint in (*constraints, *cones):
-            for each in self.constraint(constraint, with_duals=False).constraints:
-                self.extra += (
-                    _needed_equations(each.lhs, each.rhs) if is_atom and isinstance(each, Equality) else [each]
-                )
-        body = self.expression(self._cvxpy.Expression.cast_to_const(stand_in))
+        implied = self._implied(constraints, as_stated=not isinstance(node, Atom))
+        self.extra += implied
+        body = self.expression(stand_in)
         return Alias(body, body.notation, body.operands, node.is_nonneg(), node.is_nonpos())

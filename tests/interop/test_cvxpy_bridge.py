@@ -37,7 +37,7 @@ def registered():
 @pytest.mark.parametrize("source", DIRECT + [case.strip() for case in re.split("[;\n]", CVXPY_ONLY.strip())])
 def test_translation_keeps_shape_value_and_curvature(source):
     theirs = build(source, vars(cp), cp.Variable)
-    translator = Translator(cp, None)
+    translator = Translator(None)
     ours = translator.expression(theirs)
     for link in translator.variables.values():
         link.read()
@@ -142,7 +142,7 @@ def test_depth_is_no_limit():
     chain = x = cp.Variable(2)
     for _ in range(1200):
         chain = -chain
-    translator = Translator(cp, None)
+    translator = Translator(None)
     ours = translator.expression(chain)
     translator.variables[x.id].expression.value = [1, 2]
     np.testing.assert_array_equal(ours.value, [1, 2])
@@ -220,7 +220,7 @@ REFUSED = {
     "FiniteSet": (cp.sum(x), [cp.FiniteSet(x, [1, 2])], {}),
     "ceil": (cp.ceil(x[0]), [], {}),
     "exponent": (cp.sum(cp.power(x, cp.Parameter(value=2.0))), [], {}),
-    "gp": (cp.sum(x), [], {"gp": True}),
+    "nlp": (cp.sum(x), [], {"nlp": True}),
     "solver": (cp.sum(x), [], {"solver": "SCS"}),
 }
 

@@ -1,0 +1,93 @@
+"""A translated problem, and how it is kept in step with the CVXPY problem that it came from."""
+
+import time
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from compose.expressions import Maximize, Minimize
+from compose.interop.cvxpy_errors import Refused
+from compose.interop.cvxpy_solver import NAME
+from compose.interop.cvxpy_translation import Translator
+from compose.problem import Problem
+from compose.report.plan import Plan
+from compose.report.result import Result
+from compose.report.state import State
+
+
+class BridgedProblem(Problem):
+    """A translated problem. It reads the parameters of its `source` before a solve, and fills in its results after."""
+
+    def __init__(self, source: Any) -> None:
+        started = time.perf_counter()
+        translator = Translator(source)
+        direction = Minimize if source.objective.NAME == "minimize" else Maximize
+        cost, self._infinite_cost = translator.cost(source.objective.args[0])
+        stated = {constraint.id: constraint for constraint in source.constraints}
+        self._translated = [(constraint, translator.constraint(constraint)) for constraint in stated.values()]
+        super().__init__(
+            direction(cost), [each for _, pair in self._translated for each in pair.constraints] + translator.extra
+        )
+        self.source = source
+        self._variable_links = list(translator.variables.values())
+        # Parameters come before the functions of them.
+        self._parameter_links = sorted(translator.parameters, key=lambda link: not link.is_leaf)
+        self._frozen = translator.frozen
+        self._translation_seconds = time.perf_counter() - started
+        self._read()
+
+    def is_outdated(self) -> bool:
+        """Whether a parameter has changed whose value is part of the translation, as a cone's exponent is."""
+        return any(not np.array_equal(parameter.value, value) for parameter, value in self._frozen)
+
+    def _read(self) -> None:
+        if self._frozen and self.is_outdated():
+            raise Refused("A parameter in a perspective or a cone's exponent has changed. Call from_cvxpy again.")
+        for parameter in self._parameter_links:
+            parameter.read()
+        for variable in self._variable_links:
+            variable.read()
+
+    def solve(self, *args: Any, **options: Any) -> float:
+        self._read()
+        self.value = super().solve(*args, **options)
+        assert self.result is not None
+        if self._infinite_cost and self.status != "infeasible":
+            self.value = self._infinite_cost
+        self._write(self.result, self.value)
+        return self.value
+
+    def plan(self, *args: Any, **options: Any) -> Plan:
+        self._read()
+        return super().plan(*args, **options)
+
+    def iterate(self, *args: Any, **options: Any) -> Iterator[State]:
+        self._read()
+        return super().iterate(*args, **options)
+
+    def path(self, parameter: Any, values: Iterable[Any], **options: Any) -> list[Result]:
+        """The parameter may be CVXPY's own."""
+        own = next((link.parameter for link in self._parameter_links if link.source is parameter), parameter)
+        return super().path(own, values, **options)
+
+    def _write_duals(self) -> None:
+        for source, translated in self._translated:
+            duals = [constraint.dual_value for constraint in translated.constraints]
+            found = None if any(dual is None for dual in duals) else translated.duals(*duals)
+            for place, variable in enumerate(source.dual_variables):
+                variable.save_value(None if found is None else np.reshape(found[place], variable.shape)[()])
+
+    def _write(self, result: Result, value: float) -> None:
+        solved = result.status not in ("infeasible", "unbounded")
+        primal = {link.source.id: link.write(solved) for link in self._variable_links}
+        self._write_duals()
+        dual = {source.id: source.dual_value for source, _ in self._translated}
+        source, setup, self._translation_seconds = self.source, self._translation_seconds, 0.0
+        # Not `unpack`: it would evaluate the objective again, at a point that rounding may leave outside its domain.
+        source._value, source._status = np.float64(value), result.status
+        source._solution = Solution(result.status, value, primal, dual, {})
+        source._solver_stats = SolverStats(NAME, result.seconds, setup, result.iterations, result)
+        source._compilation_time, source._solve_time = setup, result.seconds

@@ -1,0 +1,89 @@
+"""Geometric and quasiconvex programmes, which CVXPY's own reductions turn into convex ones."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
+from cvxpy.reductions.solution import Solution
+
+from compose.errors import ComposeWarning
+from compose.interop.cvxpy_errors import Failed, MissingValue, NotGeometric, Refused, discrete
+from compose.interop.cvxpy_problem import BridgedProblem
+from compose.interop.cvxpy_solver import CVXPY_SOLVE, NAME, ComposeSolver
+from compose.report.result import Result
+
+Solve = Callable[[Any, dict[str, Any]], BridgedProblem]
+
+
+def _check(problem: Any, settings: dict[str, Any], option: str) -> None:
+    if settings.get("requires_grad"):
+        raise Refused(f"compose does not differentiate with {option}=True. State the convex problem, or use DIFFCP.")
+    if problem.is_mixed_integer():
+        raise discrete("The problem has integer or boolean variables")
+    for parameter in problem.parameters():
+        if parameter.value is None:
+            raise MissingValue(f"The parameter {parameter.name()} has no value. Set its .value before solving.")
+
+
+class _InLogarithms:
+    """The convex problem in the logarithms of a geometric programme's variables and parameters."""
+
+    def __init__(self, source: Any) -> None:
+        if not source.is_dgp():
+            raise NotGeometric(
+                "The problem does not follow the rules of geometric programming."
+                + " It is convex: leave out gp=True." * source.is_dcp()
+            )
+        self.source, self._reduction = source, Dgp2Dcp()
+        self.convex, self._inverse = self._reduction.apply(source)
+
+    def read(self) -> None:
+        for parameter, logarithm in self._reduction.canon_methods._parameters.items():
+            logarithm.value = np.log(parameter.value)
+
+    def write(self) -> None:
+        found = self.convex.solution
+        solved = found.status in cp.settings.SOLUTION_PRESENT
+        values, duals = (dict(found.primal_vars), dict(found.dual_vars)) if solved else ({}, {})
+        solution = self._reduction.invert(Solution(found.status, found.opt_val, values, duals, {}), self._inverse)
+        # A variable that the reduction drops, as in x ** 0, may have any positive value.
+        for variable in self.source.variables() if solved else ():
+            solution.primal_vars.setdefault(variable.id, np.ones(variable.shape))
+        self.source.unpack(solution)
+        self.source._solver_stats = self.convex.solver_stats
+
+
+def solve_geometric(problem: Any, solve: Solve, settings: dict[str, Any]) -> None:
+    _check(problem, settings, "gp")
+    reduced = vars(problem).get("_compose_gp")
+    if reduced is None or reduced.source is not problem:
+        reduced = problem._compose_gp = _InLogarithms(problem)
+    reduced.read()
+    solve(reduced.convex, settings)
+    reduced.write()
+
+
+def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], search: dict[str, Any]) -> None:
+    """CVXPY bisects on the objective's level, and compose decides whether each level can be reached."""
+    _check(problem, settings, "qcp")
+    results: list[Result] = []
+
+    def decide(level: Any) -> None:
+        with warnings.catch_warnings(action="ignore", category=ComposeWarning):
+            bridged = solve(level, settings)
+        assert bridged.result is not None
+        results.append(bridged.result)
+        if bridged._interrupted:
+            raise KeyboardInterrupt
+        # The bisection would take an unfinished run's last iterate for a feasible point.
+        if bridged.status == "user_limit":
+            raise Failed("COMPOSE could not tell whether a level of the bisection is feasible.")
+
+    # The stub carries the options, which the bisection does not pass on.
+    CVXPY_SOLVE(problem, solver=ComposeSolver(decide), qcp=True, **search)
+    seconds, iterations = sum(each.seconds for each in results), sum(each.iterations for each in results)
+    problem._solver_stats = SolverStats(NAME, seconds, None, iterations, results)
