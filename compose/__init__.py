@@ -9,6 +9,7 @@ from compose.errors import (
     ComposeWarning,
     DataError,
     DCPError,
+    DerivativeError,
     MissingExtraError,
     PlanningError,
     ShapeError,
@@ -27,10 +28,11 @@ _DEFERRED = {
     "compare": "teaching",
     "from_cvxpy": "interop",
     "register_cvxpy": "interop",
+    "torch_layer": "interop",
 }
 
 if TYPE_CHECKING:
-    from compose.interop import from_cvxpy, register_cvxpy
+    from compose.interop import from_cvxpy, register_cvxpy, torch_layer
     from compose.problem import Problem
     from compose.report.batch import Batch
     from compose.report.plan import Plan
@@ -58,6 +60,7 @@ __all__ = [
     "Constraint",
     "DCPError",
     "DataError",
+    "DerivativeError",
     "Expression",
     "Maximize",
     "Minimize",
@@ -74,5 +77,6 @@ __all__ = [
     "from_cvxpy",
     "plot_atom",
     "register_cvxpy",
+    "torch_layer",
 ]
 __all__ += language.__all__

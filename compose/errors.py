@@ -24,8 +24,12 @@ class PlanningError(ComposeError):
     """A method, step or option that does not apply to the model."""
 
 
+class DerivativeError(ComposeError, ValueError):
+    """A derivative that cannot be given: there is no optimal solution, or an atom lacks its own."""
+
+
 class ComposeWarning(UserWarning):
-    """A status other than `optimal`, or a step outside its theorem's range."""
+    """A status other than `optimal`, a step outside its theorem's range, or a derivative that does not exist."""
 
 
 class MissingExtraError(ComposeError, ImportError):

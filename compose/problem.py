@@ -15,6 +15,7 @@ from compose.batching import solve_batch
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.certificate import Assessment
+from compose.derivatives import LastSolve
 from compose.driver.run import Driver, Outcome, Progress
 from compose.driver.stepping import stepped
 from compose.errors import ComposeWarning
@@ -36,6 +37,8 @@ Methods = str | Sequence[str]
 
 class Problem:
     """An objective and its constraints. A bare expression as the objective is minimised."""
+
+    _last_solve = LastSolve()
 
     def __init__(self, objective: Any, constraints: Iterable[Constraint | bool] | None = ()) -> None:
         self._objective = objective if isinstance(objective, Objective) else Minimize(objective)
@@ -89,19 +92,38 @@ class Problem:
         callback: Callable[[State], bool | None] | None = None,
         textbook: bool = False,
         steps: Mapping[str, float] | None = None,
+        requires_grad: bool = False,
     ) -> float:
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
         `optimal` promises the objective and the constraints to within 10·`tol`, relatively; any other status warns.
         `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
         from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
+        `requires_grad` keeps what `backward` and `derivative` need.
         """
+        self._last_solve = LastSolve()
         solved = self._solve(
             Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
         )
+        if requires_grad:
+            self._last_solve.keep(self._model, solved.result.status, self._inner_duals)
         if solved.advice:
             warnings.warn(f"{solved.result.status}: {solved.advice}", ComposeWarning, stacklevel=2)
         return solved.result.value
+
+    def backward(self) -> None:
+        """Set each parameter's `gradient` from the variables', which are all ones where unset."""
+        self._last_solve.backward(self._model)
+
+    def derivative(self) -> None:
+        """Set each variable's `delta` from the parameters', which are zero where unset."""
+        self._last_solve.derivative(self._model)
+
+    def _inner_duals(self) -> dict[Any, Any]:
+        assert self._memory is not None and self._memory.point is not None
+        compiled = self._model.compiled(self._memory.request.textbook, constants_checked=True)
+        with np.errstate(all="ignore"):
+            return compiled.lowered.inner_duals(compiled.regrouped.restore(self._memory.point).duals)
 
     def _solve(self, settings: Settings) -> Solved:
         started, tol, verbose, callback = time.perf_counter(), settings.tol, settings.verbose, settings.callback

@@ -8,6 +8,7 @@ import numpy as np
 
 from compose.arrays import Array, Matrix, Weights
 from compose.atoms.cones import ConeBuilder, Forms
+from compose.atoms.expansions import Expansion, fixed_where
 from compose.atoms.roots import row_dots, row_lengths, search_multipliers
 
 RowProx = Callable[[Array, Weights], Array]
@@ -111,6 +112,29 @@ class ConvexAtom:
     def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
         """The prox of the conjugate of weights·f."""
         return V - steps * self.prox(V / steps, weights / steps)
+
+    def expansion(self, U: Array) -> Expansion:
+        """The second-order expansion at rows that lie exactly on their kinks, as those of a prox do."""
+        raise self._lacks("second-order expansion")
+
+    def prox_expansion(self, V: Array, steps: Weights) -> tuple[Array, Expansion]:
+        """The prox and the expansion there, which is its derivative."""
+        points = self.prox(V, steps)
+        return points, self.expansion(points)
+
+    def domain_expansion(self, V: Array) -> tuple[Array, Expansion]:
+        """`nearest`, and the expansion of the domain's indicator there. The default is for a box."""
+        points = self.nearest(V)
+        return points, fixed_where(points != V)
+
+    def setting_derivative(self, U: Array, change: Array) -> tuple[Array, Array]:
+        """How the values and the slopes move with the setting that the atom was made from, such as Huber's M."""
+        raise self._lacks("derivative in its setting")
+
+    def setting_gradient(self, U: Array, weights: Array, moves: Array, like: Array) -> Array:
+        """The adjoint: the gradient of <weights, values> + <moves, slopes> in a setting shaped `like` that array."""
+        values, slopes = self.setting_derivative(U, np.ones(like.shape))
+        return np.full(like.shape, weights @ values + np.vdot(moves, slopes))
 
     def warm_prox(self, accuracy: float) -> RowProx | None:
         """A faster prox for one run, if there is one: it may keep state and err by `accuracy`, relatively."""

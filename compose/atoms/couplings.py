@@ -10,6 +10,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import ROUNDING, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
+from compose.atoms.expansions import Expansion, along_rays
 from compose.atoms.roots import TINY, row_dots, solve_increasing
 from compose.atoms.sublinear import Sublinear, quotients, row_numbers
 from compose.errors import DataError
@@ -86,6 +87,9 @@ class RelativeEntropy(Coupling):
         duals[outside] = np.column_stack([1 + logs, -ratios])
         return points, duals
 
+    def expansion(self, U: Array) -> Expansion:
+        return along_rays(U, np.column_stack([1 / U[:, 0], np.full(len(U), np.inf)]))
+
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         bounds = builder.variable(U.shape[0])
         builder.exponential(-bounds, U[:, 0], U[:, 1])
@@ -156,6 +160,9 @@ class QuadOverLin(Coupling):
         points[:, -1], duals[:, -1] = y, np.where(outside, -_head_squares(duals) / 4, V[:, -1])
         return points, duals
 
+    def expansion(self, U: Array) -> Expansion:
+        return along_rays(U, np.where(np.arange(U.shape[1]) < U.shape[1] - 1, 2 / U[:, -1:], np.inf))
+
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         return quotient_graph(builder, U[:, :-1], U[:, -1:])
 
@@ -222,6 +229,11 @@ class NegGeoMean(Coupling):
         points, duals = V.copy(), np.zeros(V.shape)
         points[:, self._used], duals[:, self._used] = kept, pushed
         return points, duals
+
+    def expansion(self, U: Array) -> Expansion:
+        curvature = np.zeros(U.shape)
+        curvature[:, self._used] = -self.values(U)[:, None] * self._powers(U.shape[1]) / U[:, self._used] ** 2
+        return along_rays(U, curvature)
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         # A number g ≥ 0 is below the mean if Σ wᵢ·g·log(uᵢ/g) ≥ 0.

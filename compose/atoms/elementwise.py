@@ -9,6 +9,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import DUAL_REACH, ROUNDING, ConvexAtom
 from compose.atoms.cones import ConeBuilder, Forms
+from compose.atoms.expansions import Expansion, fixed_where
 from compose.atoms.roots import TINY, solve_increasing
 
 #: An `Equation` that is also given the atom's slope and curvature at the points.
@@ -57,6 +58,8 @@ class Elementwise(ConvexAtom):
     #: The ends of the conjugate's domain, and whether the conjugate is finite at those that are finite.
     slopes: tuple[float, float] = (-math.inf, math.inf)
     closed_dual: bool = True
+    #: The points at which the slope jumps.
+    corners: tuple[float, ...] = ()
 
     def entries(self, U: Array) -> Array:
         """The value at each entry; infinite outside the domain."""
@@ -72,6 +75,9 @@ class Elementwise(ConvexAtom):
 
     def values(self, U: Array) -> Array:
         return self.totals(self.entries(U))
+
+    def expansion(self, U: Array) -> Expansion:
+        return fixed_where(np.isin(U, (*self.domain, *self.corners)), self.curvature(U))
 
     def nearest(self, U: Array) -> Array:
         return U if self.full_domain else clip(U, *self.domain)

@@ -7,6 +7,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.atoms.base import register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
+from compose.atoms.expansions import Expansion, along_rays, by_rank, fixed_where
 from compose.atoms.roots import TINY, row_lengths, solve_increasing
 from compose.atoms.sublinear import Norm, project_simplex, quotients, row_numbers, water_levels
 from compose.errors import DataError
@@ -65,6 +66,9 @@ class Norm1(Norm):
         multipliers = np.maximum(water_levels(np.abs(V), levels[:, None], 1.0), 0.0)
         return self.prox(V, multipliers), levels + multipliers[:, 0]
 
+    def expansion(self, U: Array) -> Expansion:
+        return fixed_where(U == 0)
+
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         return magnitude_bounds(builder, U, U.shape[1]).sum(axis=1)
 
@@ -100,6 +104,9 @@ class NormInf(Norm):
     def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
         heights = np.maximum(water_levels(np.abs(V), -levels[:, None], 1.0), 0.0)
         return _clip(V, heights), heights[:, 0]
+
+    def expansion(self, U: Array) -> Expansion:
+        return by_rank(U, np.eye(1, U.shape[1])[0], absolute=True)
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         return magnitude_bounds(builder, U, 1).reshape(-1)
@@ -154,6 +161,9 @@ class Norm2(Norm):
     def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
         heights = np.maximum(np.maximum((self.values(V) + levels) / 2, levels), 0.0)
         return ball_part(V, heights[:, None]), heights
+
+    def expansion(self, U: Array) -> Expansion:
+        return along_rays(U, np.ones(U.shape) / self.values(U)[:, None])
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         bounds = builder.variable(U.shape[0], 1)
@@ -246,6 +256,10 @@ class PNorm(Norm):
 
     def project_sublevel(self, V: Array, levels: Array) -> Array:
         return _split_at_power_ball(V, levels[:, None], self.p)[0]
+
+    def expansion(self, U: Array) -> Expansion:
+        norms = self.values(U)[:, None]
+        return along_rays(U, (self.p - 1) * np.abs(U / norms) ** (self.p - 2) / norms)
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         bounds, shares = builder.variable(U.shape[0]), builder.variable(*U.shape)

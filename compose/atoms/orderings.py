@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, Weights
 from compose.atoms.base import ROUNDING, ConvexAtom, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
+from compose.atoms.expansions import Expansion, by_rank
 from compose.atoms.norms import magnitude_bounds
 from compose.atoms.roots import TINY, row_dots, solve_increasing
 from compose.atoms.sublinear import Norm, Sublinear, project_simplex, row_numbers, scale_to_total, water_levels
@@ -114,6 +115,9 @@ class Max(Sublinear):
         heights = water_levels(V, -levels[:, None], 1.0)
         return np.minimum(V, heights), heights[:, 0]
 
+    def expansion(self, U: Array) -> Expansion:
+        return by_rank(U, np.eye(1, U.shape[1])[0])
+
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         bounds = builder.variable(U.shape[0], 1)
         builder.nonneg(bounds - U)
@@ -164,6 +168,9 @@ class SumLargest(Sublinear):
         Y = Y / weights
         return scale_to_total(self, Y, Y.sum(axis=1) / min(self.k, Y.shape[1]))
 
+    def expansion(self, U: Array) -> Expansion:
+        return by_rank(U, self._weights(U))
+
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         return _sum_largest_graph(builder, U, self.k)
 
@@ -203,6 +210,16 @@ class SortedL1(Norm):
     def project_dual(self, V: Array, radii: Weights) -> Array:
         sizes = np.abs(V)
         return np.sign(V) * np.minimum(_split_by_rank(sizes, self.weights, radii)[1], sizes)
+
+    def expansion(self, U: Array) -> Expansion:
+        return by_rank(U, self.weights, absolute=True)
+
+    def setting_derivative(self, U: Array, change: Array) -> tuple[Array, Array]:
+        return _descending(np.abs(U)) @ change, np.sign(U) * _weights_by_rank(np.abs(U), change)
+
+    def setting_gradient(self, U: Array, weights: Array, moves: Array, like: Array) -> Array:
+        entries = weights[:, None] * np.abs(U) + moves * np.sign(U)
+        return np.take_along_axis(entries, np.argsort(-np.abs(U), axis=1), axis=1).sum(axis=0)
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         rows, width = U.shape
@@ -285,6 +302,9 @@ class LogSumExp(ConvexAtom):
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         Y = Y / weights
         return scale_to_total(self, Y, Y.sum(axis=1))
+
+    def expansion(self, U: Array) -> Expansion:
+        return Expansion(self.gradient(U), np.ones(U.shape))
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         bounds, shares = builder.variable(U.shape[0], 1), builder.variable(*U.shape)

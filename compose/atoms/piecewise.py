@@ -23,6 +23,7 @@ class _TwoLines(Elementwise):
             raise DataError(f"The slopes must be finite, with left ≤ right, but they are {left} and {right}.")
         self.left, self.right = self.slopes = float(left), float(right)
         self.nonneg = self.left <= 0 <= self.right
+        self.corners = (0.0,) if left < right else ()
 
     @property
     def parameters(self) -> Hashable:
@@ -111,3 +112,7 @@ class Pinball(_TwoLines):
         super().__init__(left, right)
         self.name = {(0.0, 1.0): "pos", (-1.0, 0.0): "neg"}.get(self.slopes, "pinball")
         self.latex = rf"\max_{{s \in \{{{self.left:g}, {self.right:g}\}}}} s \left(%s\right)"
+
+    def setting_derivative(self, U: Array, change: Array) -> tuple[Array, Array]:
+        """The setting is a quantile's level, which moves both slopes."""
+        return change.item() * self.totals(U), np.full(U.shape, change.item())

@@ -8,13 +8,15 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from compose.arrays import EPSILON, Array, Matrix, Weights
+from compose.arrays import EPSILON, Array, Matrix, Weights, flatten, unflatten
 from compose.atoms.base import ROUNDING, ConvexAtom, RowProx, register
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.couplings import quotient_graph
+from compose.atoms.expansions import Expansion
 from compose.atoms.norms import ball_part
 from compose.atoms.roots import row_dots, row_lengths
 from compose.atoms.sublinear import quotients
+from compose.operators import along_axis, as_operator
 from compose.operators.estimates import largest_eigenvalue
 from compose.operators.matrices import to_dense
 
@@ -72,6 +74,9 @@ class SumSquares(ConvexAtom):
 
     def project_sublevel(self, V: Array, levels: Array) -> Array:
         return ball_part(V, np.sqrt(levels)[:, None])
+
+    def expansion(self, U: Array) -> Expansion:
+        return Expansion(self.curvature(U))
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         return quotient_graph(builder, U, 1.0)
@@ -210,6 +215,11 @@ class SparseFactors:
         return np.where(steps * self.matrix.diagonal().max() < 1, 2 * steps * (self.matrix @ points.T).T, V - points)
 
 
+def _as_vectors(U: Array, order: int) -> Array:
+    """The rows as the user's vectors, which are complex if the rows are twice as long as the matrix."""
+    return unflatten(U, (len(U), order), U.shape[1] > order)
+
+
 @register
 class QuadForm(ConvexAtom):
     """uᵀPu for a symmetric P that is positive semidefinite up to rounding. Nothing is computed until it is needed."""
@@ -318,6 +328,21 @@ class QuadForm(ConvexAtom):
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         return 1.0 if self._factors.definite else super().dual_scale(Y, weights)
+
+    def expansion(self, U: Array) -> Expansion:
+        root = self._factors.root()
+        if not root.shape[0]:
+            return Expansion(np.zeros(U.shape))
+        return Expansion(np.full((len(U), root.shape[0]), 2.0), basis=along_axis(as_operator(root), len(U), 1))
+
+    def setting_derivative(self, U: Array, change: Array) -> tuple[Array, Array]:
+        X = _as_vectors(U, len(change))
+        slopes = flatten(X @ (change.T + change.conj()), np.iscomplexobj(X)).reshape(U.shape)
+        return row_dots(slopes, U) / 2, slopes
+
+    def setting_gradient(self, U: Array, weights: Array, moves: Array, like: Array) -> Array:
+        half = _as_vectors(moves + weights[:, None] * U / 2, len(like)).T @ _as_vectors(U, len(like)).conj()
+        return half + half.conj().T
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
         root, rows = self._factors.root(), U.shape[0]

@@ -144,6 +144,10 @@ class Huber(_ClippedSquare):
         inside = clip(U, -self.M, self.M)
         return inside * (2.0 * U - inside)
 
+    def setting_derivative(self, U: Array, change: Array) -> tuple[Array, Array]:
+        beyond = U - clip(U, -self.M, self.M)
+        return 2.0 * change.item() * self.totals(np.abs(beyond)), 2.0 * change.item() * np.sign(beyond)
+
     def _split(self, builder: ConeBuilder, U: Forms) -> tuple[Forms, Forms]:
         inside, beyond = builder.variable(*U.shape), builder.variable(*U.shape)
         builder.nonneg(beyond - (U - inside))

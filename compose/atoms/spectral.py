@@ -7,10 +7,13 @@ import numpy as np
 from compose.arrays import Array, Shape, Weights
 from compose.atoms.base import ROUNDING, ConvexAtom, RowProx, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
+from compose.atoms.expansions import Expansion
+from compose.atoms.exponentials import NegLog
 from compose.atoms.norms import Norm1, NormInf
 from compose.atoms.orderings import Max
 from compose.atoms.roots import row_lengths
 from compose.atoms.singular import EXACT, SMALL, WarmShrinkage, is_definite, nuclear_norms, shrink, spectral_norms
+from compose.atoms.spectral_expansions import of_eigenvalues, of_singular_values, semidefinite_part
 from compose.atoms.sublinear import Norm, Sublinear, scale_to_total
 
 Spectrum = Callable[[Array], Array]
@@ -72,6 +75,10 @@ class SingularNorm(Norm):
     def prox(self, V: Array, steps: Weights) -> Array:
         values, rebuild = self._decomposed(V)
         return rebuild(self.of_values.prox(values, steps))
+
+    def prox_expansion(self, V: Array, steps: Weights) -> tuple[Array, Expansion]:
+        points, expansion = of_singular_values(self._matrices(V), steps, self.of_values.prox_expansion)
+        return self._rows(points), expansion
 
     def project_dual(self, V: Array, radii: Weights) -> Array:
         values, rebuild = self._decomposed(V)
@@ -174,6 +181,8 @@ class SigmaMax(SingularNorm):
 class OfEigenvalues(ConvexAtom):
     """A function of the eigenvalues of the symmetric part. Its prox keeps the skew part, and its duals have none."""
 
+    of_values: ConvexAtom
+
     def __init__(self, n: int) -> None:
         self.n = int(n)
         self.entry_cost = 200.0 + 12.0 * n
@@ -181,6 +190,9 @@ class OfEigenvalues(ConvexAtom):
     @property
     def parameters(self) -> Hashable:
         return self.n
+
+    def prox_expansion(self, V: Array, steps: Weights) -> tuple[Array, Expansion]:
+        return of_eigenvalues(V, steps, self.of_values.prox_expansion)
 
     def _symmetric(self, U: Array) -> Array:
         stack = U.reshape(len(U), self.n, self.n)
@@ -279,6 +291,7 @@ class NegLogDet(OfEigenvalues):
     constants = "no global Lipschitz constant"
     smooth = True
     full_domain = False
+    of_values = NegLog()
 
     def values(self, U: Array) -> Array:
         return _neg_log_dets(self._symmetric(U))
@@ -307,6 +320,9 @@ class NegLogDet(OfEigenvalues):
             return U
         values, rebuild = self._decomposed(U)
         return rebuild(np.maximum(values, 0.0)) + self._skew(U)
+
+    def domain_expansion(self, V: Array) -> tuple[Array, Expansion]:
+        return semidefinite_part(V)
 
     def confine(self, builder: ConeBuilder, U: Forms) -> None:
         for index in range(U.shape[0]):

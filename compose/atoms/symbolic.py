@@ -47,7 +47,7 @@ class Symbolic(Elementwise):
         kinked = ~np.isclose(self._before[:, 1], self._after[:, 1], rtol=1e-12, atol=0.0)
         kinked[[0, -1]] = np.isfinite(self._knots[[0, -1]]) & np.isfinite([first, last])
         self._kinks = np.flatnonzero(kinked)
-        self.smooth = not self._kinks.size
+        self.corners, self.smooth = tuple(self._knots[self._kinks]), not self._kinks.size
         self.has_hessian = self.smooth and bool(np.isfinite(self._at_knots[1:-1, 2]).all())
         self.nonneg = self.infimum(1) >= 0
 

@@ -1,5 +1,6 @@
 """Bridges to other libraries, which load on first use."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from compose.errors import import_extra
@@ -20,3 +21,14 @@ def register_cvxpy() -> None:
     from compose.interop import cvxpy_bridge
 
     cvxpy_bridge.register_cvxpy()
+
+
+def torch_layer(problem: Any, parameters: Iterable[Any], variables: Iterable[Any], **options: Any) -> Any:
+    """A `torch.nn.Module` from the parameters' values to the variables', for a compose or a CVXPY problem.
+
+    `options` are those of `solve`.
+    """
+    import_extra("torch", "torch", "torch_layer")
+    from compose.interop.torch_module import Layer
+
+    return Layer(problem, parameters, variables, options)

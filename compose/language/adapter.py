@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from numbers import Real
 from typing import Any
 
@@ -9,7 +10,8 @@ import numpy as np
 
 from compose.arrays import Array, Shape, Weights, flatten, unflatten
 from compose.atoms import ConvexAtom
-from compose.errors import DataError, DCPError, ShapeError
+from compose.atoms.expansions import Expansion, of_hessians, of_prox_derivatives
+from compose.errors import DataError, DCPError, DerivativeError, ShapeError
 from compose.expressions import latex_text
 from compose.language.descent import prox_by_descent
 
@@ -57,7 +59,7 @@ class Adapter(ConvexAtom):
     def monotonicity(self, sign: int) -> int:
         return 1 if self.user.increasing else -1 if self.user.decreasing else 0
 
-    def _call(self, method: str, row: Array, *extras: float) -> Array:
+    def _call(self, method: str, row: Array, *extras: Any) -> Array:
         # A copy, since the method may work in place.
         return np.asarray(getattr(self.user, method)(unflatten(row.copy(), self.shape, self.is_complex), *extras))
 
@@ -68,7 +70,7 @@ class Adapter(ConvexAtom):
         numbers = np.array([result.item() for result in results], dtype=float)
         return np.where(np.isnan(numbers), np.inf, numbers)
 
-    def _array(self, method: str, row: Array, *extras: float) -> Array:
+    def _array(self, method: str, row: Array, *extras: Any) -> Array:
         result = self._call(method, row, *extras)
         if result.shape != self.shape or result.dtype.kind not in "fiu" + "c" * self.is_complex:
             raise ShapeError(
@@ -107,6 +109,22 @@ class Adapter(ConvexAtom):
 
     def conjugates(self, Y: Array) -> Array:
         return self._numbers("conjugate", Y) if "conjugate" in self.given else super().conjugates(Y)
+
+    def prox_expansion(self, V: Array, steps: Weights) -> tuple[Array, Expansion]:
+        points, column = self.prox(V, steps), np.broadcast_to(steps, (len(V), 1))
+        if "prox_derivative" in self.given:
+            pairs = zip(V, column[:, 0].tolist(), strict=True)
+            products = [partial(self._product, "prox_derivative", row, step) for row, step in pairs]
+            return points, of_prox_derivatives(products, V.shape[1], column)
+        if {"hessian_product", "gradient"} <= self.given:
+            return points, of_hessians([partial(self._product, "hessian_product", row) for row in points], V.shape[1])
+        wanted = ["hessian_product(self, x, direction)"] * self.smooth
+        wanted += ["prox_derivative(self, v, step, direction)"] * ("prox" in self.given)
+        raise DerivativeError(f"To differentiate a solution, the atom {self.name} must define {' or '.join(wanted)}.")
+
+    def _product(self, method: str, row: Array, *extras: Any) -> Array:
+        """The last of the extras is a flat direction."""
+        return self._array(method, row, *extras[:-1], unflatten(extras[-1].copy(), self.shape, self.is_complex))
 
     def _try_out(self) -> None:
         """Refuse methods that contradict one another: each gradient or prox must give a plane under the values."""

@@ -46,9 +46,17 @@ class Atom:
         """The nearest point of the closed domain. Needed only if f is infinite somewhere."""
         raise NotImplementedError
 
+    def hessian_product(self, x: Array, direction: Array) -> Array:
+        """The Hessian at x times the direction. Derivatives of a solution need this or `prox_derivative`."""
+        raise NotImplementedError
+
+    def prox_derivative(self, v: Array, step: float, direction: Array) -> Array:
+        """The derivative of `prox(v, step)` as v moves along the direction."""
+        raise NotImplementedError
+
     def __call__(self, expr: Any) -> Expression:
         name = type(self).__name__
-        optional = ("value", "gradient", "prox", "conjugate", "project")
+        optional = ("value", "gradient", "prox", "conjugate", "project", "hessian_product", "prox_derivative")
         given = frozenset(method for method in optional if getattr(type(self), method) is not getattr(Atom, method))
         if "value" not in given or not given & {"gradient", "prox"}:
             missing = "value(self, x)" if "value" not in given else "gradient(self, x) or prox(self, v, step)"

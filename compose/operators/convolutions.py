@@ -77,6 +77,13 @@ class Convolution(Operator):
     def _padded_shape(self) -> Shape:
         return tuple(length + taps - 1 for length, taps in zip(self.output_shape, self.kernel.shape, strict=True))
 
+    def kernel_gradient(self, x: Array, y: Array) -> Array:
+        """The gradient of <y, apply(x)> in the flat kernel."""
+        from scipy.signal import correlate
+
+        index, inside = self._extension(self._padded_shape)
+        return np.flip(correlate(x[index] * inside, y.reshape(self.output_shape), "valid")).ravel()
+
     def matrix(self) -> Matrix:
         is_short = self.shape[1] < np.count_nonzero(self.kernel) and self.mode in ("full", "valid")
         return self._shifted_kernels() if is_short else self._gathered_taps()
