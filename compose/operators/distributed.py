@@ -104,6 +104,7 @@ class RowTable:
         self._bytes: Array | None = None
         #: The cluster that the graph was made for, the graph, and each array's keys.
         self._prepared: tuple[Any, dict[Any, Any], list[Any]] | None = None
+        self._held: list[Any] = []
 
     @property
     def cost(self) -> float:
@@ -139,7 +140,9 @@ class RowTable:
         import dask
 
         cluster = getattr(client, "id", None)
-        if self._prepared is None or self._prepared[0] != cluster:
+        # A restart keeps the client's id, but cancels the blocks that its workers held.
+        if self._prepared is None or self._prepared[0] != cluster or any(each.cancelled() for each in self._held):
+            self._prepared, self._held = None, []
             lazy = {at: array for at, array in enumerate(self.arrays) if is_dask(array)}
             if cluster is not None and self._bytes is not None:
                 kept = self._affordable(client, list(lazy), self._bytes)
@@ -149,7 +152,7 @@ class RowTable:
             graph, arrays = {future.key: future for future in held}, dask.optimize(*lazy.values())
             for array in arrays:
                 graph.update(array.__dask_graph__())
-            self._prepared = cluster, graph, [array.__dask_keys__() for array in arrays]
+            self._prepared, self._held = (cluster, graph, [array.__dask_keys__() for array in arrays]), held
         return self._prepared[1:]
 
     def _affordable(self, client: Any, lazy: list[int], sizes: Array) -> list[int]:

@@ -100,6 +100,15 @@ def test_headline_agrees_with_memory_and_rows_that_fit_are_kept(client, A, tmp_p
     assert os.getpid() not in readers(tmp_path)
 
 
+def test_a_problem_is_solved_again_after_a_restart(client, A, tmp_path):
+    problem, z = headline(from_disk(A, tmp_path))
+    problem.solve()
+    client.restart()
+    problem.solve(warm_start=False)
+    assert_same_answer(problem, z, A)
+    assert len(readers(tmp_path)) == 3 * BLOCKS
+
+
 def test_an_iteration_is_one_pass_and_only_small_vectors_travel(client, A, tmp_path):
     problem, z = headline(from_disk(A, tmp_path))
     with dask.config.set({"compose.keep-share": 0}):
