@@ -140,17 +140,17 @@ class LabelCheck:
         for places in self._classes:
             found = [(node, axis, node.labelled.axes[axis]) for node, axis in places if node.labelled]
             found = [entry for entry in found if entry[2] is not None]
-            for node, axis, labels in found[1:]:
-                if labels.equals(found[0][2]):
-                    continue
-                message = (
-                    f"The model lines up {self._described(*found[0][:2])} with {self._described(node, axis)}, but "
-                    f"their labels {_difference(found[0][2], labels)}. Entries are matched by position, not by label. "
-                    "Use reindex to align them, or pass .to_numpy() to say that this is meant."
-                )
-                if message not in self._told:
-                    self._told.add(message)
-                    warnings.warn(message, ComposeWarning, stacklevel=_levels_to_user())
+            other = next((entry for entry in found[1:] if not entry[2].equals(found[0][2])), None)
+            if other is None:
+                continue
+            message = (
+                f"The model lines up {self._described(*found[0][:2])} with {self._described(*other[:2])}, but their "
+                f"labels {_difference(found[0][2], other[2])}. Entries are matched by position, not by label. "
+                "Use reindex to align them, or pass .to_numpy() to say that this is meant."
+            )
+            if message not in self._told:
+                self._told.add(message)
+                warnings.warn(message, ComposeWarning, stacklevel=_levels_to_user())
 
 
 def _operands_of(node: Expression) -> tuple[Expression, ...]:

@@ -9,6 +9,7 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from compose.expressions import Maximize, Minimize
+from compose.interop.cvxpy_derivatives import Crossing
 from compose.interop.cvxpy_errors import Refused
 from compose.interop.cvxpy_solver import NAME
 from compose.interop.cvxpy_translation import Translator
@@ -73,6 +74,17 @@ class BridgedProblem(Problem):
         own = next((link.parameter for link in self._parameter_links if link.source is parameter), parameter)
         return super().path(own, values, **options)
 
+    def _crossing(self) -> Crossing:
+        return Crossing(self.source, self, self._variable_links, self._parameter_links, self._frozen)
+
+    def backward(self) -> None:
+        """The gradients are those of CVXPY's variables and parameters."""
+        self._crossing().backward(super().backward)
+
+    def derivative(self) -> None:
+        """The deltas are those of CVXPY's parameters and variables."""
+        self._crossing().derivative(super().derivative)
+
     def _write_duals(self) -> None:
         for source, translated in self._translated:
             duals = [constraint.dual_value for constraint in translated.constraints]
@@ -90,4 +102,5 @@ class BridgedProblem(Problem):
         source._value, source._status = np.float64(value), result.status
         source._solution = Solution(result.status, value, primal, dual, {})
         source._solver_stats = SolverStats(NAME, result.seconds, setup, result.iterations, result)
+        source._compose_solved = self
         source._compilation_time, source._solve_time = setup, result.seconds

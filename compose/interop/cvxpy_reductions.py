@@ -11,6 +11,7 @@ from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
 from compose.errors import ComposeWarning
+from compose.interop.cvxpy_derivatives import given
 from compose.interop.cvxpy_errors import Failed, MissingValue, NotGeometric, Refused, discrete
 from compose.interop.cvxpy_problem import BridgedProblem
 from compose.interop.cvxpy_solver import CVXPY_SOLVE, NAME, ComposeSolver
@@ -19,9 +20,7 @@ from compose.report.result import Result
 Solve = Callable[[Any, dict[str, Any]], BridgedProblem]
 
 
-def _check(problem: Any, settings: dict[str, Any], option: str) -> None:
-    if settings.get("requires_grad"):
-        raise Refused(f"compose does not differentiate with {option}=True. State the convex problem, or use DIFFCP.")
+def _check(problem: Any) -> None:
     if problem.is_mixed_integer():
         raise discrete("The problem has integer or boolean variables")
     for parameter in problem.parameters():
@@ -54,11 +53,36 @@ class _InLogarithms:
         for variable in self.source.variables() if solved else ():
             solution.primal_vars.setdefault(variable.id, np.ones(variable.shape))
         self.source.unpack(solution)
-        self.source._solver_stats = self.convex.solver_stats
+        self.source._solver_stats, self.source._compose_solved = self.convex.solver_stats, self
+        self._values = {leaf.id: np.copy(leaf.value) for leaf in (*self.source.variables(), *self.source.parameters())}
+
+    def _pairs(self, kind: str) -> list[tuple[Any, Any, Any]]:
+        """The variables or the parameters, each with its logarithm and its value at the last solve."""
+        leaves = getattr(self._reduction.canon_methods, f"_{kind}")
+        return [(leaf, logarithm, self._values[leaf.id]) for leaf, logarithm in leaves.items()]
+
+    def backward(self) -> None:
+        # An exponent enters the convex problem as it is, and may enter by its logarithm too.
+        for leaf in (*self.source.parameters(), *(logarithm for _, logarithm, _ in self._pairs("parameters"))):
+            leaf.gradient = np.zeros(leaf.shape)[()]
+        for variable in self.convex.variables():
+            variable.gradient = np.zeros(variable.shape)
+        for variable, logarithm, value in self._pairs("variables") if self.source.status == "optimal" else ():
+            logarithm.gradient = given(variable, "gradient", 1.0) * value
+        self.convex.backward()
+        for parameter, logarithm, value in self._pairs("parameters"):
+            parameter.gradient = parameter.gradient + logarithm.gradient / value
+
+    def derivative(self) -> None:
+        for parameter, logarithm, value in self._pairs("parameters"):
+            logarithm.delta = given(parameter, "delta", 0.0) / value
+        self.convex.derivative()
+        for variable, logarithm, value in self._pairs("variables"):
+            variable.delta = value * given(logarithm, "delta", 0.0)
 
 
 def solve_geometric(problem: Any, solve: Solve, settings: dict[str, Any]) -> None:
-    _check(problem, settings, "gp")
+    _check(problem)
     reduced = vars(problem).get("_compose_gp")
     if reduced is None or reduced.source is not problem:
         reduced = problem._compose_gp = _InLogarithms(problem)
@@ -69,7 +93,9 @@ def solve_geometric(problem: Any, solve: Solve, settings: dict[str, Any]) -> Non
 
 def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], search: dict[str, Any]) -> None:
     """CVXPY bisects on the objective's level, and compose decides whether each level can be reached."""
-    _check(problem, settings, "qcp")
+    _check(problem)
+    if settings.get("requires_grad"):
+        raise Refused("A bisection has no derivatives. Leave out requires_grad, or state a convex problem.")
     results: list[Result] = []
 
     def decide(level: Any) -> None:
@@ -86,4 +112,4 @@ def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], sear
     # The stub carries the options, which the bisection does not pass on.
     CVXPY_SOLVE(problem, solver=ComposeSolver(decide), qcp=True, **search)
     seconds, iterations = sum(each.seconds for each in results), sum(each.iterations for each in results)
-    problem._solver_stats = SolverStats(NAME, seconds, None, iterations, results)
+    problem._solver_stats, problem._compose_solved = SolverStats(NAME, seconds, None, iterations, results), None

@@ -15,6 +15,7 @@ import cvxpy as cp
 from cvxpy.reductions.solvers import defines
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 
+from compose.errors import DerivativeError
 from compose.interop.cvxpy_errors import Refused
 
 NAME = "COMPOSE"
@@ -87,11 +88,29 @@ def _wrap(solve: Callable[..., Any], names: list[str]) -> None:
     cp.Problem._solve, cp.Problem.get_problem_data = _solve, get_problem_data
 
 
+def _wrap_derivative(name: str) -> None:
+    """Send `backward` or `derivative` to the translation, if it was that which solved the problem last."""
+    original = getattr(cp.Problem, name)
+
+    @functools.wraps(original)
+    def differentiate(problem: Any) -> None:
+        if getattr(problem.solver_stats, "solver_name", None) != NAME:
+            original(problem)
+        elif (translation := vars(problem).get("_compose_solved")) is None:
+            raise DerivativeError("A bisection has no derivatives. State a convex problem.")
+        else:
+            getattr(translation, name)()
+
+    setattr(cp.Problem, name, differentiate)
+
+
 def register(solve: Callable[..., Any]) -> None:
     """Send `solver="COMPOSE"` to `solve(problem, **options)`."""
     names = _arguments_of_solve()
     if NAME not in defines.SOLVER_MAP_CONIC:
         _wrap(solve, names)
+        _wrap_derivative("backward")
+        _wrap_derivative("derivative")
         # Not in `defines.INSTALLED_SOLVERS`, from which CVXPY chooses when no solver is named.
         defines.SOLVER_MAP_CONIC[NAME] = ComposeSolver()
         cp.COMPOSE = NAME

@@ -47,6 +47,10 @@ def _data(node: Any) -> Expression:
     return Parameter(node.shape, f"<{role}>", value, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
 
 
+def _zeros(shapes: list[tuple[int, ...]], dual: Any) -> tuple[Any, ...]:
+    return tuple(map(np.zeros, shapes))
+
+
 def _before_broadcasting(node: Any) -> Any:
     while kind_of(node) in ("Promote", "broadcast_to"):
         node = node.args[0]
@@ -115,9 +119,9 @@ class Translator:
     def constraint(self, source: Any) -> Translated:
         kind = kind_of(source)
         if not all(argument.size for argument in source.args):
-            for argument in source.args:
-                self.expression(argument)
-            return Translated([], functools.partial(tuple, [np.zeros(dual.shape) for dual in source.dual_variables]))
+            # A constraint with no entries, which keeps the variables in the problem.
+            nothing = Zeros((0,), bulk((0,), "array"), tuple(map(self.expression, source.args)), ())
+            return Translated([nothing <= 0], functools.partial(_zeros, [dual.shape for dual in source.dual_variables]))
         if kind in ("Equality", "Inequality"):
             left, right = _aligned([self._bound(_before_broadcasting(side)) for side in source.args])
             if source.shape not in (left.shape, right.shape):

@@ -29,6 +29,11 @@ quad_form(x, psd_wrap(P)); geo_mean(Y, np.arange(12)); einsum("ij,j->i", X, b); 
 """
 
 
+def since(version):
+    is_older = np.lib.NumpyVersion(cp.__version__) < f"{version}.0"
+    return pytest.mark.skipif(is_older, reason=f"CVXPY has this from {version} on")
+
+
 @pytest.fixture(autouse=True)
 def registered():
     co.register_cvxpy()
@@ -56,6 +61,7 @@ def agree(make, duals=False):
     for mine, other in zip(ours.constraints, theirs.constraints, strict=True) if duals else ():
         for found, expected in zip(mine.dual_variables, other.dual_variables, strict=True):
             np.testing.assert_allclose(np.ravel(found.value), np.ravel(expected.value), atol=2e-3)
+    return ours
 
 
 ATTRIBUTES = [
