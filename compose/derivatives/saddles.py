@@ -31,6 +31,8 @@ MOST_ENTRIES, MOST_ORDER, MOST_WORK = 3e7, 5000, 3e10
 SMALL_ORDER = 200
 #: The weight of the explicit equations in the Krylov method's preconditioner.
 AUGMENTATION = 1e4
+#: A null vector's share of a random one lies far above this, and what is left by a solve far below.
+NULL_SHARE = 1e-4
 MOST_REFINEMENTS, MOST_KRYLOV_STEPS = 12, 5000
 
 
@@ -48,7 +50,7 @@ class Saddle:
     def _approximate(self, b: Array) -> Array:
         raise NotImplementedError
 
-    def _refined(self, w: Array, b: Array, target: float) -> Array:
+    def _refined(self, w: Array, b: Array, target: float) -> tuple[Array, float]:
         residual = b - self.multiply(w) if w.any() else b
         error = largest(residual)
         for _ in range(MOST_REFINEMENTS):
@@ -58,20 +60,30 @@ class Saddle:
             residual, before = b - self.multiply(w), error
             if (error := largest(residual)) > 0.5 * before:
                 break
-        return w
+        return w, error
 
     def solve(self, b: Array) -> Array:
-        """For a right-hand side in the range."""
-        return self._refined(np.zeros(len(b)), b, self.accuracy * largest(b))
+        """The least-squares solution of least norm."""
+        target = self.accuracy * largest(b)
+        w, error = self._refined(np.zeros(len(b)), b, target)
+        if error > target and self.is_singular:
+            # The shift has magnified what b has in the null space, and it still does so with the rounding of that.
+            w = self._refined(np.zeros(len(b)), b - self.null_part(b), target)[0]
+            w = w - self.null_part(w)
+        return w
 
     def null_part(self, w: Array) -> Array:
         """The orthogonal projection on the null space."""
-        return self._refined(w, np.zeros(len(w)), 0.01 * self.accuracy * largest(w))
+        return self._refined(w, np.zeros(len(w)), 0.01 * self.accuracy * largest(w))[0]
 
     @cached_property
     def null_sample(self) -> Array:
         """What the null space holds of a random vector with entries of about one."""
         return self.null_part(np.random.default_rng(0).standard_normal(len(self.scale)))
+
+    @cached_property
+    def is_singular(self) -> bool:
+        return largest(self.null_sample) > NULL_SHARE
 
 
 def _column_scales(diagonal: Array, natural: Array) -> Array:

@@ -9,11 +9,8 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.derivatives.rows import Stack
-from compose.derivatives.saddles import Krylov, saddle_for
-from compose.operators.matrices import add_at, largest
-
-#: A null vector's share of a random one lies far above this, and what is left by a solve far below.
-NULL_SHARE = 1e-4
+from compose.derivatives.saddles import NULL_SHARE, Krylov, saddle_for
+from compose.operators.matrices import add_at
 
 
 class System:
@@ -35,16 +32,12 @@ class System:
     def is_iterative(self) -> bool:
         return isinstance(self._saddle, Krylov)
 
-    @cached_property
-    def is_singular(self) -> bool:
-        return largest(self._saddle.null_sample) > NULL_SHARE
-
     @property
     def has_dependent_equations(self) -> bool:
         """Whether some right-hand sides might have no solution."""
         equations = np.isinf(self.stack.curvature)
         independent = self.stack.size - len(self._free) + np.count_nonzero(equations[self._saddle.kept])
-        return self.is_singular or np.count_nonzero(equations) > independent
+        return self._saddle.is_singular or np.count_nonzero(equations) > independent
 
     def by_instance(self, z: Array) -> Array:
         return z[: self._shape[0] * self._shape[1]].reshape(self._shape)
@@ -60,11 +53,8 @@ class System:
         """The unknowns that can move at no cost, so that the solution is not unique."""
         return np.abs(self._moves(self._saddle.null_sample)) > NULL_SHARE
 
-    def solve(self, g: Array, r: Array | None = None, is_consistent: bool = False) -> tuple[Array, Array]:
-        """z and f, in the sense of least squares if the system is singular.
-
-        `is_consistent` spares the test for that.
-        """
+    def solve(self, g: Array, r: Array | None = None) -> tuple[Array, Array]:
+        """z and f, in the sense of least squares if the system is singular."""
         stack, saddle, free = self.stack, self._saddle, self._free
         g = np.pad(g.ravel(), (0, stack.size - g.size))
         z, reduced, misses = np.zeros(stack.size), g, np.zeros(len(stack.curvature))
@@ -74,8 +64,6 @@ class System:
             misses = r + stack.apply(z) if z.any() else r
             reduced = g + stack.adjoint(self._weights * misses)
         b = -saddle.scale * np.concatenate([reduced[free], misses[saddle.kept]])
-        if not is_consistent and self.is_singular:
-            b = b - saddle.null_part(b)
         w = saddle.scale * saddle.solve(b)
         z[free] = w[: len(free)]
         f = self._weights * (stack.apply(z) if r is None else stack.apply(z) + r)
