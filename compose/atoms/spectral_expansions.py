@@ -19,12 +19,6 @@ from compose.operators import CALL_COST, Operator
 VectorProx = Callable[[Array, Weights], tuple[Array, Expansion]]
 
 
-def _paired(E: Array) -> Array:
-    """A reflection: each pair's sum goes above the diagonal, and its difference below."""
-    sides = np.tri(E.shape[-1], k=-1).T - np.tri(E.shape[-1], k=-1)
-    return (sides * E + np.abs(sides) * E.swapaxes(-1, -2)) * math.sqrt(0.5) + np.eye(E.shape[-1]) * E
-
-
 class _Rotation(Operator):
     """From a stack of matrices D to leftᴴ D right, paired, above what D right has outside the range of `left`.
 
@@ -37,12 +31,19 @@ class _Rotation(Operator):
         self._is_complex, self._has_rest = np.iscomplexobj(left), tall > self._order
         self._height, pairs = self._order + tall * self._has_rest, 1 + self._is_complex
         self.shape = (count * self._height * self._order * pairs, left.size * pairs)
+        below = math.sqrt(0.5) * np.tri(self._order, k=-1)
+        self._own, self._other = np.eye(self._order) + below.T - below, below.T + below
         self.entries, self.cost = self.shape[0] * self.shape[1] / count, 10 * CALL_COST + left.size * self._order
+
+    def _paired(self, E: Array) -> Array:
+        """A reflection: each pair's sum goes above the diagonal, and its difference below."""
+        return self._own * E + self._other * E.swapaxes(-1, -2)
 
     def _forward(self, D: Array) -> Array:
         turned = (D.swapaxes(-1, -2) if self._is_wide else D) @ self._right
         square = adjoint(self._left) @ turned
-        return np.concatenate([_paired(square), turned - self._left @ square][: 1 + self._has_rest], axis=-2)
+        paired = self._paired(square)
+        return np.concatenate([paired, turned - self._left @ square], axis=-2) if self._has_rest else paired
 
     @property
     def _given(self) -> tuple[int, ...]:
@@ -53,7 +54,7 @@ class _Rotation(Operator):
 
     def adjoint(self, y: Array) -> Array:
         E = unflatten(y, (-1, self._height, self._order), self._is_complex)
-        square, rest = _paired(E[:, : self._order]), E[:, self._order :]
+        square, rest = self._paired(E[:, : self._order]), E[:, self._order :]
         turned = self._left @ (square - adjoint(self._left) @ rest) + rest if self._has_rest else self._left @ square
         D = turned @ adjoint(self._right)
         return flatten(D.swapaxes(1, 2) if self._is_wide else D, self._is_complex)

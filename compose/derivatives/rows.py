@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -98,7 +99,7 @@ class Stack:
         self.curvature = np.concatenate([np.zeros(0), *(part.curvature for part in parts)])
         self.steps = np.concatenate([np.zeros(0), *(part.steps for part in parts)])
         ends = np.cumsum([0] + [len(part.curvature) for part in parts]).tolist()
-        self.spans = [slice(start, stop) for start, stop in zip(ends, ends[1:], strict=False)]
+        self.spans = [slice(start, stop) for start, stop in pairwise(ends)]
 
     def apply(self, z: Array) -> Array:
         image = np.empty(len(self.curvature))

@@ -47,7 +47,7 @@ class Saddle:
     def multiply(self, w: Array) -> Array:
         raise NotImplementedError
 
-    def _approximate(self, b: Array) -> Array:
+    def _approximate(self, b: Array, target: float) -> Array:
         raise NotImplementedError
 
     def _refined(self, w: Array, b: Array, target: float) -> tuple[Array, float]:
@@ -56,17 +56,17 @@ class Saddle:
         for _ in range(MOST_REFINEMENTS):
             if not error > target:
                 break
-            w = w + self._approximate(residual)
+            w = w + self._approximate(residual, target)
             residual, before = b - self.multiply(w), error
             if (error := largest(residual)) > 0.5 * before:
                 break
         return w, error
 
-    def solve(self, b: Array) -> Array:
-        """The least-squares solution of least norm."""
-        target = self.accuracy * largest(b)
+    def solve(self, b: Array, is_rough: bool = False) -> Array:
+        """The least-squares solution of least norm. Half the digits are enough for a Newton step."""
+        target = largest(b) * (math.sqrt(self.accuracy) if is_rough else 10 * self.accuracy)
         w, error = self._refined(np.zeros(len(b)), b, target)
-        if error > target and self.is_singular:
+        if error > 10 * target and self.is_singular:
             # The shift has magnified what b has in the null space, and it still does so with the rounding of that.
             w = self._refined(np.zeros(len(b)), b - self.null_part(b), target)[0]
             w = w - self.null_part(w)
@@ -74,7 +74,7 @@ class Saddle:
 
     def null_part(self, w: Array) -> Array:
         """The orthogonal projection on the null space."""
-        return self._refined(w, np.zeros(len(w)), 0.01 * self.accuracy * largest(w))[0]
+        return self._refined(w, np.zeros(len(w)), self.accuracy * largest(w))[0]
 
     @cached_property
     def null_sample(self) -> Array:
@@ -97,7 +97,7 @@ def _row_scales(squares: Array, curvature: Array, steps: Array) -> Array:
 
 
 class Direct(Saddle):
-    accuracy = 1e-13
+    accuracy = 1e-14
 
     def __init__(self, matrix: Matrix, columns: int, kept: Array, scale: Array) -> None:
         self._matrix, self.kept, self.scale = matrix, kept, scale
@@ -135,7 +135,7 @@ class Direct(Saddle):
     def multiply(self, w: Array) -> Array:
         return self._matrix @ w
 
-    def _approximate(self, b: Array) -> Array:
+    def _approximate(self, b: Array, target: float) -> Array:
         return self._factor(b)
 
 
@@ -143,12 +143,16 @@ class Krylov(Saddle):
     """MINRES. Its preconditioner holds the sparse equations, as in G. H. Golub and C. Greif, "On solving
     block-structured indefinite linear systems", 2003, and the diagonal of the rest."""
 
-    accuracy = 1e-9
+    accuracy = 1e-7
 
     def __init__(self, stack: Stack, free: Array, places: Array, is_used: Array, natural: Array) -> None:
         self._stack, self._free = stack, free
-        curvature, steps = stack.curvature, stack.steps
-        is_kept = is_used & (curvature * steps > STIFF)
+        curvature, steps, limits = stack.curvature, stack.steps.copy(), np.full(len(stack.steps), STIFF)
+        for part, span in zip(stack.parts, stack.spans, strict=True):
+            # No diagonal can stand in for the curvatures of rotated rows, so those above their middle are kept.
+            if part.basis is not None and (finite := part.curvature[np.isfinite(np.log(part.curvature))]).size:
+                steps[span], limits[span] = 1 / np.median(finite), 1.0
+        is_kept = is_used & (curvature * steps > limits)
         self.kept, self._weights = np.flatnonzero(is_kept), np.where(is_used & ~is_kept, curvature, 0.0)
         columns = _column_scales(stack.column_squares(np.where(is_kept, 1 / steps, self._weights))[free], natural)
         rows, equations = 1 / np.sqrt(steps), []
@@ -178,7 +182,7 @@ class Krylov(Saddle):
         misses = image[self.kept] - multipliers / self._stack.curvature[self.kept]
         return self.scale * np.concatenate([self._stack.adjoint(duals)[self._free], misses])
 
-    def _approximate(self, b: Array) -> Array:
+    def _approximate(self, b: Array, target: float) -> Array:
         from scipy.sparse.linalg import LinearOperator, minres
 
         def precondition(r: Array) -> Array:
@@ -188,7 +192,8 @@ class Krylov(Saddle):
             LinearOperator((len(b), len(b)), each, dtype=float) for each in (self.multiply, precondition)
         )
         size = largest(b)
-        return size * minres(matrix, b / size, rtol=1e-3 * self.accuracy, maxiter=MOST_KRYLOV_STEPS, M=inverse)[0]
+        # Its own test is on another norm, relative to the solution's, and so needs a margin.
+        return size * minres(matrix, b / size, rtol=1e-2 * target / size, maxiter=MOST_KRYLOV_STEPS, M=inverse)[0]
 
 
 def _gram_and_rest(stack: Stack, blocks: list[Matrix], is_used: Array) -> tuple[Matrix, Matrix, Array] | None:

@@ -53,7 +53,7 @@ class System:
         """The unknowns that can move at no cost, so that the solution is not unique."""
         return np.abs(self._moves(self._saddle.null_sample)) > NULL_SHARE
 
-    def solve(self, g: Array, r: Array | None = None) -> tuple[Array, Array]:
+    def solve(self, g: Array, r: Array | None = None, is_rough: bool = False) -> tuple[Array, Array]:
         """z and f, in the sense of least squares if the system is singular."""
         stack, saddle, free = self.stack, self._saddle, self._free
         g = np.pad(g.ravel(), (0, stack.size - g.size))
@@ -64,7 +64,7 @@ class System:
             misses = r + stack.apply(z) if z.any() else r
             reduced = g + stack.adjoint(self._weights * misses)
         b = -saddle.scale * np.concatenate([reduced[free], misses[saddle.kept]])
-        w = saddle.scale * saddle.solve(b)
+        w = saddle.scale * saddle.solve(b, is_rough)
         z[free] = w[: len(free)]
         f = self._weights * (stack.apply(z) if r is None else stack.apply(z) + r)
         f[saddle.kept] = w[len(free) :]
