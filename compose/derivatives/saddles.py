@@ -102,7 +102,7 @@ class Direct(Saddle):
     def __init__(self, matrix: Matrix, columns: int, kept: Array, scale: Array) -> None:
         self._matrix, self.kept, self.scale = matrix, kept, scale
         signs = np.where(np.arange(len(scale)) < columns, 1.0, -1.0)
-        rounding = 50 * EPSILON * max(largest(np.asarray(abs(matrix).sum(axis=1))), 1.0)
+        rounding = 50 * EPSILON * max(largest(matrices.magnitude(matrix, np.ones(len(scale)))), 1.0)
         for factor in self._factors(signs) if len(scale) else ():
             self._factor = factor
             vars(self).pop("null_sample", None)
