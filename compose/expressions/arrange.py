@@ -1,5 +1,6 @@
 """Maps that only move entries: indexing, reshaping, transposing, joining, and the parts of complex numbers."""
 
+import functools
 import math
 import numbers
 from collections.abc import Sequence
@@ -75,9 +76,15 @@ def _is_basic(entry: Any) -> bool:
     return entry is None or entry is Ellipsis or type(entry) in (int, slice) or isinstance(entry, np.integer)
 
 
+@functools.lru_cache(maxsize=256)
+def _blank(shape: Shape) -> Array:
+    """An array that takes no memory, on which NumPy works out the shape of a selection."""
+    return np.broadcast_to(False, shape)
+
+
 def _basic_positions(shape: Shape, key: tuple[Any, ...]) -> tuple[Array | range, Shape]:
     """Slices and single indices, at a cost that depends on the result alone."""
-    result = np.broadcast_to(False, shape)[key].shape
+    result = _blank(shape)[key].shape
     entries = [entry for entry in key if entry is not None]
     gap = entries.index(Ellipsis) if Ellipsis in entries else len(entries)
     entries[gap : gap + 1] = [slice(None)] * (len(shape) - sum(entry is not Ellipsis for entry in entries))
@@ -137,7 +144,7 @@ def _reshaped(x: Expression, shape: Any, order: str | None, notation: Notation) 
     if order not in ("C", "F", None):
         raise ShapeError(f"order must be 'C' or 'F', not {order!r}.")
     try:
-        shape = np.broadcast_to(False, (x.size,)).reshape(shape).shape
+        shape = _blank((x.size,)).reshape(shape).shape
     except (ValueError, TypeError):
         refuse_logistic(x, "reshaping")
         raise ShapeError(f"{short(x)} has {x.size} entries, which do not fill the shape {shape}.") from None

@@ -1,5 +1,6 @@
 """Printing: plain text that reads as it was typed, and LaTeX that both MathJax and matplotlib can typeset."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -49,6 +50,7 @@ _ESCAPES = {
 }
 
 
+@functools.lru_cache(maxsize=1024)
 def latex_text(name: str) -> str:
     """Users' text as upright characters, for use inside a formula."""
     escaped = "".join(_ESCAPES.get(character, character if character.isprintable() else r"\ ") for character in name)

@@ -8,7 +8,7 @@ import numpy as np
 
 from compose import language as co
 from compose.errors import DCPError
-from compose.expressions import Alias, Expression, algebra, arrange
+from compose.expressions import Alias, Constant, Expression, algebra, arrange
 from compose.expressions.constants import dense_value, literal
 
 #: From a node and its translated arguments to an expression; None if compose has no atom for this case.
@@ -79,7 +79,7 @@ def _pnorm(node: Any, x: Expression) -> Expression | None:
 
 
 def _quad_over_lin(node: Any, x: Expression, y: Expression) -> Expression:
-    if y.size == 1 and literal(y) == 1:
+    if y.size == 1 and (y.data if isinstance(y, Constant) else literal(y)) == 1:
         return _along_axes(co.sum_squares)(node, x)
     return _along_axes(co.quad_over_lin)(node, x, y)
 
@@ -173,7 +173,12 @@ RULES: dict[str, Rule] = {
 
 def kind_of(node: Any) -> str:
     """The name under which a node is translated. A subclass may mean something else, so only known ones count."""
-    name = type(node).__name__.removesuffix("Approx")
-    if not type(node).__module__.startswith("cvxpy."):
-        return f"{type(node).__module__}.{name}"
+    return _kind(type(node))
+
+
+@functools.cache
+def _kind(cls: type) -> str:
+    name = cls.__name__.removesuffix("Approx")
+    if not cls.__module__.startswith("cvxpy."):
+        return f"{cls.__module__}.{name}"
     return "Wrap" if name.endswith("_wrap") and name not in RULES else name

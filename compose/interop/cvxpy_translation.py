@@ -1,7 +1,7 @@
 """Translating CVXPY's expression tree, node by node and without recursion."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -34,17 +34,18 @@ from compose.interop.cvxpy_patterns import as_difference, as_total_variation
 
 #: What a subtree holds; the larger includes the smaller.
 _DATA, _PARAMETERS, _VARIABLES = range(3)
+#: Up to this many entries, looking an array up by its bytes costs less than making a constant of it.
+_SMALL = 2500
 
 
-def _data(node: Any) -> Expression:
-    role, value = "a constant of the CVXPY problem", node.value
-    try:
-        return as_expression(value, role)
-    except DataError:
-        if np.ndim(value) != node.ndim or np.asarray(value).dtype.kind != "f" or np.isnan(value).any():
-            raise
-    # An infinity may be part of a bound, as in x - limit <= 0. A parameter's uses are checked for that.
-    return Parameter(node.shape, f"<{role}>", value, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
+#: CVXPY's classes are abstract, which makes `isinstance` slow.
+_is_a = functools.cache(issubclass)
+
+
+def _arguments(node: Any) -> list[Any]:
+    if kind_of(node) == "huber":
+        return [node.args[0], node.M]
+    return node.args if _is_a(type(node), Atom) else []
 
 
 def _zeros(shapes: list[tuple[int, ...]], dual: Any) -> tuple[Any, ...]:
@@ -102,13 +103,24 @@ class Translator:
         # Both are keyed on identity; the nodes are kept, so that no identity is used again.
         self._holds: dict[int, tuple[Any, int]] = {}
         self._done: dict[int, Expression] = {}
+        #: A loop makes new nodes for the same data and the same slices. They share one translation, and its operators.
+        self._repeated: dict[Hashable, Expression] = {}
 
     def expression(self, root: Any) -> Expression:
         self._survey(root)
-        for node in walk([root], lambda parent: () if id(parent) in self._done else self._operands(parent)):
-            if id(node) not in self._done:
-                self._done[id(node)] = _typed(self._translate(node), node)
-        return self._done[id(root)]
+        done, recipes = self._done, {}
+
+        def operands(node: Any) -> Sequence[Any]:
+            if id(node) in done:
+                return ()
+            recipes[id(node)] = self._recipe(node)
+            return recipes[id(node)][0]
+
+        for node in walk([root], operands):
+            if id(node) not in done:
+                sources, rule = recipes[id(node)]
+                done[id(node)] = _typed(rule(node, *(done[id(source)] for source in sources)), node)
+        return done[id(root)]
 
     def cost(self, root: Any) -> tuple[Expression, float]:
         """The objective's expression, and zero; or, if it is an infinite constant, zero and that."""
@@ -118,7 +130,7 @@ class Translator:
 
     def constraint(self, source: Any) -> Translated:
         kind = kind_of(source)
-        if not all(argument.size for argument in source.args):
+        if any(0 in argument.shape for argument in source.args):
             # A constraint with no entries, which keeps the variables in the problem.
             nothing = Zeros((0,), bulk((0,), "array"), tuple(map(self.expression, source.args)), ())
             return Translated([nothing <= 0], functools.partial(_zeros, [dual.shape for dual in source.dual_variables]))
@@ -157,60 +169,84 @@ class Translator:
         if isinstance(node, cp.Expression) and self._survey(node) != _DATA:
             return self.expression(node)
         value = getattr(node, "value", node)
-        infinite = np.isinf(value.data if hasattr(value, "nnz") else value).any()
-        return as_expression(value, "a side of a constraint", allow_infinite=bool(infinite))
+        if np.isinf(value.data if hasattr(value, "nnz") else value).any():
+            return as_expression(value, "a side of a constraint", allow_infinite=True)
+        return self._constant(value, "a side of a constraint")
 
-    def _arguments(self, node: Any) -> list[Any]:
-        if kind_of(node) == "huber":
-            return [node.args[0], node.M]
-        return node.args if isinstance(node, Atom) else []
+    def _constant(self, value: Any, role: str) -> Expression:
+        is_small = isinstance(value, np.ndarray | np.generic) and value.size <= _SMALL
+        if not is_small:
+            return as_expression(value, role)
+        key = value.shape, value.dtype, value.tobytes()
+        if key not in self._repeated:
+            self._repeated[key] = as_expression(value, role)
+        return self._repeated[key]
 
     def _survey(self, root: Any) -> int:
         """Note what each subtree holds."""
-        for node in walk([root], lambda parent: () if id(parent) in self._holds else self._arguments(parent)):
-            if id(node) not in self._holds:
-                self._holds[id(node)] = node, self._contents(node)
-        return self._holds[id(root)][1]
+        holds = self._holds
+        if id(root) not in holds:
+            for node in walk([root], lambda parent: () if id(parent) in holds else _arguments(parent)):
+                if id(node) not in holds:
+                    holds[id(node)] = node, self._contents(node)
+        return holds[id(root)][1]
 
     def _contents(self, node: Any) -> int:
-        if not node.size:
+        if 0 in node.shape:
             return _VARIABLES
-        if not (arguments := self._arguments(node)):
+        if not (arguments := _arguments(node)):
             return _VARIABLES if node.variables() else _PARAMETERS if node.parameters() else _DATA
         own = _PARAMETERS if kind_of(node) in ("Power", "power") and node.p.parameters() else _DATA
-        return max(own, *(self._holds[id(argument)][1] for argument in arguments))
+        return max(own, *[self._holds[id(argument)][1] for argument in arguments])
 
-    def _operands(self, node: Any) -> list[Any]:
-        """The nodes whose translations this one's is made from."""
+    def _recipe(self, node: Any) -> tuple[Sequence[Any], Callable[..., Expression]]:
+        """The nodes whose translations this one's is made from, and the function that makes it from them."""
         kind = kind_of(node)
-        if self._holds[id(node)][1] == _DATA or kind not in RULES or not node.size:
-            return []
-        if difference := as_difference(node):
-            return [difference[0]]
-        arguments = as_total_variation(node) or self._arguments(node)
-        return [_before_broadcasting(each) for each in arguments] if kind in BROADCASTING else arguments
+        if self._holds[id(node)][1] == _DATA:
+            return (), self._data
+        if _is_a(type(node), cp.Variable):
+            return (), self._variable
+        if 0 in node.shape:
+            return (), self._empty
+        if kind not in RULES:
+            return (), self._without_rule
+        if kind == "index":
+            return node.args, self._slice
+        if kind == "AddExpression" and (difference := as_difference(node)):
+            return difference[:1], lambda _, x: co.diff(x, *difference[1:])
+        if kind == "Sum" and (channels := as_total_variation(node)):
+            return channels, lambda _, *images: co.tv(*images)
+        arguments = _arguments(node)
+        return [_before_broadcasting(each) for each in arguments] if kind in BROADCASTING else arguments, self._by_rule
 
-    def _translate(self, node: Any) -> Expression:
-        kind, holds = kind_of(node), self._holds[id(node)][1]
-        if holds == _DATA:
-            return _data(node)
-        if isinstance(node, cp.Variable):
-            return self._variable(node)
-        if not node.size:
-            return Zeros(node.shape, bulk(node.shape, "array"), tuple(map(self._variable, node.variables())), ())
-        operands = [self._done[id(operand)] for operand in self._operands(node)]
-        if difference := as_difference(node):
-            return co.diff(operands[0], *difference[1:])
-        if as_total_variation(node):
-            return co.tv(*operands)
-        if kind == "lambda_max" and holds == _VARIABLES and node.args[0].ndim == 2:
+    def _data(self, node: Any) -> Expression:
+        role, value = "a constant of the CVXPY problem", node.value
+        try:
+            return self._constant(value, role)
+        except DataError:
+            if np.asarray(value).dtype.kind != "f" or np.isnan(value).any():
+                raise
+        # An infinity may be part of a bound, as in x - limit <= 0. A parameter's uses are checked for that.
+        return Parameter(node.shape, f"<{role}>", value, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
+
+    def _empty(self, node: Any) -> Expression:
+        return Zeros(node.shape, bulk(node.shape, "array"), tuple(map(self._variable, node.variables())), ())
+
+    def _slice(self, node: Any, x: Expression) -> Expression:
+        key = id(x), node.shape, *(entry and (entry.start, entry.stop, entry.step) for entry in node.key)
+        if key not in self._repeated:
+            self._repeated[key] = self._by_rule(node, x)
+        return self._repeated[key]
+
+    def _by_rule(self, node: Any, *operands: Expression) -> Expression:
+        kind = kind_of(node)
+        if kind == "lambda_max" and self._holds[id(node)][1] == _VARIABLES and node.args[0].ndim == 2:
             self._keep_hermitian(node.args[0], operands[0])
-        result = (
-            RULES[kind](node, *(_aligned(operands) if kind in BROADCASTING else operands)) if kind in RULES else None
-        )
-        if result is not None:
-            return result
-        if holds == _VARIABLES:
+        result = RULES[kind](node, *(_aligned(operands) if kind in BROADCASTING else operands))
+        return self._without_rule(node) if result is None else result
+
+    def _without_rule(self, node: Any) -> Expression:
+        if self._holds[id(node)][1] == _VARIABLES:
             return self._restated(node)
         self.parameters.append(ParameterLink(node))
         return self.parameters[-1].parameter

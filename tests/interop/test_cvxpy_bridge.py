@@ -29,9 +29,12 @@ quad_form(x, psd_wrap(P)); geo_mean(Y, np.arange(12)); einsum("ij,j->i", X, b); 
 """
 
 
+def is_before(version):
+    return np.lib.NumpyVersion(cp.__version__) < f"{version}.0"
+
+
 def since(version):
-    is_older = np.lib.NumpyVersion(cp.__version__) < f"{version}.0"
-    return pytest.mark.skipif(is_older, reason=f"CVXPY has this from {version} on")
+    return pytest.mark.skipif(is_before(version), reason=f"CVXPY lacks this, or gets it wrong, before {version}")
 
 
 @pytest.fixture(autouse=True)
@@ -41,13 +44,21 @@ def registered():
 
 @pytest.mark.parametrize("source", DIRECT + [case.strip() for case in re.split("[;\n]", CVXPY_ONLY.strip())])
 def test_translation_keeps_shape_value_and_curvature(source):
-    theirs = build(source, vars(cp), cp.Variable)
+    try:
+        theirs = build(source, vars(cp), cp.Variable)
+        expected = np.reshape(theirs.value, theirs.shape)
+    except Exception as error:
+        if not is_before("1.9"):
+            raise
+        pytest.skip(f"CVXPY {cp.__version__} cannot evaluate this: {error}")
+    if is_before("1.7") and source.startswith("cvar"):
+        pytest.skip("CVXPY 1.6 writes cvar as a dotsort, which has variables of its own")
     translator = Translator(None)
     ours = translator.expression(theirs)
     for link in translator.variables.values():
         link.read()
     assert ours.shape == theirs.shape and not translator.extra
-    np.testing.assert_allclose(ours.value, np.reshape(theirs.value, theirs.shape), rtol=1e-10, atol=1e-12)
+    np.testing.assert_allclose(ours.value, expected, rtol=1e-10, atol=1e-12)
     assert ours.is_convex() >= theirs.is_convex() and ours.is_concave() >= theirs.is_concave()
 
 
@@ -70,8 +81,8 @@ ATTRIBUTES = [
     {"bounds": [-0.2, np.full((3, 3), 0.3)]},
     {"bounds": [None, 0.1]},
     {"sparsity": ([0, 2, 1], [1, 2, 0])},
-    {"diag": True, "nonneg": True},
-    {"complex": True, "PSD": True},
+    pytest.param({"diag": True, "nonneg": True}, marks=since("1.8")),
+    pytest.param({"complex": True, "PSD": True}, marks=since("1.9")),
 ]
 
 
@@ -98,6 +109,9 @@ CONES = {
 
 @pytest.mark.parametrize("name", CONES)
 def test_cones_and_their_duals(name):
+    if is_before("1.8") and name == "a column against a vector":
+        pytest.skip("older releases of CVXPY do not broadcast this as NumPy does")
+
     def make():
         X = cp.Variable((3, 3))
         return cp.Problem(cp.Minimize(cp.sum_squares(X - TARGET)), CONES[name](X))
@@ -110,7 +124,8 @@ def test_hermitian_semidefinite_constraint():
         X = cp.Variable((3, 3), hermitian=True)
         return cp.Problem(cp.Minimize(cp.sum_squares(X - HERMITIAN)), [X >> 0])
 
-    agree(make, duals=True)
+    # Older releases of CVXPY report another dual.
+    agree(make, duals=not is_before("1.9"))
 
 
 BY_CONES = {
