@@ -1,44 +1,95 @@
-"""Solving the instances of a batch."""
+"""Solving the instances of a batch: as many as can be by the compiled method, in chunks, and the rest one by one."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import os
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
-from compose.canonical.form import Point
-from compose.canonical.model import Compiled, Model
+import numpy as np
+
+from compose.certificate.instances import ERROR
+from compose.driver.row_solver import Answers, RowSolver
 from compose.instances import Instances, naming, preserved
 from compose.memory import Solved
+from compose.repeats import Repeats
 from compose.report.batch import Batch
 from compose.report.progress import with_bar
+from compose.settings import ACTIVE_SET, Settings
+
+#: A chunk takes about this many multiply-adds (30 ms), which is how soon Ctrl-C is heard, and at most this many
+#: numbers (4 MB). The first is small, and measures the work.
+CHUNK_WORK, CHUNK_NUMBERS, FIRST_CHUNK = 6e7, 5e5, 8
 
 
-def solve_batch(model: Model, instances: Instances, solve: Callable[[], Solved], keeps_points: bool) -> Batch:
-    """`solve` solves the model as its parameters stand. Ctrl-C ends the batch, and keeps what is finished."""
-    batch = Batch(model, instances.count)
-    points: dict[int, Point | None] = {}
-    with preserved(model), suppress(KeyboardInterrupt):
+def _cores() -> int:
+    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limit = os.environ.get("NUMBA_NUM_THREADS", "")
+    return max(1, min(available, int(limit))) if limit.isdigit() else available
+
+
+class _Run:
+    def __init__(self, repeats: Repeats, instances: Instances, settings: Settings, requires_grad: bool) -> None:
+        self.repeats, self.instances, self.settings, self.requires_grad = repeats, instances, settings, requires_grad
+        self.batch = Batch(repeats.model, instances.count)
+        #: The instances before this one have been given to the compiled method, or passed over.
+        self.offered = 0
+        self._chunk = 0
+        self._solvers: list[RowSolver] = []
+
+    def offer_from(self, start: int, pool: ThreadPoolExecutor) -> None:
+        """Give a chunk to each core, if the compiled method is the quicker."""
+        repeats, settings, left = self.repeats, self.settings, self.instances.count - start
+        self.offered = start + 1
+        if not repeats.is_ready(settings, left, self.requires_grad):
+            return
+        template, solver = repeats.template, repeats.solver
+        assert template is not None and solver is not None
+        largest = max(1, int(CHUNK_NUMBERS / template.size))
+        if not self._solvers:
+            with naming(start):
+                self.instances.assign(start)
+                repeats.model.checked()
+            self._solvers, self._chunk = [solver.fork()], min(FIRST_CHUNK, largest)
+        else:
+            self._solvers += [self._solvers[0].fork() for _ in range(len(self._solvers), min(_cores(), left))]
+        size, started = min(self._chunk, -(-left // len(self._solvers))), time.perf_counter()
+        pending = []
+        for each, first in zip(self._solvers, range(start, start + left, size), strict=False):
+            chunk = range(first, min(first + size, start + left))
+            stacks = {parameter: stack[first : chunk.stop] for parameter, stack in self.instances.stacks.items()}
+            numbers = template.numbers(stacks, len(chunk))
+            pending.append(pool.submit(each.run, numbers, len(chunk), settings.tol, settings.warm_start))
+        answers = Answers(*map(np.concatenate, zip(*(future.result() for future in pending), strict=True)))
+        passed = np.flatnonzero(answers.findings[:, ERROR] <= settings.tol)
+        count, work = len(answers.x), answers.counts[:, 1].mean()
+        values, duals = template.values(answers.x[passed]), template.duals(answers.y[passed])
+        duals = {key: dual for key, dual in duals.items() if self.requires_grad or key in self.batch._duals}
+        seconds = (time.perf_counter() - started) / count
+        steps = answers.counts[passed, 0]
+        self.batch._keep_tested(start + passed, ACTIVE_SET, answers.findings[passed], steps, seconds, values, duals)
+        repeats.note_own(work, 1 - passed.size / count, count / (count + 3))
+        self._chunk = max(1, min(int(CHUNK_WORK / max(work, solver.step_work)), largest))
+        self.offered = start + count
+
+
+def solve_batch(
+    repeats: Repeats, instances: Instances, settings: Settings, solve: Callable[[Settings], Solved], requires_grad: bool
+) -> Batch:
+    """`solve` runs the pipeline on the model as its parameters stand. Ctrl-C ends the batch, keeping what is done."""
+    run = _Run(repeats, instances, settings, requires_grad)
+    batch = run.batch
+    with preserved(repeats.model), ThreadPoolExecutor(_cores()) as pool, suppress(KeyboardInterrupt):
         for index in with_bar(range(instances.count), "batch"):
+            if index >= run.offered:
+                run.offer_from(index, pool)
+            if batch._codes[index]:
+                continue
             with naming(index):
                 instances.assign(index)
-                solved = solve()
+                solved = solve(settings)
             if solved.was_interrupted:
                 break
-            batch._keep(index, solved.result)
-            if keeps_points:
-                points[index] = solved.point()
-
-    if keeps_points:
-        others = {parameter: parameter._value for parameter in model.parameters}
-        instances.stacks = {parameter: stack.copy() for parameter, stack in instances.stacks.items()}
-
-        @contextmanager
-        def solution(index: int) -> Iterator[tuple[Compiled, Point] | None]:
-            with preserved(model):
-                for parameter, value in others.items():
-                    if parameter._value is not value:
-                        parameter.store(value)
-                instances.assign(index)
-                point = points.get(index)
-                yield None if point is None else (model.compiled(False, constants_checked=True), point)
-
-        batch._solution = solution
+            is_wanted = requires_grad and solved.result.status == "optimal"
+            batch._keep(index, solved.result, solved.inner_duals() if is_wanted else {})
     return batch

@@ -19,7 +19,7 @@ def require_parameter(model: Model, parameter: Any) -> None:
         raise DataError(f"{parameter!r:.60} is not a parameter of this problem. Pass a Parameter that it uses.")
 
 
-def _stacked(parameter: Parameter, values: Any) -> Array:
+def stacked(parameter: Parameter, values: Any) -> Array:
     """One array with a leading axis, which may be the user's own."""
     role = f"the values of {parameter.name}"
     if isinstance(values, Iterator):
@@ -41,6 +41,18 @@ def _stacked(parameter: Parameter, values: Any) -> Array:
             f"({', '.join(['instances', *map(str, parameter.shape)])}{',' * (not parameter.shape)}), not {array.shape}."
         )
     return array.reshape(-1, *parameter.shape)
+
+
+def require_equal_lengths(stacks: Mapping[Parameter, Array]) -> int:
+    """The number of instances."""
+    shortest, longest = (pick(stacks, key=lambda parameter: len(stacks[parameter])) for pick in (min, max))
+    count = len(stacks[shortest])
+    if count != len(stacks[longest]):
+        raise ShapeError(
+            f"{longest.name} has {len(stacks[longest])} values, but {shortest.name} has {count}, so instance {count} "
+            f"has no value of {shortest.name}. The leading axes must be equally long."
+        )
+    return count
 
 
 def _suspects(parameter: Parameter, stack: Array) -> Iterable[int]:
@@ -92,16 +104,8 @@ class Instances:
             )
         for parameter in values:
             require_parameter(model, parameter)
-        self.stacks = {parameter: _stacked(parameter, each) for parameter, each in values.items()}
-        first = next(iter(self.stacks))
-        self.count = len(self.stacks[first])
-        for parameter, stack in self.stacks.items():
-            if len(stack) != self.count:
-                short = parameter if len(stack) < self.count else first
-                raise ShapeError(
-                    f"{first.name} has {self.count} values, but {parameter.name} has {len(stack)}, so instance "
-                    f"{min(len(stack), self.count)} has no value of {short.name}. The leading axes must be equal."
-                )
+        self.stacks = {parameter: stacked(parameter, each) for parameter, each in values.items()}
+        self.count = require_equal_lengths(self.stacks)
         with preserved(model):
             for parameter, stack in self.stacks.items():
                 for index in _suspects(parameter, stack):

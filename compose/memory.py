@@ -1,11 +1,12 @@
 """What one solve leaves for the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.operators import Operator
@@ -20,8 +21,8 @@ class Solved(NamedTuple):
     #: What to do about the status; empty for `optimal`.
     advice: str
     was_interrupted: bool
-    #: The solution in the regrouped form, to be asked for while the parameters have its values.
-    point: Callable[[], Point | None]
+    #: The `Lowered.inner_duals` of a solution, computed when they are asked for.
+    inner_duals: Callable[[], Mapping[Any, Array]]
 
 
 @dataclass(frozen=True)

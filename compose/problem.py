@@ -23,6 +23,7 @@ from compose.expressions import Constraint, Minimize, Objective, Parameter, Vari
 from compose.instances import Instances, require_parameter
 from compose.memory import Memory, Solved, starting_point
 from compose.planner import Choice
+from compose.repeats import Repeats
 from compose.report.batch import Batch
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
@@ -30,7 +31,7 @@ from compose.report.progress import Display, with_bar
 from compose.report.result import Record, Result
 from compose.report.state import State, record_of
 from compose.report.status import status_and_advice
-from compose.settings import Request, Settings, checked_limits, checked_options
+from compose.settings import ACTIVE_SET, Request, Settings, checked_limits, checked_options
 
 Methods = str | Sequence[str]
 
@@ -60,6 +61,15 @@ class Problem:
     @cached_property
     def _model(self) -> Model:
         return Model(self._objective, self._constraints)
+
+    @cached_property
+    def _repeats(self) -> Repeats:
+        return Repeats(self._model)
+
+    @cached_property
+    def _kept(self) -> dict[str, Any]:
+        """What the methods keep between solves, as an engine does its solver."""
+        return {}
 
     def variables(self) -> list[Variable]:
         return list(self._model.variables)
@@ -102,11 +112,10 @@ class Problem:
         `requires_grad` keeps what `backward` and `derivative` need.
         """
         self._last_solve = LastSolve()
-        solved = self._solve(
-            Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
-        )
+        settings = Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
+        solved = self._solve_again(settings, requires_grad) or self._solve(settings)
         if requires_grad:
-            self._last_solve.keep(self._model, solved.result.status, self._inner_duals)
+            self._last_solve.keep(self._model, solved.result.status, solved.inner_duals)
         if solved.advice:
             warnings.warn(f"{solved.result.status}: {solved.advice}", ComposeWarning, stacklevel=2)
         return solved.result.value
@@ -119,11 +128,16 @@ class Problem:
         """Set each variable's `delta` from the parameters', which are zero where unset."""
         self._last_solve.derivative(self._model)
 
-    def _inner_duals(self) -> dict[Any, Any]:
-        assert self._memory is not None and self._memory.point is not None
-        compiled = self._model.compiled(self._memory.request.textbook, constants_checked=True)
-        with np.errstate(all="ignore"):
-            return compiled.lowered.inner_duals(compiled.regrouped.restore(self._memory.point).duals)
+    def _solve_again(self, settings: Settings, requires_grad: bool) -> Solved | None:
+        """With new values of the parameters, try the compiled model from the last solution."""
+        started = time.perf_counter()
+        is_new = self._memory is not None and self._memory.parameter_versions != self._model.parameter_versions
+        if not (is_new or settings.method == ACTIVE_SET) or not self._repeats.is_ready(settings, 1, requires_grad):
+            return None
+        if solved := self._repeats.solve(settings, started, self._on_path):
+            self.result, self._interrupted = solved.result, False
+            self.status, self.value = solved.result.status, solved.result.value
+        return solved
 
     def _solve(self, settings: Settings) -> Solved:
         started, tol, verbose, callback = time.perf_counter(), settings.tol, settings.verbose, settings.callback
@@ -156,10 +170,12 @@ class Problem:
             display.close()
         point = outcome.found.point if outcome.has_point else None
         self._memory = Memory(request, choice.decision, compiled.operators, choice.form.signature, versions, point)
+        forecast = choice.entrant.estimate
+        self._repeats.note_pipeline(forecast.setup + forecast.per_iteration * outcome.iterations)
         result, advice = self._publish(compiled, outcome, tol, history, started)
         if verbose:
             print(as_text({"Result": result._rows()}))
-        return Solved(result, advice, self._interrupted, lambda: point)
+        return Solved(result, advice, self._interrupted, partial(compiled.inner_duals, outcome.found.point))
 
     def path(self, parameter: Parameter, values: Iterable[Any], **options: Any) -> list[Result]:
         """Solve for each value of the parameter in turn, each from the last solution. `options` go to `solve`."""
@@ -183,11 +199,11 @@ class Problem:
 
         Other parameters keep their value, and the problem's own parameters and variables are left as they were.
         """
-        keeps_points = bool(options.pop("requires_grad", False))
+        requires_grad = bool(options.pop("requires_grad", False))
         settings, instances = Settings(**options), Instances(self._model, values)
         worker = Problem(self._objective, self._constraints)
-        worker._model = self._model
-        results = solve_batch(self._model, instances, partial(worker._solve, settings), keeps_points)
+        worker._model, worker._repeats = self._model, self._repeats
+        results = solve_batch(self._repeats, instances, settings, worker._solve, requires_grad)
         if advice := results._advice():
             warnings.warn(advice, ComposeWarning, stacklevel=2)
         return results
@@ -222,7 +238,8 @@ class Problem:
         options = checked_options(request.tol, request.textbook, request.steps, request.watched)
         compiled = self._model.compiled(options.textbook, constants_checked=self._on_path)
         precedent = self._memory.precedent(compiled, request) if self._memory else None
-        choice = Choice(compiled.regrouped.form, request.method, options, precedent)
+        method = "auto" if request.method == ACTIVE_SET else request.method
+        choice = Choice(compiled.regrouped.form, method, replace(options, kept=self._kept), precedent)
         for name, step in choice.entrant.method.steps().items() if options.steps else ():
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
@@ -270,7 +287,8 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         memory = self._memory and replace(self._memory, operators=[])
-        return {name: value for name, value in vars(self).items() if name != "_model"} | {"_memory": memory}
+        derived = ("_model", "_repeats", "_kept")
+        return {name: value for name, value in vars(self).items() if name not in derived} | {"_memory": memory}
 
     def _repr_latex_(self) -> str:
         return model_latex(self._objective, self._constraints)._repr_latex_()

@@ -12,6 +12,9 @@ from compose.driver.run import Limits
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
 
+#: The method of repeated solves. It is no entrant of the planner, which takes over what this leaves unproven.
+ACTIVE_SET = "active_set"
+
 
 class Request(NamedTuple):
     """The arguments of a solve that bear on its plan."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.canonical.form import Point
-from compose.canonical.lowering import Canonicalizer, Lowered
+from compose.canonical.lowering import Canonicalizer, Lowered, Origin
 from compose.canonical.rewrites import REGROUPING, TIDYING, Rewritten
 from compose.expressions import (
     Constraint,
@@ -43,14 +43,19 @@ class Compiled:
         with np.errstate(all="ignore"):
             return self.lowered.multipliers(self.regrouped.restore(point))
 
+    def inner_duals(self, point: Point) -> dict[Origin, Array]:
+        with np.errstate(all="ignore"):
+            return self.lowered.inner_duals(self.regrouped.restore(point).duals)
+
 
 class Model:
     def __init__(self, objective: Objective, constraints: Sequence[Constraint]) -> None:
         self.objective, self.constraints = objective, [constraint for constraint in constraints if constraint.size]
-        self._nodes = walk([objective.expression, *(constraint.expression for constraint in constraints)])
-        self.variables = [node for node in self._nodes if isinstance(node, Variable)]
-        self.parameters = [node for node in self._nodes if isinstance(node, Parameter)]
-        self._uses = UseCheck(objective, self.constraints, self._nodes)
+        self.nodes = walk([objective.expression, *(constraint.expression for constraint in constraints)])
+        self.variables = [node for node in self.nodes if isinstance(node, Variable)]
+        self.parameters = [node for node in self.nodes if isinstance(node, Parameter)]
+        self._uses = UseCheck(objective, self.constraints, self.nodes)
+        self._has_passed = False
         self._versions: list[int] | None = None
         self._compiled: dict[bool, Compiled] = {}
 
@@ -70,17 +75,36 @@ class Model:
     def parameter_versions(self) -> list[int]:
         return [parameter.version for parameter in self.parameters]
 
-    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
+    @cached_property
+    def data_entries(self) -> float:
+        """About how many numbers the model's data and variables hold."""
+        return sum(getattr(getattr(node, "data", None), "nnz", node.size) for node in self.nodes if not node.args)
+
+    @cached_property
+    def _changeable(self) -> list[Expression]:
+        """The nodes whose checks can fail after they have once passed."""
+        return [node for node in self.nodes if node.has_parameters and type(node).check is not Expression.check] + [
+            node for node in self.nodes if getattr(node, "_fingerprint", None)
+        ]
+
+    def checked(self, constants_checked: bool = False) -> "Model":
         """Checking that the constants are unchanged takes a pass over them, which a path needs only once."""
-        canonicalizer = self._canonicalizer
-        check_data(node for node in self._nodes if not constants_checked or node.has_parameters)
+        self._canonicalizer  # noqa: B018  (It applies the convexity rules.)
+        nodes = self._changeable if self._has_passed else self.nodes
+        check_data(node for node in nodes if not constants_checked or node.has_parameters)
         self._uses.run()
+        self._has_passed = True
+        return self
+
+    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
+        canonicalizer = self.checked(constants_checked)._canonicalizer
+        check_data(self.variables)
         versions = self.parameter_versions
         if versions != self._versions:
             self._lowered, self._compiled = canonicalizer.lower(), {}
             self._versions = versions
         if textbook not in self._compiled:
-            passes = tuple(text for node in self._nodes if isinstance(node, RowTotal) for text in node.descriptions())
+            passes = tuple(text for node in self.nodes if isinstance(node, RowTotal) for text in node.descriptions())
             rewritten = Rewritten(self._lowered.form, passes).then(*(TIDYING if textbook else REGROUPING))
             self._compiled[textbook] = Compiled(self._lowered, rewritten)
         return self._compiled[textbook]

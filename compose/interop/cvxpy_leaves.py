@@ -19,12 +19,16 @@ _MATRIX_STRUCTURES = ("symmetric", "PSD", "NSD", "hermitian", "diag")
 
 
 def _current(node: Any) -> Any:
+    if not node.args and node.sparse_idx is None:
+        return node.value
     # CVXPY warns whenever the value of a leaf with a sparsity pattern is read.
     with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return node.value
 
 
 def _same(a: Any, b: Any) -> bool:
+    if type(a) is type(b) is np.ndarray:
+        return a.shape == b.shape and a.tobytes() == b.tobytes() if a.dtype == b.dtype else np.array_equal(a, b)
     if sp.issparse(a) or sp.issparse(b):
         return sp.issparse(a) and sp.issparse(b) and (a != b).nnz == 0
     return np.array_equal(a, b)

@@ -1,7 +1,7 @@
 """A translated problem, and how it is kept in step with the CVXPY problem that it came from."""
 
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,11 +9,13 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.solution import Solution
 
 from compose.expressions import Maximize, Minimize
+from compose.interop.cvxpy_batch import ForeignKeys, own_stacks
 from compose.interop.cvxpy_derivatives import Crossing
 from compose.interop.cvxpy_errors import Refused
 from compose.interop.cvxpy_solver import NAME
 from compose.interop.cvxpy_translation import Translator
 from compose.problem import Problem
+from compose.report.batch import Batch
 from compose.report.plan import Plan
 from compose.report.result import Result
 from compose.report.state import State
@@ -85,6 +87,19 @@ class BridgedProblem(Problem):
         """The deltas are those of CVXPY's parameters and variables."""
         self._crossing().derivative(super().derivative)
 
+    def batch(self, values: Mapping[Any, Any], **options: Any) -> Batch:
+        """CVXPY's parameters serve as keys here, and its variables and constraints in the results."""
+        if isinstance(values, Mapping):
+            if any(key is parameter for key in values for parameter, _ in self._frozen):
+                raise Refused("A parameter in a perspective or a cone's exponent cannot vary within a batch.")
+            values = own_stacks(values, self._parameter_links)
+        self._read()
+        results = super().batch(values, **options)
+        results._foreign = ForeignKeys(self._variable_links, self._translated)
+        if self._infinite_cost:
+            results.value[results.status != "infeasible"] = self._infinite_cost
+        return results
+
     def _write_duals(self) -> None:
         for source, translated in self._translated:
             duals = [constraint.dual_value for constraint in translated.constraints]
@@ -95,6 +110,7 @@ class BridgedProblem(Problem):
     def _write(self, result: Result, value: float) -> None:
         solved = result.status not in ("infeasible", "unbounded")
         primal = {link.source.id: link.write(solved) for link in self._variable_links}
+        result.values.update({link.source: primal[link.source.id] for link in self._variable_links})  # type: ignore
         self._write_duals()
         dual = {source.id: source.dual_value for source, _ in self._translated}
         source, setup, self._translation_seconds = self.source, self._translation_seconds, 0.0

@@ -3,21 +3,32 @@
 import math
 import operator
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from compose.arrays import Array
 from compose.canonical.model import Model
+from compose.certificate.instances import BOUND, DUAL_RESIDUAL, GAP, OBJECTIVE, PRIMAL_RESIDUAL
 from compose.errors import DataError
-from compose.expressions import Constraint, Expression, evaluate, walk
+from compose.expressions import Constraint, Expression, Variable, evaluate, walk
 from compose.report.result import Record, Result
 
-#: The fields of a result that are kept as one number an instance, NaN standing for None.
-NUMBERS = ("value", "iterations", "seconds", "primal_residual", "dual_residual", "gap", "lower_bound", "upper_bound")
 _STATUSES = np.array(["user_limit", "optimal", "optimal_inaccurate", "infeasible", "unbounded"])
 _MOST_NAMED = 5
+
+
+def tested_result(
+    method: str, findings: Sequence[float], sign: int, steps: float, seconds: float, values: Mapping[Variable, Array]
+) -> Result:
+    """The result for a point that the test of instances has passed."""
+    value, bound = sign * findings[OBJECTIVE], sign * findings[BOUND]
+    errors = findings[PRIMAL_RESIDUAL], findings[DUAL_RESIDUAL], findings[GAP]
+    lower, upper = (bound, None) if sign > 0 else (None, bound)
+    history = [Record(int(steps), seconds, method, value, *errors)]
+    return Result("optimal", value, method, int(steps), seconds, *errors, lower, upper, history, values)
 
 
 def _blank(count: int, like: Expression) -> Array:
@@ -34,16 +45,18 @@ class Batch(Sequence[Result]):
     def __init__(self, model: Model, count: int) -> None:
         self._values = {variable: _blank(count, variable) for variable in model.variables}
         self._duals = {constraint: _blank(count, constraint.expression) for constraint in model.constraints}
-        self._numbers = {name: np.full(count, np.nan) for name in NUMBERS}
+        #: After `requires_grad`, the stacks of `Lowered.inner_duals`.
+        self._inner_duals: dict[Any, Array] = {}
+        self._value, self._sign = np.full(count, np.nan), model.objective.sign
+        #: For an instance that the compiled method solved: its steps, its seconds and the test's findings.
+        self._tested = np.zeros((count, 2 + GAP + 1))
         self._codes = np.zeros(count, dtype=np.int8)
         #: The instances that were solved one by one. The others' results are made when they are asked for.
         self._results: dict[int, Result] = {}
         self._method = ""
-        #: From another library's variables and constraints to their stacked values, or to None for any other key.
-        self._foreign: Callable[[Batch, Any], Array | None] | None = None
-        #: After `requires_grad`: from an instance to a context in which the parameters have its values, and which
-        #: gives the compiled model and the point of its regrouped form, or None if there is no solution.
-        self._solution: Callable[[int], Any] | None = None
+        #: From another library's variables and constraints to their stacked values, or to None for any other key. It
+        #: lists those `variables`, each with its expression here.
+        self._foreign: Any = None
 
     @property
     def status(self) -> Array:
@@ -53,16 +66,41 @@ class Batch(Sequence[Result]):
     @property
     def value(self) -> Array:
         """Each instance's optimal value; NaN for one that Ctrl-C left unsolved."""
-        return self._numbers["value"]
+        return self._value
 
-    def _keep(self, index: int, result: Result) -> None:
+    def _keep(self, index: int, result: Result, inner_duals: Mapping[Any, Array]) -> None:
         """Take the result of one solve, and the duals that it left in the constraints."""
         for variable, stack in self._values.items():
             stack[index] = np.nan if result[variable] is None else result[variable]
         for constraint, stack in self._duals.items():
             stack[index] = np.nan if constraint.dual_value is None else constraint.dual_value
+        self._keep_duals(index, inner_duals)
         self._results[index], self.value[index] = result, result.value
         self._codes[index] = _STATUSES.tolist().index(result.status)
+
+    def _keep_duals(self, index: int | Array, duals: Mapping[Any, Array]) -> None:
+        for key, dual in duals.items():
+            if key not in self._duals and key not in self._inner_duals:
+                self._inner_duals[key] = np.full((len(self), dual.shape[-1]), np.nan)
+            (self._duals if key in self._duals else self._inner_duals)[key][index] = dual
+
+    def _keep_tested(
+        self,
+        index: Array,
+        method: str,
+        findings: Array,
+        steps: Array,
+        seconds: float,
+        values: Mapping[Variable, Array],
+        duals: Mapping[Any, Array],
+    ) -> None:
+        """Take the instances that the test of instances has passed."""
+        for variable, stack in values.items():
+            self._values[variable][index] = stack
+        self._keep_duals(index, duals)
+        self._tested[index] = np.column_stack([steps, np.full(index.size, seconds), findings])
+        self._method, self._value[index] = method, self._sign * findings[:, OBJECTIVE]
+        self._codes[index] = _STATUSES.tolist().index("optimal")
 
     def _advice(self) -> str:
         """The one warning for the whole batch; empty if every instance is optimal."""
@@ -104,22 +142,23 @@ class Batch(Sequence[Result]):
         return stack
 
     def _result(self, index: int) -> Result:
+        result = self._own_result(index)
+        if self._foreign is None:
+            return result
+        own = {variable: value for variable, value in result.values.items() if value is not None}
+        foreign = {key: evaluate(each, own) if own else None for key, each in self._foreign.variables.items()}
+        return replace(result, values={**result.values, **foreign})
+
+    def _own_result(self, index: int) -> Result:
         if index in self._results:
             return self._results[index]
         if not self._codes[index]:
             values = dict.fromkeys(self._values)
             notes = ["the batch was interrupted before this instance was solved"]
             return Result("user_limit", math.nan, "", 0, 0.0, *[math.inf] * 3, None, None, [], values, notes)  # type: ignore
-        value, count, seconds, primal, dual, gap, *bounds = (float(self._numbers[name][index]) for name in NUMBERS)
-        lower, upper = (None if math.isnan(bound) else bound for bound in bounds)
-        history = [Record(int(count), seconds, self._method, value, primal, dual, gap)]
+        steps, seconds, *findings = self._tested[index].tolist()
         found = {variable: np.array(stack[index]) for variable, stack in self._values.items()}
-        return Result(
-            "optimal", value, self._method, int(count), seconds, primal, dual, gap, lower, upper, history, found
-        )
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_solution": None}
+        return tested_result(self._method, findings, self._sign, steps, seconds, found)
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status.tolist()).most_common())
