@@ -1,11 +1,12 @@
 """What the splitting methods share: each has a published iteration, and an accelerated form that runs by default."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
+from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Method, Step
 from compose.canonical.form import Point
 
@@ -13,6 +14,22 @@ from compose.canonical.form import Point
 PROX_ACCURACY = 0.01
 #: About how many published iterations do the work of one accelerated iteration, for forecasts.
 UNACCELERATED = 30
+
+
+class LazyNames(Mapping[str, Array]):
+    """An iterate's `names`, each computed only if somebody reads it."""
+
+    def __init__(self, **readers: Callable[[], Array]) -> None:
+        self._readers = readers
+
+    def __getitem__(self, name: str) -> Array:
+        return self._readers[name]()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._readers)
+
+    def __len__(self) -> int:
+        return len(self._readers)
 
 
 class Accelerated(ABC):

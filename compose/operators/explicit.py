@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.kernels.compressed import gather_lines, scatter_lines
+from compose.kernels.threads import LEAST_WORK, in_parallel, ranges, thread_count
 from compose.operators import matrices
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import is_array, proportion, slabs, to_csr
@@ -21,6 +22,8 @@ from compose.operators.structure import Differences, find_differences
 COMPILED_FROM = 5e5
 #: With fewer entries, a dense product costs too little to be worth looking up or thinning out.
 REMEMBERED_FROM = 5e5
+#: A sparse adjoint product has at most this many parts, each with this many entries for one of its own sum's.
+MOST_PARTS, ENTRIES_PER_SUM = 8, 10
 
 
 class Explicit(Operator):
@@ -174,7 +177,9 @@ class Sparse(Explicit):
         x, result = np.ascontiguousarray(x, dtype=float), np.zeros(self.shape[0])
         used = np.count_nonzero(x != 0)
         if 3 * used > len(x):
-            gather_lines(*self._by_rows, x, result)
+            (starts, *entries), threads = self._by_rows, thread_count(self.cost)
+            parts = ranges(len(result), threads)
+            in_parallel(lambda a, b: gather_lines(starts[a : b + 1], *entries, x, result[a:b]), parts, threads)
         elif used:
             scatter_lines(*self._by_columns, x, result)
         return result
@@ -182,9 +187,13 @@ class Sparse(Explicit):
     def adjoint(self, y: Array) -> Array:
         if self.entries < COMPILED_FROM or y.shape != self.shape[:1]:
             return self._flipped @ y
-        result = np.zeros(self.shape[1])
-        scatter_lines(*self._by_rows, np.ascontiguousarray(y, dtype=float), result)
-        return result
+        # The parts depend on the matrix alone, so the sum has the same rounding with any number of threads.
+        count = int(max(1, min(MOST_PARTS, self.cost / LEAST_WORK, self.entries / (ENTRIES_PER_SUM * self.shape[1]))))
+        parts, y = ranges(self.shape[0], 1 << (count.bit_length() - 1)), np.ascontiguousarray(y, dtype=float)
+        (starts, *entries), sums = self._by_rows, {part: np.zeros(self.shape[1]) for part in parts}
+        threads = min(thread_count(self.cost), len(parts))
+        in_parallel(lambda a, b: scatter_lines(starts[a : b + 1], *entries, y[a:b], sums[a, b]), parts, threads)
+        return reduce(np.add, sums.values())
 
     @cached_property
     def transposed(self) -> Operator:
@@ -223,8 +232,13 @@ class Sparse(Explicit):
         return find_differences(self.array)
 
     def support(self) -> Array:
+        return self._support
+
+    @cached_property
+    def _support(self) -> Array:
         used = np.zeros(self.shape[1], dtype=bool)
         used[self.array.indices] = True
+        used.flags.writeable = False
         return used
 
     @cached_property

@@ -1,31 +1,40 @@
 """FISTA on the dual of total-variation denoising of a large image, in a fused loop."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 
-from compose.arrays import Array, Shape, dot
+from compose.arrays import Array, Shape
 from compose.atoms import Abs, Norm2
 from compose.backends.accelerated.fista import Momentum
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.dual_fista import AVERAGING, DualFISTA
 from compose.backends.splits.parts import assemble
 from compose.backends.splits.strongly_convex import Cover, DiagonalQuadratic
+from compose.backends.splitting import LazyNames
 from compose.canonical.form import Form, Point, Term
 from compose.certificate.optimality import PROVEN_ROOM
 from compose.functions import Box, WeightedSum
-from compose.kernels.denoise import denoising_objective, denoising_steps
+from compose.kernels.denoise import denoising_steps, denoising_values
+from compose.kernels.threads import in_parallel, ranges, thread_count
 from compose.operators import CALL_COST, split_diagonal
 from compose.operators.differences import COMPILED_FROM, ImageGradient
+from compose.operators.matrices import slabs
 
 #: The dual steps in one pass over the image, which counts as one iteration. Memory, not arithmetic, sets the pace.
 DEPTH = 5
 #: From this iteration on the driver may test at each power of two, so that it can see a stall.
 FIRST_WATCH = 32
+#: The work of one step on one pixel.
+PIXEL_COST = 8.0
+#: Single precision serves while its rounding of the objective is below this share of the gap that is aimed at.
+ROUNDING_SHARE = 0.03
+SINGLE_EPSILON = float(np.finfo(np.float32).eps)
 
 
 @dataclass(frozen=True)
@@ -85,7 +94,7 @@ def dual_fista_for(form: Form, cover: Cover, tol: float) -> DualFISTA:
 
 
 class GridDualFISTA(DualFISTA):
-    """The step is the proven μ/8, and a restart waits for the next pass. Duals are kept divided by μ."""
+    """The step is the proven μ/8, and a restart waits for the next pass."""
 
     def __init__(self, general: DualFISTA, variation: Variation, bounds: tuple[float, float]) -> None:
         super().__init__(general.form, general.cover, general.tol)
@@ -93,7 +102,7 @@ class GridDualFISTA(DualFISTA):
         self.variation, self.bounds = variation, bounds
 
     def estimate(self) -> Estimate:
-        work = 8 * CALL_COST + 8.0 * DEPTH * self.form.size
+        work = 8 * CALL_COST + PIXEL_COST * DEPTH * self.form.size
         return Estimate(3 * work, work, self.iterations() / DEPTH)
 
     def first_step(self) -> Step:
@@ -106,45 +115,114 @@ class GridDualFISTA(DualFISTA):
         ]
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        tv, mu, tol = self.variation, self.f.modulus, self.tol
-        centre = (self.f.slope_at_origin / -mu).reshape(tv.grid)
-        problem = (tv.weight / mu, tv.isotropic, tv.trim)
-        y = self.composed.stacked_dual(start).reshape(2, *tv.grid) * (tv.gain / mu)
-        y[: 1 + tv.trim, -1] = y[1 - tv.trim :, :, -1] = 0.0
-        base, x, mean = y.copy(), np.empty(tv.grid), np.zeros(tv.grid)
-        gradient, momentum, agreement, next_gap = ImageGradient(tv.grid), Momentum(), 0.0, 1.0
-
-        def best() -> tuple[float, Array]:
-            values = [denoising_objective(centre, *problem, each) for each in (x, mean)]
-            return min(values), x if values[0] <= values[1] else mean
-
+        tv, mu, room = self.variation, self.f.modulus, PROVEN_ROOM * self.tol
+        dual_unit = tv.weight / tv.gain
+        run = Denoising(self.f.slope_at_origin, mu, tv, self.bounds, self.composed.stacked_dual(start), dual_unit, room)
+        momentum, agreement, next_gap = Momentum(), 0.0, 1.0
+        names = LazyNames(x=lambda: run.image(run.state[2]), y=lambda: run.dual(tv.weight / mu))
         for k in count(1):
             weights = np.array([momentum.next_weight(restart=agreement < 0 and not step) for step in range(DEPTH)])
-            shares = AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k))
-            agreement = denoising_steps(centre, self.bounds, *problem, weights, shares, y, base, x, mean)
+            agreement = run.advance(weights, AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k)))
             # A test costs many iterations, so hold it back until the loop's own gap is small.
             test_now = None if next_gap == math.inf or (k >= FIRST_WATCH and k.bit_count() == 1) else False
-            if k >= next_gap:
-                value = best()[0]
-                gap = value - self._dual_value(centre.ravel(), gradient.adjoint(y.ravel()))
-                aim = PROVEN_ROOM * tol * value
-                # The gap seldom falls faster than the fourth power of k.
-                next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
-                test_now = True if next_gap == math.inf else test_now
-            point = partial(self._grid_point, best, y)
-            yield Iterate(point, {"x": x.ravel(), "y": y.ravel()}, test_now)
+            if k >= next_gap or (run.rounding and test_now is None):
+                *values, bound = run.values()
+                gap, aim = min(values) - bound, room * min(values)
+                if run.rounding > ROUNDING_SHARE * aim:
+                    run.convert(np.float64)
+                elif next_gap < math.inf:
+                    # The gap seldom falls faster than the fourth power of k.
+                    next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
+                    test_now = True if next_gap == math.inf else test_now
+            yield Iterate(partial(self._grid_point, run, dual_unit), names, test_now)
 
-    def _dual_value(self, centre: Array, pull: Array) -> float:
-        if not self.f.folded:
-            return dot(pull, centre) - dot(pull, pull) / 2
-        x = np.clip(centre - pull, *self.bounds)
-        misfit = x - centre
-        return dot(misfit, misfit) / 2 + dot(pull, x)
-
-    def _grid_point(self, best: Callable[[], tuple[float, Array]], y: Array) -> Point:
-        dual = y.ravel() * (self.f.modulus / self.variation.gain)
+    def _grid_point(self, run: "Denoising", dual_unit: float) -> Point:
+        dual = run.dual(dual_unit)
         duals = self.composed.duals(dual)
         if self.f.folded:
             slope = -self.composed.operator.adjoint(dual)
             duals |= self.f.duals(slope, self.f.minimiser(slope))
-        return assemble(self.form, best()[1].flatten(), duals)
+        at_x, at_mean, _ = run.values()
+        return assemble(self.form, run.image(run.state[2 if at_x <= at_mean else 3]), duals)
+
+
+class Denoising:
+    """The arrays of one run, for the kernels: the image is moved to mean zero, and scaled so that TV has weight 1."""
+
+    def __init__(
+        self, slope: Array, mu: float, tv: Variation, bounds: tuple[float, float], dual: Array, unit: float, room: float
+    ) -> None:
+        """The data is -slope/μ. The first `dual` has entries up to `unit`, and `room` is the relative gap wanted."""
+        self._slope, self._tv, self._bounds = slope.reshape(tv.grid), tv, bounds
+        self._scale, self._level = tv.weight / mu, float(slope.mean())
+        self._shift = -self._level / mu
+        self._inner_bounds = (np.array(bounds) - self._shift) / self._scale
+        ends = (self._level - np.array([slope.max(), slope.min()])) / tv.weight
+        self._reach = float(np.abs([*ends, *np.clip(ends, *self._inner_bounds)]).max())
+        # At a solution a pixel's part in the objective is seldom above 1, or above its own square.
+        is_roomy = SINGLE_EPSILON * self._reach < ROUNDING_SHARE * room * min(self._reach, 1.0) ** 2
+        precision = np.float32 if is_roomy else np.float64
+        y = np.divide(dual.reshape(2, *tv.grid), unit, out=np.empty((2, *tv.grid), precision), casting="same_kind")
+        y[: 1 + tv.trim, -1] = y[1 - tv.trim :, :, -1] = 0.0
+        #: The dual, its extrapolation, the last primal point and their average.
+        self.state: tuple[Any, ...] = (y, y.copy(), np.zeros(tv.grid, precision), np.zeros(tv.grid, precision))
+        self.convert(precision)
+        rows = tv.grid[0]
+        self._threads = max(1, min(thread_count(PIXEL_COST * DEPTH * slope.size), rows // (4 * DEPTH)))
+        self._bands = ranges(rows, self._threads)
+
+    def convert(self, precision: type) -> None:
+        centre: Array = np.empty(self._tv.grid, precision)
+        for rows in slabs(*centre.shape):
+            centre[rows] = (self._level - self._slope[rows]) / self._tv.weight
+        largest = np.finfo(precision).max
+        bounds = np.clip(self._inner_bounds, -largest, largest).astype(precision)
+        self._problem = (centre, bounds, self._tv.isotropic, self._tv.trim)
+        self.state = tuple(array.astype(precision, copy=False) for array in self.state)
+        #: About what single precision adds to the objective; 0 in double precision.
+        self.rounding = SINGLE_EPSILON * self._reach * centre.size * (precision is np.float32)
+        self._values: list[float] = []
+
+    def advance(self, weights: Array, shares: Array) -> float:
+        """A step for each weight. The result is negative if the last went against the momentum.
+
+        Each band first takes the steps that need no other band's rows, so one row fewer at an inner edge each time.
+        The triangles that this leaves around the edges come second.
+        """
+        centre, steps = self._problem[0], np.arange(weights.size)
+        rows, agreements = len(centre), np.zeros(len(centre))
+        run = partial(denoising_steps, self._problem, weights.astype(centre.dtype), shares.astype(centre.dtype))
+
+        def band(start: int, stop: int) -> None:
+            first, end = start + (start > 0) * (steps + 1), stop - (stop < rows) * steps
+            run(self.state, np.column_stack([first, end, first, end - (stop < rows)]), agreements)
+
+        in_parallel(band, self._bands, self._threads)
+        for edge, _ in self._bands[1:]:
+            first, end = edge - steps, edge + steps + 1
+            run(self.state, np.column_stack([first, end, first - 1, end]), agreements)
+        self._values = []
+        return float(agreements.sum())
+
+    def values(self) -> list[float]:
+        """The objective at the last point and at the average, and the dual objective."""
+        if not self._values:
+            out = np.empty((3, self._tv.grid[0]))
+            in_parallel(
+                lambda *rows: denoising_values(self._problem, self.state, *rows, out), self._bands, self._threads
+            )
+            self._values = out.sum(axis=1).tolist()
+        return self._values
+
+    def dual(self, unit: float) -> Array:
+        return np.multiply(self.state[0].ravel(), unit, dtype=float)
+
+    def image(self, scaled: Array) -> Array:
+        """In the user's units. A pixel at a bound is exactly there."""
+        scaled, (low, high) = scaled.ravel(), self._problem[1]
+        x = np.multiply(scaled, self._scale, dtype=float)
+        x += self._shift
+        if np.isfinite(self._bounds).any():
+            x[scaled <= low], x[scaled >= high] = self._bounds
+            np.clip(x, *self._bounds, out=x)
+        return x

@@ -66,6 +66,8 @@ class Banded(Method):
         self._width = width = _width(self._rows)
         size, border = len(self._inside), len(self._border)
         self.kind = "banded Cholesky with a dense border" if border else "banded Cholesky"
+        # A narrow band has no fill for an ordering to save.
+        self.ends_search = width <= COMPILED_WIDTH and not border
         pairs = float(np.square(np.diff(self._rows.indptr), dtype=float).sum() + self._rows.nnz) / 2
         self.memory = 60 * pairs + 8.0 * (3 * size * (width + border) + rows.shape[0] * border)
         self.setup_cost = 100 * CALL_COST + 100 * pairs

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from compose.arrays import EPSILON, Array, Weights
+from compose.kernels.threads import thread_count
 from compose.operators.axes import along
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.solves.base import Equations, Method, Solve, reciprocal
@@ -75,13 +76,15 @@ class Spectral(Method):
         for axis, basis in self._others.items():
             x = along(basis.apply_many, x, axis)
         x = x.reshape(self._grid)
-        cosines: dict[str, Any] = {"axes": self._cosines, "norm": "ortho", "overwrite_x": True}
+        # SciPy shares whole lines out among its workers, which leaves the rounding as it is.
+        shared: dict[str, Any] = {"workers": thread_count(self.solve_cost / 4)}
+        cosines = {"axes": self._cosines, "norm": "ortho", "overwrite_x": True, **shared}
         if self._cosines:
             x = fft().dctn(staggered(x), **cosines)
         if self._waves:
-            waves = fft().rfftn(x, axes=self._waves)
+            waves = fft().rfftn(x, axes=self._waves, **shared)
             waves *= response
-            x = fft().irfftn(waves, [self._grid[axis] for axis in self._waves], self._waves, overwrite_x=True)
+            x = fft().irfftn(waves, [self._grid[axis] for axis in self._waves], self._waves, overwrite_x=True, **shared)
         else:
             x = np.multiply(x, response, out=x if self._cosines else None)
         if self._cosines:
