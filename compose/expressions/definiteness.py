@@ -5,6 +5,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.errors import DCPError
+from compose.operators.solves.factorisations import cholesky_factor
 
 #: Asymmetry up to this share of the largest entry is put down to rounding, which may have been in float32.
 _ASYMMETRY = 1e-6
@@ -12,6 +13,10 @@ _ASYMMETRY = 1e-6
 _INDEFINITENESS = 1e-10
 #: The side of the tiles in which a large matrix is compared with its transpose, so that both stay in the cache.
 _TILE = 128
+#: The orders for which single precision is tried first. Below them it saves little, and above them its margin is large.
+_SINGLE_ORDERS = range(500, 10_000)
+#: The rows that it factorises at a time: enough for fast products, and few beside the order.
+_PANEL = 64
 
 
 def _asymmetry(matrix: Matrix) -> float:
@@ -19,7 +24,8 @@ def _asymmetry(matrix: Matrix) -> float:
         return float(abs(matrix - matrix.T).max())
     tiles = [slice(start, start + _TILE) for start in range(0, len(matrix), _TILE)]
     pairs = ((rows, columns) for at, rows in enumerate(tiles) for columns in tiles[at:])
-    return max(float(np.abs(matrix[rows, columns] - matrix[columns, rows].T).max()) for rows, columns in pairs)
+    mirrored = ((matrix[rows, columns], matrix[columns, rows].T) for rows, columns in pairs)
+    return max(0.0 if np.array_equal(one, other) else float(np.abs(one - other).max()) for one, other in mirrored)
 
 
 def symmetric(matrix: Matrix, name: str) -> Matrix:
@@ -59,6 +65,28 @@ def _has_cholesky(matrix: Matrix, shifts: Array) -> bool:
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())
 
 
+def _is_clearly_definite(matrix: Array) -> bool:
+    """Whether the matrix, scaled to a unit diagonal and less a margin, has a Cholesky factor in single precision.
+
+    An entry of the factor's product is a sum of n terms, and errs by about √n roundings. The margin is n times that,
+    as if all those errors pointed one way.
+    """
+    size, scales = len(matrix), matrix.diagonal() ** -0.5
+    margin = size**1.5 * float(np.finfo(np.float32).eps)
+    upper = np.empty(matrix.shape, np.float32)
+    for start in range(0, size, _PANEL):
+        rows = slice(start, start + _PANEL)
+        panel = matrix[rows, start:] * scales[start:]
+        panel *= scales[rows, None]
+        panel -= upper[:start, rows].T @ upper[:start, start:]
+        found = cholesky_factor(panel[:, : len(panel)], np.full(len(panel), -margin))
+        if found is None or not (found[1] > 0).all():
+            return False
+        # The tiny constant keeps subnormal numbers, which are slow, out of the products.
+        upper[rows, start:] = np.linalg.inv(found[0]) @ panel + 1e-18
+    return True
+
+
 def _is_single_precision(matrix: Matrix) -> bool:
     """Whether the entries look as if they had been rounded to float32: they fit it, and fill it."""
     entries = matrix.data if sp.issparse(matrix) else matrix
@@ -72,6 +100,10 @@ def is_semidefinite(matrix: Matrix) -> bool:
     largest = diagonal.max()
     if largest <= 0:
         return not abs(matrix).max()
+    if not sp.issparse(matrix) and len(matrix) in _SINGLE_ORDERS and diagonal.min() > 0:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if _is_clearly_definite(matrix):
+                return True
     # Each row is judged by its own diagonal entry, unless that is itself no more than rounding beside the largest.
     shifts = len(diagonal) * (_INDEFINITENESS * np.abs(diagonal) + 1e-15 * largest)
     return _has_cholesky(matrix, shifts) or (_is_single_precision(matrix) and _has_cholesky(matrix, 2e3 * shifts))

@@ -59,3 +59,22 @@ def test_a_parameter_is_checked_when_it_changes():
     matrix.value = GRAM - np.eye(8)
     with pytest.raises(DCPError, match="P of quad_form is indefinite"):
         _ = form.value
+
+
+@pytest.mark.parametrize("least", [0.5, 1e-3, 0.0, -1e-5, -1e-2, -100.0])
+@pytest.mark.parametrize("spread", [0, 30])
+def test_a_large_matrix_is_judged_by_its_least_eigenvalue(least, spread):
+    rng = np.random.default_rng(0)
+    direction, scales = rng.standard_normal(530), 10 ** rng.uniform(-spread, 0, 530) if least >= 0 else np.ones(530)
+    direction[:500] *= least > -1
+    direction -= direction.mean() * (least > -1)
+    direction /= np.linalg.norm(direction)
+    # The ones make every product's rounding point the same way.
+    matrix = np.eye(530) + 3.0 + (least - 1) * np.outer(direction, direction)
+    matrix = matrix * np.outer(scales, scales) * 10.0**spread
+    x = Variable(530)
+    if least >= 0:
+        assert co.quad_form(x, matrix).is_convex()
+    else:
+        with pytest.raises(DCPError):
+            co.quad_form(x, matrix)
