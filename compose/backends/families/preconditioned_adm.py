@@ -1,7 +1,7 @@
 """The accelerated form of EGADM and GADM: the same iteration in coordinates where every step is one."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import count
@@ -18,7 +18,7 @@ from compose.backends.splits.parts import Part, ProxPart
 from compose.backends.splits.stack import finite
 from compose.backends.splits.strongly_convex import term_hessian
 from compose.backends.splits.two_block import TwoBlocks
-from compose.backends.splitting import Accelerated
+from compose.backends.splitting import Accelerated, LazyNames
 from compose.canonical.form import Point, Term
 from compose.operators import CALL_COST, Dense, Operator, chain, diagonal, scale, transpose
 from compose.operators.matrices import to_dense
@@ -46,18 +46,20 @@ class Metric:
     steps: Weights
     Y: Operator
     W: Operator
+    #: W·B·Yᵀ, which ties the two in those coordinates.
+    G: Operator
     #: The mean of each smooth term's curvature, as Y took it.
     curvatures: Array
 
 
 @dataclass(frozen=True)
 class State:
-    """An iterate. `subgradient` belongs to f at x, without the linear term."""
+    """An iterate. `subgradient` belongs to f at x, without the linear term. Few need y and λ, which cost products."""
 
     x: Array
     subgradient: Array
-    y: Array
-    lam: Array
+    y: Callable[[], Array]
+    lam: Callable[[], Array]
 
 
 class PreconditionedADM(Accelerated):
@@ -143,7 +145,9 @@ class PreconditionedADM(Accelerated):
             W = whitener(sum(to_dense(root.gram()) for root in roots))
         else:
             W = diagonal_whitener(roots, self.blocks.row_count)
-        return Metric(compact(steps) if steps.size else 1.0, Y, W, np.array([np.mean(each) for each in curvatures]))
+        is_dense = all(self._factor_costs) and all(y_root.shape)
+        G = Dense(W.apply_many(y_root.matrix().T)) if is_dense else chain(W, transpose(y_root))
+        return Metric(compact(steps) if steps.size else 1.0, Y, W, G, np.array([np.mean(each) for each in curvatures]))
 
     def _smooth_whitener(self, curvatures: list[Weights], stiffness: Array) -> Operator:
         """The whitener of the smooth part's curvature plus Bᵀ·diag(stiffness)·B."""
@@ -162,7 +166,9 @@ class PreconditionedADM(Accelerated):
         blocks, other = self.blocks, self.blocks.other
         f = other.nonsmooth
         (y, x), lam = blocks.vectors(start, textbook=False), blocks.multiplier(start)
-        here = earlier = first = State(x, blocks.other_operator.adjoint(lam) - other.form.linear, y, lam)
+        here = earlier = first = State(
+            x, blocks.other_operator.adjoint(lam) - other.form.linear, lambda: y, lambda: lam
+        )
         gram_scales = np.array(
             [gram_scale(blocks.form.terms[i]) if i in other.slacks else 1.0 for i in other.own + other.slacked]
         )
@@ -175,52 +181,64 @@ class PreconditionedADM(Accelerated):
             for state, too_flat in self._run(f, metric, here):
                 if too_flat and floor < 1:
                     floor *= FLOOR_GROWTH
-                    curvatures = self._curvatures(here.y, floor)
+                    curvatures = self._curvatures(here.y(), floor)
                     break
                 here, done = state, done + 1
-                if not finite(here.x, here.y, here.lam):
-                    return
-                point = partial(blocks.point, here.y, here.x, here.lam, {}, here.subgradient)
-                yield Iterate(point, {"x": here.x, "y": here.y, "lam": here.lam})
+                yield Iterate(partial(self._point, here), LazyNames(x=here.x.view, y=here.y, lam=here.lam))
                 if done >= min(price, 30) + SETTLING and penalties.due(done):
                     targets, earlier = _targets(f, here, earlier, first), here
-                    curvatures = self._curvatures(here.y, floor)
+                    curvatures = self._curvatures(here.y(), floor)
                     flatter = (TOO_STEEP * np.array([np.mean(each) for each in curvatures]) < metric.curvatures).any()
                     if penalties.revise(targets) or flatter:
                         break
+            else:
+                return
+
+    def _point(self, state: State) -> Point:
+        return self.blocks.point(state.y(), state.x, state.lam(), {}, state.subgradient)
 
     def _run(self, f: ProxPart, metric: Metric, start: State) -> Iterator[tuple[State, bool]]:
         """The iterates in one metric, each with whether the gradient turned faster than the metric allows.
 
         The state is the point whose prox is x, and how far y and λ have come since the start.
         """
-        blocks, steps, Y, W = self.blocks, metric.steps, metric.Y, metric.W
-        A, B, b, linear = blocks.other_operator, blocks.main_operator, blocks.target, blocks.other.form.linear
-        roots, cuts = np.sqrt(steps), (start.x.size, start.x.size + start.y.size)
+        blocks, steps, Y, W, G = self.blocks, metric.steps, metric.Y, metric.W, metric.G
+        A, B, y0, lam0 = blocks.other_operator, blocks.main_operator, start.y(), start.lam()
+        x_pull, y_pull = A.adjoint(lam0) - blocks.other.form.linear, B.adjoint(lam0)
+        target = blocks.target - B.apply(y0)
+        roots, cuts = np.sqrt(steps), (start.x.size, start.x.size + y0.size)
         origin = start.x + steps * start.subgradient
-        state, anderson = np.zeros(cuts[1] + start.lam.size), Anderson(MEMORY)
+        state, anderson = np.zeros(cuts[1] + lam0.size), Anderson(MEMORY)
         last: tuple[Array, Array] | None = None
         is_curved = not all(term.function.quadratic for term in self.g.terms)
+
+        def y_at(v: Array) -> Array:
+            return y0 + Y.adjoint(v)
+
+        def lam_at(w: Array) -> Array:
+            return lam0 + W.adjoint(w)
+
+        def slope_at(v: Array) -> Array:
+            return Y.apply(self.g.gradient(y_at(v)) - y_pull)
+
         for k in count():
             forward, v, w = origin + roots * state[: cuts[0]], state[cuts[0] : cuts[1]], state[cuts[1] :]
             x = f.prox(forward, steps)
-            y, excess = start.y + Y.adjoint(v), A.apply(x) - b
-            gradient, too_flat = self.g.gradient(y), False
-            w_bar = w - W.apply(excess + B.apply(y))
+            excess, v_bar, slope, too_flat = W.apply(A.apply(x) - target), v, slope_at(v), False
+            w_bar = w - excess - G.apply(v)
             if self.corrects:
-                y_bar = y - Y.adjoint(Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w))))
-                last, y, gradient = (y, gradient), y_bar, self.g.gradient(y_bar)
+                last, v_bar = (v, slope), v - slope + G.adjoint(w)
+                slope = slope_at(v_bar)
             if last is not None and is_curved and k % CHECK_PERIOD == 1:
-                turn = gradient - last[1]
-                too_flat = length(Y.apply(turn)) ** 2 > max(dot(turn, y - last[0]), 0.0) * TOO_FLAT
-            last = (y, gradient)
-            v = v - Y.apply(gradient - B.adjoint(start.lam + W.adjoint(w_bar)))
-            new_y = start.y + Y.adjoint(v)
-            residual = W.apply(excess + B.apply(new_y))
-            w = w - (W.apply(excess + B.apply(y)) if self.corrects else residual)
-            lam = start.lam + W.adjoint(w)
-            yield State(x, (forward - x) / steps, new_y, lam), too_flat
-            forward = x + steps * (A.adjoint(lam - W.adjoint(residual)) - linear)
+                turn = slope - last[1]
+                too_flat = dot(turn, turn) > TOO_FLAT * max(dot(turn, v_bar - last[0]), 0.0)
+            last, v = (v_bar, slope), v - slope + G.adjoint(w_bar)
+            residual = excess + G.apply(v)
+            w = w - (excess + G.apply(v_bar) if self.corrects else residual)
+            if not finite(x, v, w):
+                return
+            yield State(x, (forward - x) / steps, partial(y_at, v), partial(lam_at, w)), too_flat
+            forward = x + steps * (x_pull + A.adjoint(W.adjoint(w - residual)))
             state = anderson.step(state, np.concatenate([(forward - origin) / roots, v, w]))
 
 
