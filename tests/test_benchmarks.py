@@ -93,6 +93,7 @@ def test_hung_solver_is_ended_and_the_next_still_runs(tmp_path, monkeypatch):
     [
         ("__main__", ["--problems", "lasso", "--peers", "sklearn"], "scikit-learn"),
         ("seeds", ["--problems", "lasso", "two_block"], "**6 of 6**"),
+        ("breakdown", ["--problems", "two_block"], "| two_block | egadm |"),
         ("textbook", ["--cutoff", "0.2"], "textbook PPG"),
         ("path", [], "50 of 50"),
         ("scaling", ["--problems", "trend_filter"], "200 → 2,000"),
