@@ -4,6 +4,11 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+#: Below this size a loop is about as fast in plain Python as the NumPy calls around it, and is never compiled.
+TINY = 128
+#: About the entries that plain Python gets through while Numba loads from its cache, and the calls of a typical solve.
+INTERPRETED_ENTRIES, TYPICAL_CALLS = 60_000, 50
+
 _compiling = threading.Lock()
 
 
@@ -17,22 +22,28 @@ class Kernel:
         self.interpreted = loop
         self._fastmath = {"reassoc", "contract", "nsz", "arcp"} if fastmath else False
         self._compiled: Callable[..., Any] | None = None
+        self._entries = 0
 
     def __call__(self, *arguments: Any) -> Any:
-        return (self._compiled or self._compile())(*arguments)
+        try:
+            return (self._compiled or self._compile(cache=True))(*arguments)
+        except OSError:  # The cache could not be read or written. That happens before the loop runs.
+            return self._compile(cache=False)(*arguments)
 
-    def sized(self, size: int, threshold: int = 128) -> Callable[..., Any]:
-        """The loop as plain Python below `threshold`, else compiled. Only for kernels without `fastmath`."""
-        return self.interpreted if size < threshold and self._compiled is None else self
+    def sized(self, size: int) -> Callable[..., Any]:
+        """The loop as plain Python, until that would take longer than loading Numba. Only without `fastmath`."""
+        self._entries += size * (size >= TINY)
+        is_worthwhile = size >= TINY and self._entries + TYPICAL_CALLS * size > INTERPRETED_ENTRIES
+        return self if is_worthwhile or self._compiled is not None else self.interpreted
 
-    def _compile(self) -> Callable[..., Any]:
+    def _compile(self, cache: bool) -> Callable[..., Any]:
         import numba
 
         with _compiling:
-            if self._compiled is None:
+            if self._compiled is None or not cache:
                 options = {"nogil": True, "fastmath": self._fastmath, "error_model": "numpy"}
                 try:
-                    self._compiled = numba.njit(cache=True, **options)(self.interpreted)
+                    self._compiled = numba.njit(cache=cache, **options)(self.interpreted)
                 except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
                     self._compiled = numba.njit(**options)(self.interpreted)
             return self._compiled
