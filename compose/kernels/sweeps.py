@@ -36,16 +36,16 @@ def sweep(
 ) -> float:
     """One proximal step on each block in `order`. Returns Σ residual² / diagonal, as the steps have met them.
 
-    The Hessian is weight · (the matrix, or BᵀB) + diag(ridge) - lean leanᵀ, and has the given diagonal.
+    The Hessian is weight · (the matrix, or BᵀB) + diag(ridge) - coupling leanᵀ, and has the given diagonal.
     It updates x, image = columns @ (x - centre), and the blocks' curvatures, which grow when they prove too low.
     """
     layout, weight, values, rows, starts = columns
-    centre, gradient, ridge, lean, diagonal = model
+    centre, gradient, ridge, coupling, diagonal = model
     members, edges, radii, curvatures = blocks
 
-    leaning = np.zeros(1)
+    coupled = np.zeros(1)
     for j in range(x.size):
-        leaning[0] += lean[j] * (x[j] - centre[j])
+        coupled[0] += coupling[j] * (x[j] - centre[j])
 
     def slope(j: int) -> float:
         total = 0.0
@@ -59,13 +59,13 @@ def sweep(
             where = rows[starts[j] : starts[j + 1]]
             for at in range(column.size):
                 total += column[at] * image[where[at]]
-        return gradient[j] + ridge[j] * (x[j] - centre[j]) - lean[j] * leaning[0] + weight * total
+        return gradient[j] + ridge[j] * (x[j] - centre[j]) - coupling[j] * coupled[0] + weight * total
 
-    def move(j: int, new: float) -> None:
+    def move(j: int, new: float, image: Array) -> None:
         step = new - x[j]
         if step != 0.0:
             x[j] = new
-            leaning[0] += lean[j] * step
+            coupled[0] += coupling[j] * step
             column = values[starts[j] : starts[j + 1]]
             if layout == SPARSE:
                 where = rows[starts[j] : starts[j + 1]]
@@ -80,16 +80,16 @@ def sweep(
         return min(max(off_kink, table[3, j]), table[4, j])
 
     old, slopes, trial = np.empty(x.size), np.empty(x.size), np.empty(x.size)
-    progress = 0.0
+    progress, change = 0.0, np.zeros(image.size if layout == DENSE else 0)
     for block in order:
         first, last = edges[block], edges[block + 1]
         if radii[block] == 0.0:
             j = members[first]
             new = prox(j, x[j] - slope(j) / diagonal[j], diagonal[j])
             progress += diagonal[j] * (new - x[j]) ** 2
-            move(j, new)
+            move(j, new, image)
             continue
-        trace = 0.0
+        trace, first_curvature = 0.0, curvatures[block]
         for k in range(first, last):
             old[k], slopes[k] = x[members[k]], slope(members[k])
             trace += diagonal[members[k]]
@@ -100,17 +100,30 @@ def sweep(
                 square += trial[k] ** 2
             reach = curvature * np.sqrt(square)
             shrink = 1.0 - radii[block] / reach if reach > radii[block] else 0.0
-            square = bend = 0.0
+            square = curved = along = 0.0
             for k in range(first, last):
-                move(members[k], shrink * trial[k])
-                square += (x[members[k]] - old[k]) ** 2
+                move(members[k], shrink * trial[k], change if layout == DENSE else image)
+                step = x[members[k]] - old[k]
+                square += step**2
+                curved += ridge[members[k]] * step**2
+                along += coupling[members[k]] * step
+            if layout == DENSE and (square > 0.0 or curvature != first_curvature):
+                # The block's change of the image gives its curvature without a second look at its columns.
+                squares = 0.0
+                for at in range(image.size):
+                    image[at] += change[at]
+                    squares += change[at] ** 2
+                    change[at] = 0.0
+                curved += weight * squares - along**2
             if square == 0.0 or curvature >= trace:
                 break
-            for k in range(first, last):
-                bend += (slope(members[k]) - slopes[k]) * (x[members[k]] - old[k])
-            if not bend > 1.5 * curvature * square:
+            if layout != DENSE or curvature != first_curvature:
+                curved = 0.0
+                for k in range(first, last):
+                    curved += (slope(members[k]) - slopes[k]) * (x[members[k]] - old[k])
+            if not curved > 1.5 * curvature * square:
                 break
-            curvatures[block] = min(bend / square, trace)
+            curvatures[block] = min(curved / square, trace)
         for k in range(first, last):
             progress += (curvature * (x[members[k]] - old[k])) ** 2 / diagonal[members[k]]
     return progress

@@ -181,8 +181,8 @@ class CoordinateDescent(Method):
         free, loose = int(np.count_nonzero(scores == np.inf)), int(np.count_nonzero(scores > 0))
         if working is not None and np.count_nonzero(scores[working.index] > 0) == loose >= working.index.size / 2:
             return working, True
-        # Columns beyond the number of rows are dependent, and few of them can stay.
-        rows = self._loss.rows
+        # Columns beyond the number of rows are dependent, and few of them can stay. A group counts as one.
+        rows = self._loss.rows * size // (size if penalty.labels is None else int(penalty.labels.max()) + 1)
         room = max(FEWEST_ENTERING, min(max(free, size // 12), max(abs(rows - free) // 2, free // 8)))
         wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
         if wanted > NEARLY_ALL * size:

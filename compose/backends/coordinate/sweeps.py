@@ -1,6 +1,6 @@
 """Coordinate descent proper, on a quadratic model plus the penalty."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,6 +15,10 @@ from compose.operators.matrices import is_array, to_dense
 MEMORY = 5
 #: Eliminating the intercept leaves a column at least this share of its curvature, the rest being rounding.
 LEAST_CURVATURE = 1e-10
+#: Sweeps over this many entries wait on memory, so they read a copy in single precision. That changes only the model's
+#: Hessian, which the next Newton step corrects, as long as the columns' squared lengths are well within its range and
+#: eliminating the intercept leaves each this share of its curvature.
+SINGLE_FROM, SINGLE_RANGE, SINGLE_SHARE = 5e5, 1e40, 1e-4
 
 _NO_ROWS = np.zeros(0, dtype=np.uint32)
 
@@ -49,6 +53,13 @@ class Hessian:
             squares = weight * np.einsum("ij,ij->j", matrix, matrix)
         ridge = np.maximum(ridge, least - squares)
         return cls(DENSE if is_array(matrix) else SPARSE, matrix, weight, ridge, squares + ridge)
+
+    @property
+    def suits_single(self) -> bool:
+        if self.layout != DENSE or self.matrix.size < SINGLE_FROM:
+            return False
+        squares = self.diagonal / self.weight
+        return bool(squares.min() > 1 / SINGLE_RANGE and squares.max() < SINGLE_RANGE)
 
     def coupling(self, j: int) -> Array:
         """Column j, without its diagonal entry."""
@@ -87,7 +98,9 @@ class Sweeper:
             self._gradient = gradient - self._pivot_slope * self._coupling
             self._movable = self._movable[members[edges[:-1]] != pivot]
             diagonal = np.maximum(diagonal - self._coupling**2, LEAST_CURVATURE * diagonal)
-        self._columns = hessian.unpacked()
+        if hessian.suits_single and np.count_nonzero(diagonal < SINGLE_SHARE * hessian.diagonal) <= (pivot is not None):
+            self.hessian = replace(hessian, matrix=hessian.matrix.astype(np.float32))
+        self._columns = self.hessian.unpacked()
         self._model = (centre, self._gradient, hessian.ridge, self._coupling, diagonal)
         curvatures = np.maximum.reduceat(diagonal[members], edges[:-1])
         self._blocks = (members, edges, penalty.radii[members[edges[:-1]]], curvatures)
@@ -110,7 +123,7 @@ class Sweeper:
         return x, done
 
     def _run(self, x: Array, target: float, most: float, random: np.random.Generator) -> tuple[Array, bool]:
-        image, anderson, roots = self._image(x), Anderson(MEMORY - 1), np.sqrt(self._model[-1])
+        image, anderson, roots = self._image(x - self.centre), Anderson(MEMORY - 1), np.sqrt(self._model[-1])
         for _ in range(int(most / MEMORY) + 1):
             if (trial := anderson.extrapolate()) is not None:
                 x, image = self._better(trial, x, image)
@@ -124,15 +137,15 @@ class Sweeper:
                 anderson.observe(new, residual, dot(residual, residual))
         return x, False
 
-    def _image(self, x: Array) -> Array:
-        step, matrix = x - self.centre, self.hessian.matrix
-        return matrix @ step if step.any() else np.zeros(matrix.shape[0])
+    def _image(self, step: Array) -> Array:
+        matrix, unit = self.hessian.matrix, float(np.abs(step).max(initial=0.0))
+        return unit * (matrix @ (step / unit).astype(matrix.dtype)).astype(float) if unit else np.zeros(matrix.shape[0])
 
     def _better(self, trial: Array, x: Array, image: Array) -> tuple[Array, Array]:
         """The extrapolated point, held on x's side of every kink, if the model is lower there; else x."""
         hessian, trial = self.hessian, np.clip(trial, *self.penalty.segments(x, np.zeros(x.size)))
-        trial_image = self._image(trial)
         move, middle = trial - x, 0.5 * (x + trial) - self.centre
+        trial_image = image + self._image(move)
         change = dot(move, self._gradient + hessian.ridge * middle - self._coupling * dot(self._coupling, middle))
         change += (
             0.5 * hessian.weight * dot(move if hessian.layout == GRAM else trial_image - image, image + trial_image)

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import compose as co
-from compose.backends.coordinate import subproblem
+from compose.backends.coordinate import subproblem, sweeps
 
 METHOD = "coordinate_descent"
 ROWS, COLUMNS = 60, 90
@@ -226,3 +226,19 @@ def test_raw_data_with_weak_penalties(data_dir, name, share):
     assert problem.result.iterations < 40
     fit = X @ x.value + c.value
     assert_lasso_conditions(X, fit - y if name == "gasoline" else -y / (1 + np.exp(y * fit)), x.value, lam)
+
+
+@pytest.mark.parametrize("penalty", ["l1", "sparse groups"])
+@pytest.mark.parametrize(("unit", "level"), [(1.0, 0.0), (1.0, 5.0), (1.0, 1e5), (1e-45, 0.0), (1e45, 0.0)])
+def test_sweeps_in_single_precision_reach_full_accuracy(penalty, unit, level, monkeypatch):
+    monkeypatch.setattr(subproblem, "MOST_GRAM", 0)
+    monkeypatch.setattr(sweeps, "SINGLE_FROM", 0)
+    A, b = regression()
+    x, intercept = co.Variable(COLUMNS), co.Variable()
+    cost, constraints = PENALTIES[penalty](co, x)
+    problem = co.Problem(co.sum_squares((unit * (A + level)) @ x + intercept - b) + unit * cost, constraints)
+    optimum = model(cp, "squares", penalty, A, b).solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
+    assert problem.solve(METHOD, tol=1e-6 if level > 5 else 1e-10) == pytest.approx(
+        optimum, rel=1e-5 if level > 5 else 1e-9
+    )
+    assert problem.status == "optimal"
