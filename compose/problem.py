@@ -122,11 +122,11 @@ class Problem:
 
     def backward(self) -> None:
         """Set each parameter's `gradient` from the variables', which are all ones where unset."""
-        self._last_solve.backward(self._model)
+        self._last_solve.backward(self._model, partial(Problem.batch, self))
 
     def derivative(self) -> None:
         """Set each variable's `delta` from the parameters', which are zero where unset."""
-        self._last_solve.derivative(self._model)
+        self._last_solve.derivative(self._model, partial(Problem.batch, self))
 
     def _solve_again(self, settings: Settings, requires_grad: bool) -> Solved | None:
         """With new values of the parameters, try the compiled model from the last solution."""

@@ -47,6 +47,8 @@ def test_snippets_run(page, tmp_path, monkeypatch):
     namespace = {"__name__": "__main__"}
     try:
         for snippet in snippets(page):
+            if "import torch" in snippet:
+                pytest.importorskip("torch")
             exec(compile(snippet, str(page), "exec"), namespace)
     finally:
         pyplot.close("all")

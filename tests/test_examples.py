@@ -95,8 +95,24 @@ def sympy_loss(problem, A, b, robust, plain, **_):
     assert robust < plain / 10
 
 
+@check
+def tune_penalties(best, steps, grid, **_):
+    assert best <= grid.min() + 1e-3
+    assert len(steps) <= grid.size / 3
+
+
+@check
+def learn_edge_weights(scores, **_):
+    assert scores["learnt weights"] > scores["best single weight"] > scores["noisy"] + 5
+
+
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.stem)
-def test_example(script):
+def test_example(script, monkeypatch):
+    (matplotlib := pytest.importorskip("matplotlib")).use("Agg")
+    if "import torch" in script.read_text(encoding="utf-8"):
+        pytest.importorskip("torch")
+    monkeypatch.setattr("matplotlib.pyplot.show", lambda: matplotlib.pyplot.close("all"))
     found = runpy.run_path(str(script), run_name="__main__")
-    assert found["problem"].status == "optimal"
+    # A layer leaves its problem unsolved, and raises on any other status.
+    assert "layer" in found or found["problem"].status == "optimal"
     CHECKS[script.stem](**found)

@@ -140,6 +140,6 @@ class Stack:
             spread = np.zeros(operator.shape[0])
             spread[part.entries] = own if part.basis is None else part.basis.column_squares(own)
             total[: operator.shape[1]] += operator.column_squares(spread)
-            if part.columns is not None:
+            if part.columns is not None and part.coefficients is not None:
                 total += add_at(part.columns, np.square(part.coefficients) * own, self.size)
         return total

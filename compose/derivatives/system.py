@@ -37,7 +37,7 @@ class System:
         """Whether some right-hand sides might have no solution."""
         equations = np.isinf(self.stack.curvature)
         independent = self.stack.size - len(self._free) + np.count_nonzero(equations[self._saddle.kept])
-        return self._saddle.is_singular or np.count_nonzero(equations) > independent
+        return self._saddle.is_singular or bool(np.count_nonzero(equations) > independent)
 
     def by_instance(self, z: Array) -> Array:
         return z[: self._shape[0] * self._shape[1]].reshape(self._shape)

@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.canonical.affine import linearize
-from compose.derivatives import Solutions
+from compose.derivatives import Points, Solutions
 from compose.derivatives.products import coordinates, shaped
 from compose.errors import ComposeWarning, DataError, DerivativeError, ShapeError
 from compose.expressions import Expression, Parameter
@@ -103,30 +103,28 @@ class SolutionMap:
             with warnings.catch_warnings():
                 # A status other than optimal is an error here.
                 warnings.filterwarnings("ignore", r"Of \d+ instances|\w+: ", ComposeWarning)
-                found, duals = self._batch(stacks, options) if stacks else self._one(options)
+                points = self._batch(stacks, options) if stacks else self._one(options)
             wanted = {variable for parts in self._maps for variable in parts}
             used = {each: stacks[each] for each in model.parameters if each in stacks}
-            return Solved(self, Solutions(model, used, found, duals, wanted), given, count)  # type: ignore[arg-type]
+            return Solved(self, Solutions(model, used, points, wanted, problem.batch), given, count)  # type: ignore[arg-type]
 
-    def _one(self, options: Mapping[str, Any]) -> tuple[dict[Any, Array], dict[Any, Array]]:
+    def _one(self, options: Mapping[str, Any]) -> Points:
         problem = self._problem
         problem.solve(**options, requires_grad=True)
         if problem.status != "optimal":
             raise DerivativeError(
                 f"The layer's problem has the status {problem.status}, so it has no solution to give."
             )
-        return problem._last_solve.values, problem._last_solve.duals
+        return problem._last_solve.points
 
-    def _batch(self, stacks: Mapping[Parameter, Array], options: Mapping[str, Any]) -> tuple[dict[Any, Array], ...]:
-        model = self._problem._model
+    def _batch(self, stacks: Mapping[Parameter, Array], options: Mapping[str, Any]) -> Points:
         batch = self._problem.batch(stacks, **options, requires_grad=True)
         if (failed := np.flatnonzero(batch.status != "optimal")).size:
             others = f", and {failed.size - 1} more are not optimal either" * (failed.size > 1)
             raise DerivativeError(
                 f"Instance {failed[0]} of the batch has the status {batch.status[failed[0]]}{others}."
             )
-        duals = {each: batch[each] for each in model.constraints} | batch._inner_duals
-        return {each: batch[each] for each in model.variables}, duals
+        return Points.of_batch(self._problem._model, batch)
 
     def read(self, found: Mapping[Any, Array], count: int) -> list[Array]:
         """The outputs, from the problem's variables."""

@@ -20,7 +20,7 @@ def exact_solution(problem):
     """A solve's error is about the root of its tolerance, too much to take differences of, so it is polished."""
     problem.solve(requires_grad=True)
     with warnings.catch_warnings(action="ignore"):
-        polished = problem._last_solve._linearised(problem._model).values
+        polished = problem._last_solve._linearised(problem._model, problem.batch).values
     for variable, stack in polished.items():
         assert np.allclose(stack[0], variable.value, atol=1e-2 * np.abs(stack).max() + 1e-6)
     return [stack[0] for stack in polished.values()]
@@ -52,3 +52,15 @@ def both_modes(problem, rng, **options):
     return tuple(
         [getattr(leaf, name) for leaf in leaves] for name in ("delta", "gradient") for leaves in (parameters, variables)
     )
+
+
+def check(problem, rng, adjoint=1e-9, step=1e-6):
+    deltas, moves, gradients, seeds = both_modes(problem, rng)
+    expected = central_difference(problem, deltas, step)
+    size = np.sqrt(inner(expected, expected))
+    assert size > 1e-3
+    for move, difference in zip(moves, expected, strict=True):
+        np.testing.assert_allclose(move, difference, atol=1e-4 * size)
+    scale = size * np.sqrt(inner(seeds, seeds))
+    assert abs(inner(gradients, deltas) - inner(seeds, expected)) <= 1e-4 * scale
+    assert abs(inner(gradients, deltas) - inner(seeds, moves)) <= adjoint * scale
