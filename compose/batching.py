@@ -47,9 +47,6 @@ class _Run:
         assert template is not None and solver is not None
         largest = max(1, int(CHUNK_NUMBERS / template.size))
         if not self._solvers:
-            with naming(start):
-                self.instances.assign(start)
-                repeats.model.checked()
             self._solvers, self._chunk = [solver.fork()], min(FIRST_CHUNK, largest)
         else:
             self._solvers += [self._solvers[0].fork() for _ in range(len(self._solvers), min(_cores(), left))]
@@ -80,6 +77,10 @@ def solve_batch(
     run = _Run(repeats, instances, settings, requires_grad)
     batch = run.batch
     with preserved(repeats.model), ThreadPoolExecutor(_cores()) as pool, suppress(KeyboardInterrupt):
+        if instances.count:
+            with naming(0):
+                instances.assign(0)
+                repeats.model.checked()
         for index in with_bar(range(instances.count), "batch"):
             if index >= run.offered:
                 run.offer_from(index, pool)

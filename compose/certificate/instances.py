@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from compose.arrays import Array
+from compose.arrays import EPSILON, Array
 from compose.canonical.row_form import Numbers, RowForm
 from compose.kernels.active_set import state
 from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, SOFTPLUS
@@ -17,19 +17,19 @@ from compose.kernels.linked import LinkedKernel, part
 
 #: What each instance's row of the findings holds. It is optimal if its error is at most `tol`.
 ERROR, OBJECTIVE, BOUND, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(6)
-#: A residual below this share of the numbers that it adds up is rounding.
-ROUNDING = 1e-13
-NOISE_SHARE = 2e-15
+ROUNDING = 4 * EPSILON
+ZERO = 4 * ROUNDING
+SPREAD = 1e2
 
 
 @part()
 def _piecewise(u: float, y: float, low: float, high: float, softness: float) -> tuple[float, float, float]:
-    """The value at u moved into the domain, the conjugate at y, and how far u had to move."""
+    """The value at u moved into the domain, the conjugate at y, and by how much u exceeds that domain."""
     if softness > 0.0:
         slope = min(max(u / softness, low), high)
         return slope * (u - 0.5 * softness * slope), 0.5 * softness * y * y, 0.0
     slope = high if u > 0.0 else low
-    return (0.0, 0.0, abs(u)) if math.isinf(slope) else (slope * u, 0.0, 0.0)
+    return (0.0, 0.0, abs(u)) if math.isinf(slope) else (slope * u, 0.0, u)
 
 
 @part()
@@ -48,94 +48,107 @@ def _smooth(kind: int, u: float, y: float) -> tuple[float, float]:
 
 
 @part()
-def _cone_violation(form: RowForm, cone: int, u: Array, magnitude: Array, tol: float) -> tuple[float, float]:
-    """How far the tail's length exceeds the head, and the size of the rows; infinite if that proves nothing."""
-    head, stop = form.cones[cone, 0], form.cones[cone, 1]
-    tail = size = 0.0
-    for i in range(head + 1, stop):
-        tail, size = tail + u[i] ** 2, size + magnitude[i] ** 2
-    size = magnitude[head] + math.sqrt(size)
-    # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
-    if form.is_rotated[cone] and not ROUNDING * size <= tol * (u[head] - abs(u[head + 1])):
-        return np.inf, size
-    return max(math.sqrt(tail) - u[head], 0.0), size
+def _constants(form: RowForm, entries: Array, offset: Array) -> tuple[float, float]:
+    """The size below which a constant may be a rounded zero, and the least size that another implies for a variable."""
+    negligible, least = 0.0, np.inf
+    for constant in offset:
+        negligible = max(negligible, ROUNDING * abs(constant) if abs(constant) < np.inf else 0.0)
+    for i in range(offset.size):
+        if abs(offset[i]) > negligible:
+            total = 0.0
+            for p in range(form.starts[i], form.starts[i + 1]):
+                total += abs(entries[p])
+            least = min(least, abs(offset[i]) / total if total > 0.0 else np.inf)
+    return negligible, least if least < np.inf else 0.0
 
 
-def _test_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, findings: Array) -> None:
-    """The duals are moved into their domains, in place."""
+@part()
+def _is_met(excess: float, rounding: float, constant: float) -> bool:
+    """Whether a row that exceeds its bound by this much holds, and x is not so large that the bound is lost."""
+    return excess <= rounding and (constant == 0.0 or rounding <= constant / SPREAD - min(excess, 0.0))
+
+
+def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, findings: Array) -> None:
+    """Write each instance's findings. The duals are moved into their domains, in place."""
     residual, gross = np.empty(xs.shape[1]), np.empty(xs.shape[1])
-    u, magnitude = np.empty(ys.shape[1]), np.empty(ys.shape[1])
+    u, rounding = np.empty(ys.shape[1]), np.empty(ys.shape[1])
     for k in range(len(xs)):
         x, y = xs[k], ys[k]
         linear, entries = numbers.linear[k % len(numbers.linear)], numbers.entries[k % len(numbers.entries)]
         offset, weight = numbers.offset[k % len(numbers.offset)], numbers.weight[k % len(numbers.weight)]
         lows, highs = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
-        # The gap is a sum of parts that are never negative, so that no error can cancel another.
-        objective = gap = noise = primal_residual = dual_residual = 0.0
+        negligible, least = _constants(form, entries, offset)
+        # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
+        # that rounding can make of an objective that is zero, and `blur` the rounding of the gap itself.
+        objective = gap = zero = blur = primal_residual = dual_residual = 0.0
         is_valid = True
         for j in range(x.size):
             residual[j], gross[j] = linear[j], abs(linear[j])
-            objective, noise = objective + linear[j] * x[j], noise + NOISE_SHARE * abs(linear[j] * x[j])
+            objective, zero = objective + linear[j] * x[j], zero + ZERO * abs(linear[j] * x[j])
         for cone in range(len(form.cones)):
             tail = 0.0
             for i in range(form.cones[cone, 0] + 1, form.cones[cone, 1]):
-                tail += y[i] ** 2
+                tail += y[i] * y[i]
             y[form.cones[cone, 0]] = min(y[form.cones[cone, 0]], -math.sqrt(tail))
         for i in range(y.size):
-            kind, w = form.kinds[i], weight[i]
-            if kind == PIECEWISE and (w == 0.0 or (offset[i] == -np.inf and lows[i] == 0.0 and highs[i] == np.inf)):
-                is_valid &= math.isfinite(offset[i]) or w == 1.0
+            kind, w, low, high = form.kinds[i], weight[i], lows[i], highs[i]
+            is_unbounded = offset[i] == -np.inf and kind == PIECEWISE and low == 0.0 and high == np.inf
+            if is_unbounded or (w == 0.0 and kind <= EXP and abs(offset[i]) < np.inf):
                 y[i] = 0.0
                 continue
-            is_valid &= w > 0.0 and lows[i] <= highs[i]
             if kind == PIECEWISE:
-                y[i] = min(max(y[i], w * lows[i]), w * highs[i])
-            elif kind in (SOFTPLUS, EXP):
+                y[i] = min(max(y[i], w * low), w * high)
+            elif kind <= EXP:
                 y[i] = min(max(y[i], 0.0), w if kind == SOFTPLUS else np.inf)
             total, size = offset[i], abs(offset[i])
             for p in range(form.starts[i], form.starts[i + 1]):
-                j = form.columns[p]
-                total, size = total + entries[p] * x[j], size + abs(entries[p] * x[j])
-                residual[j] += entries[p] * y[i]
-                gross[j] += abs(entries[p] * y[i])
-            u[i], magnitude[i] = total, size
-            is_valid &= math.isfinite(size)
+                j, entry = form.columns[p], entries[p]
+                total, size = total + entry * x[j], size + abs(entry) * (abs(x[j]) + SPREAD * least)
+                residual[j] += entry * y[i]
+                gross[j] += abs(entry * y[i])
+            u[i], rounding[i], blur = total, ROUNDING * size, blur + ROUNDING * size * abs(y[i])
+            is_valid &= w > 0.0 and low <= high and size < np.inf
             if kind == CONE:
                 continue
-            error = NOISE_SHARE * size
             if kind == PIECEWISE:
                 softness = form.softness[i]
-                value, conjugate, violation = _piecewise(total, y[i] / w, lows[i], highs[i], softness)
-                noise += w * max(_piecewise(total + error, 0.0, lows[i], highs[i], softness)[0] - value, 0.0)
-                noise += w * max(_piecewise(total - error, 0.0, lows[i], highs[i], softness)[0] - value, 0.0)
-                is_valid &= violation <= ROUNDING * size
-                primal_residual = max(primal_residual, violation / size if violation else 0.0)
+                value, conjugate, excess = _piecewise(total, y[i] / w, low, high, softness)
+                if softness == 0.0 and high == np.inf:
+                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]) if abs(offset[i]) > negligible else 0.0)
+                    primal_residual = max(primal_residual, excess / size if excess > 0.0 else 0.0)
+                else:
+                    shifted = total + (ZERO * size if total > 0.0 else -ZERO * size)
+                    zero += w * abs(_piecewise(shifted, 0.0, low, high, softness)[0] - value)
             else:
                 value, conjugate = _smooth(kind, total, y[i] / w)
-                # A loss with no slope left may be on its way to a minimum that is not attained.
-                is_valid &= y[i] != 0.0 or kind == NEG_ENTROPY
+                # A loss whose dual has no slope left may be on its way to a minimum that is not attained.
+                is_valid &= y[i] != 0.0 or value == 0.0 or kind == NEG_ENTROPY
             objective += w * value
             gap += abs(w * (value + conjugate) - y[i] * total)
         for cone in range(len(form.cones)):
-            violation, size = _cone_violation(form, cone, u, magnitude, tol)
-            is_valid &= violation <= ROUNDING * size
-            primal_residual = max(primal_residual, violation / size if violation else 0.0)
-            product = 0.0
-            for i in range(form.cones[cone, 0], form.cones[cone, 1]):
-                product += y[i] * u[i]
-            gap += abs(product) - y[form.cones[cone, 0]] * violation
+            head, stop = form.cones[cone, 0], form.cones[cone, 1]
+            tail = error = constant = product = 0.0
+            for i in range(head, stop):
+                tail += u[i] * u[i] if i > head else 0.0
+                error, constant, product = error + rounding[i], max(constant, abs(offset[i])), product + y[i] * u[i]
+            excess = math.sqrt(tail) - u[head]
+            is_valid &= _is_met(excess, error, constant if constant > negligible else 0.0)
+            # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
+            is_valid &= not form.is_rotated[cone] or error <= tol * (u[head] - abs(u[head + 1]))
+            primal_residual = max(primal_residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
+            gap += abs(product) - y[head] * max(excess, 0.0)
         for j in range(x.size):
-            is_valid &= abs(residual[j]) <= ROUNDING * gross[j]
-            dual_residual = max(dual_residual, abs(residual[j]) / gross[j] if gross[j] else 0.0)
+            is_valid &= abs(residual[j]) <= SPREAD * ROUNDING * gross[j]
+            dual_residual = max(dual_residual, abs(residual[j]) / gross[j] if gross[j] > 0.0 else 0.0)
             gap += abs(residual[j] * x[j])
         constant = numbers.constant[k % len(numbers.constant), 0]
-        unit = min(abs(objective), abs(objective + constant)) + noise / tol
-        relative = gap / unit if gap != 0.0 else 0.0
-        is_valid &= math.isfinite(objective + constant + gap + noise)
+        unit = min(abs(objective), abs(objective + constant))
+        relative = (tol * gap / zero if gap > 0.0 else 0.0) if unit <= zero else (gap + blur) / unit
+        is_valid &= abs(objective + constant + gap + zero + blur) < np.inf and relative <= tol
         found = findings[k]
         found[ERROR] = max(relative, primal_residual) if is_valid else np.inf
-        found[OBJECTIVE], found[BOUND] = objective + constant, objective + constant - gap - noise
+        found[OBJECTIVE], found[BOUND] = objective + constant, objective + constant - gap - blur - zero
         found[PRIMAL_RESIDUAL], found[DUAL_RESIDUAL], found[GAP] = primal_residual, dual_residual, relative
 
 
-assess_each = LinkedKernel(_test_each, state)
+assess_each = LinkedKernel(_assess_each, state)

@@ -17,14 +17,14 @@ from compose.atoms import ConvexAtom
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.canonical.layout import Layout
 from compose.canonical.model import Model
-from compose.canonical.parametric.coefficients import CONSTANT, ONE, Coefficients, Unsupported, afford, paired
+from compose.canonical.parametric.coefficients import CONSTANT, ONE, Coefficients, Unsupported, paired
 from compose.canonical.parametric.reading import Reader, has_settings, row_positions
+from compose.canonical.parametric.squares import rooted, shortened
 from compose.canonical.parametric.tape import Tape
 from compose.canonical.parametric.template import Template
 from compose.canonical.row_form import RowForm
 from compose.expressions import Apply, Constraint, Equality, InEpigraph, Inequality, Variable
 from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, SOFTPLUS
-from compose.operators.matrices import to_dense
 
 #: The atoms that are sums over their entries of a row's function: its kind, its softness, and its slopes unless the
 #: atom has its own.
@@ -58,19 +58,16 @@ def _filled(given: Given, width: int) -> Coefficients:
     return given if isinstance(given, Coefficients) else Coefficients.numbers(np.full(width, given))
 
 
+def _is_uniform(weights: Coefficients) -> bool:
+    is_one_each = (np.bincount(weights.rows, minlength=weights.width) == 1).all()
+    return bool(is_one_each and not np.ptp(weights.slots) and not np.ptp(weights.values))
+
+
 def _substituted(forms: Forms, unknowns: Coefficients) -> Coefficients:
     """A cone builder's forms, with these in place of its unknowns."""
     entries = forms.coefficients.tocoo()
     mapped = unknowns.mapped((entries.row, entries.col, entries.data), forms.size)
     return mapped + Coefficients.numbers(forms.constant.ravel())
-
-
-def _triangular_root(atom: atoms.QuadForm) -> Array:
-    """The upper triangle of an R with RᵀR = P, whatever the rank."""
-    root = to_dense(atom._factors.root())
-    if root.shape[0] < atom.order or np.tril(root, -1).any():
-        root = np.linalg.qr(np.vstack([root, np.zeros((atom.order - len(root), atom.order))])).R
-    return root[np.triu_indices(atom.order)]
 
 
 class _Lowering:
@@ -129,20 +126,15 @@ class _Lowering:
 
     def _argument(self, node: Apply, given: Coefficients | None = None) -> tuple[ConvexAtom, Coefficients]:
         """The atom and its rows, one after another. A quadratic form becomes a sum of squares."""
-        forms = given or self._probed((node, "argument"), self.reader.read(node.argument))
+        forms = given or self.reader.read(node.argument)
+        if given is None and not (node._atom.smooth and node._atom.full_domain):
+            forms = self._probed((node, "argument"), forms)
         forms = forms.picked(row_positions(node).ravel()) if node.strided else forms
         if type(node._atom) is not atoms.QuadForm:
             return node._atom, forms
         if node.rows > 1:
             raise Unsupported("it holds a quadratic form of several rows")
-        if not has_settings(node):
-            afford(node._atom.matrix.size)
-            root = sp.coo_array(node._atom._factors.root())
-            return atoms.SumSquares(), forms.mapped((root.row, root.col, root.data), max(root.shape[0], 1))
-        afford(forms.width**2)
-        rows, columns = np.triu_indices(forms.width)
-        slots = self.tape.one_by_one(lambda: _triangular_root(node.atom), node.args[1:], rows.size)  # type: ignore
-        return atoms.SumSquares(), self.reader.weighted(slots, forms.picked(columns), rows, forms.width)
+        return atoms.SumSquares(), rooted(self.reader, node, forms)
 
     def _minimize(self, cost: Coefficients) -> Coefficients:
         """Make rows of the atoms that can be rows, and return the rest of the cost."""
@@ -165,6 +157,8 @@ class _Lowering:
                 continue
             kind, softness, slopes = _ROW_FUNCTIONS[type(atom)]
             low, high = slopes or self._slopes(node, forms.width)
+            if atom.quadratic and _is_uniform(weights) and (short := shortened(self.tape, forms)):
+                forms, owners = short, np.zeros(short.width, int)
             self._add(_Block(forms, kind, low, high, weights.picked(owners), softness))
         return Coefficients.total([cost.where(kept), *extra], 1)
 
@@ -249,12 +243,10 @@ class _Lowering:
         is_probe = numbers[forms.columns] >= 0
         own = forms.where(is_probe)
         matrix = sp.csr_array((own.values, (numbers[own.columns], own.rows)), shape=(probes.width, forms.width))
-        # Only the argument of a quadratic form meets a parameter, and the dual of a smooth atom is not asked for.
-        varying, places, start = set(numbers[own.columns[own.slots != ONE]].tolist()), {}, 0
-        for key, probe in self.probes.items():
-            if start not in varying:
-                places[key] = slice(start, start + probe.width)
-            start += probe.width
+        ends = np.cumsum([probe.width for probe in self.probes.values()]).tolist()
+        places = {
+            key: slice(end - probe.width, end) for (key, probe), end in zip(self.probes.items(), ends, strict=True)
+        }
         return matrix, places, is_probe
 
     def _each_row(self, values: list[Weights], dtype: type) -> Array:

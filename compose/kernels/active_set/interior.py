@@ -167,6 +167,8 @@ def longest_step(form: Any, rows: Rows, barrier: Barrier, dy: Array) -> float:
     for i in range(dy.size):
         kind = form.kinds[i]
         if kind in (SOFTPLUS, EXP):
+            if rows.compliance[i] == np.inf:
+                continue
             u, du = rows.u[i], (dy[i] - rows.move[i]) * rows.compliance[i]
             rate = max(rate, abs(du) / (REACH + 0.5 * abs(u)) if kind == SOFTPLUS else du / (REACH + max(-u, 0.0)))
         elif kind == NEG_ENTROPY:

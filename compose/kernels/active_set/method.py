@@ -33,9 +33,10 @@ from compose.kernels.active_set.state import Columns, Rows, copy, equilibrate, e
 from compose.kernels.active_set.system import System, read_step, set_matrix, set_right_side
 from compose.kernels.linked import LinkedKernel, part
 
-#: The workspace's scalars: whether it holds a solution, the typical size of an unknown, the ratio of the duals' size
-#: to that, and this instance's steps and multiply-adds so far.
-IS_WARM, SIZE, BALANCE, STEPS, WORK = range(5)
+#: The workspace's scalars: the typical size of an unknown, the ratio of the duals' size to that, this instance's steps
+#: and multiply-adds so far, how many warm starts in a row have failed, and how many instances go before the next.
+SIZE, BALANCE, STEPS, WORK, FAILURES, PAUSE = range(6)
+LONGEST_PAUSE = 7.0
 MOST_EXACT_STEPS, MOST_INTERIOR_STEPS = 20, 60
 #: Exact steps are given up once the residual has grown by this factor, or has not reached a new low in this many.
 DIVERGED, PATIENCE = 1e3, 3
@@ -67,7 +68,8 @@ def empty_workspace(form: Any, system: System, n: int) -> Workspace:
         Barrier(*(np.zeros((m, 2)) for _ in Barrier._fields)),
         np.full(form.columns.size, np.nan),
         np.zeros(form.cones.shape),
-        *(np.zeros(size) for size in (m, m, system.nodes.size, n, m, WORK + 1)),
+        *(np.zeros(size) for size in (m, m, system.nodes.size, n, m)),
+        np.eye(PAUSE + 1)[PAUSE].copy(),
     )
 
 
@@ -120,11 +122,11 @@ def solve_work(system: System) -> float:
 def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool) -> bool:
     """Whether they converge."""
     columns, rows, balance = work.columns, work.rows, work.scalars[BALANCE]
-    best, misses, refinements = np.inf, 0, 0
+    best, last, misses, refinements = np.inf, np.inf, 0, 0
     for _ in range(MOST_EXACT_STEPS):
         evaluate(form.starts, form.columns, work.entries, columns, rows)
         linearise_smooth(form.kinds, rows, work.errors)
-        linearise_kinked(form, rows, work.bends, work.errors, keeps_pieces)
+        linearise_kinked(form, rows, work.bends, work.errors, keeps_pieces, False)
         if not keeps_pieces:
             primal, dual = sizes(columns, 1e-3 * work.scalars[SIZE], balance)
             length, largest, is_rounding = residuals(columns, rows, work.errors, primal, dual, balance)
@@ -134,9 +136,10 @@ def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool)
                 return True
             if largest <= 30 * CONVERGED:
                 refinements += 1
-                if refinements > 1:
+                if refinements > PATIENCE or length > 0.25 * last:
                     remove_noise(form, work.entries, columns, rows, primal, dual)
                     return True
+                last = length
             else:
                 misses = 0 if length < 0.7 * best else misses + 1
                 if length > DIVERGED * best or misses == PATIENCE:
@@ -159,7 +162,7 @@ def _interior_steps(form: Any, system: System, work: Workspace, fall: float, mos
     fallen, short_steps = 1.0, 0
     while work.scalars[STEPS] < most and short_steps < PATIENCE:
         evaluate(form.starts, form.columns, work.entries, columns, rows)
-        changes = linearise_kinked(form, rows, work.bends, work.errors, False)
+        changes = linearise_kinked(form, rows, work.bends, work.errors, False, True)
         if fallen <= fall and (changes == 0 or fallen <= fall * fall * fall):
             return True
         linearise_smooth(form.kinds, rows, work.errors)
@@ -185,7 +188,13 @@ def _solve_each(
     for k in range(len(x)):
         _take(form, system, numbers, k, work)
         scalars[STEPS] = scalars[WORK] = 0.0
-        is_solved = warm and scalars[IS_WARM] > 0.0 and _exact_steps(form, system, work, True)
+        is_solved = False
+        if warm and scalars[PAUSE] == 0.0:
+            is_solved = _exact_steps(form, system, work, True)
+            scalars[FAILURES] = 0.0 if is_solved else scalars[FAILURES] + 1.0
+            scalars[PAUSE] = min(max(scalars[FAILURES] - 2.0, 0.0), LONGEST_PAUSE)
+        elif warm:
+            scalars[PAUSE] -= 1.0
         if not is_solved:
             fill(columns.x, 0.0)
             fill(rows.y, 0.0)
@@ -201,8 +210,8 @@ def _solve_each(
                 if not is_solved:
                     copy(work.saved_x, columns.x)
                     copy(work.saved_y, rows.y)
-        scalars[IS_WARM] = is_solved
         if not is_solved:
+            scalars[PAUSE] = max(scalars[PAUSE], 1.0)
             fill(columns.x, np.nan)
         copy(columns.x, x[k])
         copy(rows.y, y[k])

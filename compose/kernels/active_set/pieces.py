@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from compose.arrays import Array
+from compose.arrays import EPSILON, Array
 from compose.kernels.active_set.state import (
     CONE,
     EXP,
@@ -21,10 +21,12 @@ from compose.kernels.active_set.state import (
 from compose.kernels.linked import part
 
 #: Where a row's dual is: at its low end, between its ends, or at its high end. For a cone, LOW is a point inside it,
-#: BETWEEN one at its apex and HIGH one on its side.
-LOW, BETWEEN, HIGH = -1, 0, 1
+#: BETWEEN one at its apex and HIGH one on its side. A row with no weight or no bound is IDLE.
+LOW, BETWEEN, HIGH, IDLE = -1, 0, 1, 2
 #: A residual below this share of what it adds up is rounding.
 CONVERGED = 1e-14
+#: A kinked row is exact at this share, which is less than the optimality test allows.
+EXACT = 3 * EPSILON
 
 
 @part()
@@ -45,7 +47,7 @@ def linearise_smooth(kinds: Array, rows: Rows, errors: Array) -> None:
 
 
 @part()
-def linearise_kinked(form: Any, rows: Rows, bends: Array, errors: Array, keeps_pieces: bool) -> int:
+def linearise_kinked(form: Any, rows: Rows, bends: Array, errors: Array, keeps_pieces: bool, is_interior: bool) -> int:
     """Choose each other row's piece, and write its Newton equation. Returns how many have changed their piece."""
     changes = 0
     for i in range(errors.size):
@@ -54,8 +56,13 @@ def linearise_kinked(form: Any, rows: Rows, bends: Array, errors: Array, keeps_p
             give = softness + REGULARISATION * rows.unit[i] if softness > 0.0 else give
             excess, low, high, kept = u - softness * y, rows.low[i] - y, rows.high[i] - y, rows.piece[i]
             piece = LOW if excess <= give * low else HIGH if excess >= give * high else BETWEEN
-            if keeps_pieces and low < high and (kept == BETWEEN or abs(low if kept == LOW else high) < np.inf):
+            if not low < high:
+                piece = IDLE
+            elif kept != IDLE and keeps_pieces and (kept == BETWEEN or abs(low if kept == LOW else high) < np.inf):
                 piece = kept
+            elif piece == -kept and not is_interior:
+                # A row that jumps over its kink tends to jump back, so it stops there first.
+                piece = BETWEEN
             changes += piece != kept
             rows.piece[i] = piece
             if piece == BETWEEN:
@@ -119,7 +126,7 @@ def residuals(
         total, largest = total + error * error / (balance * balance), max(largest, error / dual)
     for i in range(errors.size):
         size = rows.magnitude[i] + abs(rows.y[i]) * (rows.unit[i] if rows.low[i] == rows.high[i] else rows.softness[i])
-        is_rounding &= errors[i] <= CONVERGED * size
+        is_rounding &= errors[i] <= (EXACT if rows.compliance[i] == 0.0 or rows.axis[i] != 0.0 else CONVERGED) * size
         error = errors[i] * rows.scale[i]
         total, largest = total + error * error, max(largest, error / (size * rows.scale[i] + primal))
     return math.sqrt(total), largest, is_rounding
