@@ -136,8 +136,11 @@ class ConvexAtom:
         values, slopes = self.setting_derivative(U, np.ones(like.shape))
         return np.full(like.shape, weights @ values + np.vdot(moves, slopes))
 
-    def warm_prox(self, accuracy: float) -> RowProx | None:
-        """A faster prox for one run, if there is one: it may keep state and err by `accuracy`, relatively."""
+    def warm_prox(self, accuracy: float, move_share: float = 0.0) -> RowProx | None:
+        """A faster prox for one run, if there is one: it may keep state and err by `accuracy`, relatively.
+
+        It may also err by `move_share` times the distance from its last argument, which vanishes as a run converges.
+        """
         return None
 
     def nearest(self, U: Array) -> Array:

@@ -298,7 +298,7 @@ class QuadForm(ConvexAtom):
     def prox_conjugate(self, V: Array, steps: Weights, weights: Weights = 1.0) -> Array:
         return self._factors.removed(V, weights / steps)
 
-    def warm_prox(self, accuracy: float) -> RowProx | None:
+    def warm_prox(self, accuracy: float, move_share: float = 0.0) -> RowProx | None:
         return self._factors.resolvent() if isinstance(self._factors, SparseFactors) else None
 
     def conjugate_gradient(self, Y: Array) -> Array:

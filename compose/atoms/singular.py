@@ -79,16 +79,19 @@ class WarmShrinkage:
     #: The longest wait, in calls, before subspace iteration is tried again after failures.
     LONGEST_WAIT = 16
 
-    def __init__(self, accuracy: float) -> None:
-        self.accuracy = max(accuracy, EXACT)
+    def __init__(self, accuracy: float, move_share: float = 0.0) -> None:
+        self.accuracy, self._move_share = max(accuracy, EXACT), move_share
+        self._last: Array | None = None
         self._basis: Array | None = None
         self._wait = self._next_wait = 0
 
     def __call__(self, A: Array, threshold: float) -> Array:
+        slack = 0.0 if self._last is None else self._move_share * float(np.linalg.norm(A - self._last))
+        self._last = A.copy() if self._move_share else None
         if self._wait:
             self._wait -= 1
         elif self._basis is not None and (sweeps := self._affordable_sweeps(A, self._basis.shape[1])) >= 2:
-            shrunk = self._partial(A, threshold, self._basis, sweeps)
+            shrunk = self._partial(A, threshold, self._basis, sweeps, slack)
             if shrunk is not None:
                 self._next_wait = 0
                 return shrunk
@@ -110,7 +113,7 @@ class WarmShrinkage:
         self._basis = left[:, : rank + self.SPARE]
         return (left[:, :rank] * (values[:rank] - threshold)) @ right[:rank]
 
-    def _partial(self, A: Array, threshold: float, basis: Array, sweeps: int) -> Array | None:
+    def _partial(self, A: Array, threshold: float, basis: Array, sweeps: int, slack: float) -> Array | None:
         image, previous = A @ adjoint(adjoint(basis) @ A), math.inf
         for remaining in reversed(range(sweeps)):
             basis = np.linalg.qr(image)[0]
@@ -120,7 +123,7 @@ class WarmShrinkage:
                 return None
             basis, image = basis @ adjoint(rotation), A @ right
             residual = float(np.linalg.norm(image[:, :rank] - basis[:, :rank] * values[:rank]))
-            allowed = max(self.accuracy * threshold, 50 * EPSILON * values[0]) * math.sqrt(rank)
+            allowed = max(max(self.accuracy * threshold, 50 * EPSILON * values[0]) * math.sqrt(rank), slack)
             if residual <= allowed:
                 break
             if residual * min(residual / previous, 1.0) ** remaining > allowed:

@@ -133,13 +133,13 @@ class NuclearNorm(SingularNorm):
         shrunk = self._prox_by_gram(V, radii)
         return super().project_dual(V, radii) if shrunk is None else V - shrunk
 
-    def warm_prox(self, accuracy: float) -> RowProx | None:
+    def warm_prox(self, accuracy: float, move_share: float = 0.0) -> RowProx | None:
         if min(self.shape) < SMALL:
             return None
         by_row: list[WarmShrinkage] = []
 
         def prox(V: Array, steps: Weights) -> Array:
-            by_row.extend(WarmShrinkage(accuracy) for _ in range(len(V) - len(by_row)))
+            by_row.extend(WarmShrinkage(accuracy, move_share) for _ in range(len(V) - len(by_row)))
             thresholds = np.broadcast_to(np.ravel(steps), len(V))
             shrunk = [by_row[i](A, float(thresholds[i])) for i, A in enumerate(self._wide(self._matrices(V)))]
             return self._rows(self._wide(shrunk[0][None] if len(V) == 1 else np.stack(shrunk)))

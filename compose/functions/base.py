@@ -106,8 +106,8 @@ class Function:
         """The values averaged over each group of entries that must share a step."""
         return values if self.separable else float(np.mean(values))
 
-    def warm_prox(self, accuracy: float) -> Prox:
-        """A prox for one run, which may keep state between calls and err by `accuracy`, relatively."""
+    def warm_prox(self, accuracy: float, move_share: float = 0.0) -> Prox:
+        """A prox for one run, which may keep state and err by `accuracy`, or by that share of its argument's move."""
         return self.prox
 
     def warm_prox_conjugate(self, accuracy: float) -> Prox:

@@ -147,8 +147,8 @@ class WeightedSum(OverRows):
             duals[self._active] = self.atom.prox_conjugate(V[self._active], steps, self._positive)
         return self._flat(duals)
 
-    def warm_prox(self, accuracy: float) -> Prox:
-        warm = self.atom.warm_prox(accuracy)
+    def warm_prox(self, accuracy: float, move_share: float = 0.0) -> Prox:
+        warm = self.atom.warm_prox(accuracy, move_share)
         return self.prox if warm is None else lambda v, step: self._prox_by(warm, v, step)
 
     def warm_prox_conjugate(self, accuracy: float) -> Prox:

@@ -96,3 +96,13 @@ def test_overflow_gives_an_infinite_value_and_no_bound(atom):
     U = np.array([[1.0, np.nan, 0.0, 1.0]])
     assert atom.values(U)[0] == np.inf
     assert atom.dual_scale(U) == 0
+
+
+def test_warm_prox_errs_by_no_more_than_its_share_of_the_move():
+    generator, prox = np.random.default_rng(5), NuclearNorm((200, 200)).warm_prox(1e-10, 0.05)
+    A = with_spectrum(np.linspace(20, 200, 8), (200, 200))
+    prox(row(A), 4.0)
+    for step in range(25):
+        move = 0.5**step * 0.05 * generator.standard_normal(A.shape)
+        A = A + move
+        assert np.linalg.norm(prox(row(A), 4.0) - shrunk(A, 4.0)) <= max(0.05 * np.linalg.norm(move), 2e-9)

@@ -24,8 +24,10 @@ from compose.operators import CALL_COST
 RELAXATION = 1.8
 #: How much heavier an equation is than the heaviest other term, with an exact solve and with an iterative one.
 EQUATION_WEIGHT = {True: 1e3, False: 3.0}
-#: An iterative solve starts at this tolerance, then keeps to this share of the last move, down to the least.
-FIRST_TOLERANCE, MOVE_SHARE, LEAST_TOLERANCE = 1e-3, 0.05, 1e-14
+#: An iterative prox or solve may err by this share of the last move, so the errors vanish as the run converges.
+MOVE_SHARE = 0.05
+#: The tolerance of the first iterative solve, and the least of any.
+FIRST_TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-14
 #: A change of this share of the state is rounding error, and says nothing about the penalty.
 ROUNDING = 1e-13
 #: Forecasts for one term that is split off, if the other block is a prox and if it is a linear solve.
@@ -105,7 +107,7 @@ class AdaptiveADMM(Accelerated):
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         blocks = self.blocks
-        split, kept = blocks.parts(accuracy=PROX_ACCURACY * self._tol)
+        split, kept = blocks.parts(PROX_ACCURACY * self._tol, MOVE_SHARE)
         offset = split.offset if split.offset.any() else None
         free = ~self._equations
         price = blocks.factor_cost / blocks.iteration_cost

@@ -142,9 +142,9 @@ class ADMMBlocks:
                 pull = pull - term.operator.adjoint(hessian * term.offset)
         return pull
 
-    def parts(self, accuracy: float | None) -> tuple[Stack, ProxPart]:
+    def parts(self, accuracy: float | None, move_share: float = 0.0) -> tuple[Stack, ProxPart]:
         """The split and the kept terms, for one run."""
-        return Stack(self.form, self.split, accuracy), ProxPart(self.form, self.kept, accuracy)
+        return Stack(self.form, self.split, accuracy, move_share), ProxPart(self.form, self.kept, accuracy, move_share)
 
     def minimiser(self, penalties: Array, kept: ProxPart) -> Minimiser:
         """Prepare argmin g(x) + ½‖Mx - target‖², the norm weighted by the penalties."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from compose.arrays import EPSILON, Array, Weights, dot
 from compose.canonical.form import Form, Point, Term
+from compose.functions import Function
 from compose.operators import CALL_COST, Operator, Select, scale, vstack, zero
 
 Duals = dict[int, Array]
@@ -121,12 +122,15 @@ class SmoothPart(Part):
 class ProxPart(Part):
     """A sum of terms on disjoint coordinates, each with a `selection`; zero on the other coordinates."""
 
-    def __init__(self, form: Form, indices: Sequence[int], accuracy: float | None = None) -> None:
-        """With an `accuracy`, proxes may err by that much and keep state from call to call."""
+    def __init__(
+        self, form: Form, indices: Sequence[int], accuracy: float | None = None, move_share: float = 0.0
+    ) -> None:
+        """With an `accuracy`, proxes keep state from call to call, and may err as `Function.warm_prox` says."""
         super().__init__(form, indices)
         self.selections: list[Select] = [term.selection for term in self.terms if term.selection is not None]
         self._proxes: list[Prox] = [
-            term.function.prox if accuracy is None else term.function.warm_prox(accuracy) for term in self.terms
+            term.function.prox if accuracy is None else term.function.warm_prox(accuracy, move_share)
+            for term in self.terms
         ]
 
     def prox(self, v: Array, step: Weights) -> Array:
@@ -158,9 +162,11 @@ class ProxPart(Part):
 class ComposedPart(Part):
     """P(Mx + offset): the terms stacked, P their separable sum. The papers' b is minus the offset."""
 
-    def __init__(self, form: Form, indices: Sequence[int], accuracy: float | None = None) -> None:
+    def __init__(
+        self, form: Form, indices: Sequence[int], accuracy: float | None = None, move_share: float = 0.0
+    ) -> None:
         super().__init__(form, indices)
-        self.accuracy = accuracy
+        self.accuracy, self.move_share = accuracy, move_share
         edges = list(accumulate((term.function.size for term in self.terms), initial=0))
         self.slices = [slice(start, stop) for start, stop in pairwise(edges)]
         self.size = edges[-1]
@@ -179,13 +185,17 @@ class ComposedPart(Part):
 
     @cached_property
     def _proxes(self) -> list[Prox]:
-        functions = [term.function for term in self.terms]
-        return [f.prox if self.accuracy is None else f.warm_prox(self.accuracy) for f in functions]
+        return [self._prox_of(term.function) for term in self.terms]
 
     @cached_property
     def _conjugate_proxes(self) -> list[Prox]:
-        functions = [term.function for term in self.terms]
-        return [f.prox_conjugate if self.accuracy is None else f.warm_prox_conjugate(self.accuracy) for f in functions]
+        return [self._conjugate_prox_of(term.function) for term in self.terms]
+
+    def _prox_of(self, function: Function) -> Prox:
+        return function.prox if self.accuracy is None else function.warm_prox(self.accuracy, self.move_share)
+
+    def _conjugate_prox_of(self, function: Function) -> Prox:
+        return function.prox_conjugate if self.accuracy is None else function.warm_prox_conjugate(self.accuracy)
 
     def argument(self, x: Array) -> Array:
         image = self.operator.apply(x)

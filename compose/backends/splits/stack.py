@@ -61,25 +61,16 @@ class LinearisedProx:
 class Stack(ComposedPart):
     """A `ComposedPart` that also takes smooth terms without a prox. Make one for each run."""
 
-    @cached_property
-    def _proxes(self) -> list[Prox]:
-        return [self._prox_of(term.function) for term in self.terms]
-
-    @cached_property
-    def _conjugate_proxes(self) -> list[Prox]:
-        def by_moreau(prox: Prox) -> Prox:
-            return lambda v, step: v - step * prox(v / step, 1 / step)
-
-        def direct(f: Function) -> Prox:
-            return f.prox_conjugate if self.accuracy is None else f.warm_prox_conjugate(self.accuracy)
-
-        functions = [term.function for term in self.terms]
-        return [direct(f) if f.has_prox else by_moreau(self._prox_of(f)) for f in functions]
-
     def _prox_of(self, function: Function) -> Prox:
-        if not function.has_prox:
-            return LinearisedProx(function, EXACT_PROX if self.accuracy is None else INEXACT_PROX)
-        return function.prox if self.accuracy is None else function.warm_prox(self.accuracy)
+        if function.has_prox:
+            return super()._prox_of(function)
+        return LinearisedProx(function, EXACT_PROX if self.accuracy is None else INEXACT_PROX)
+
+    def _conjugate_prox_of(self, function: Function) -> Prox:
+        if function.has_prox:
+            return super()._conjugate_prox_of(function)
+        prox = self._prox_of(function)
+        return lambda v, step: v - step * prox(v / step, 1 / step)
 
     def spread(self, values: Array, weights: Sequence[Weights]) -> Weights:
         """Each term's value times its weights, over the stacked rows: one number if that will do."""
