@@ -22,13 +22,14 @@ class Kernel:
         self.interpreted = loop
         self._fastmath = {"reassoc", "contract", "nsz", "arcp"} if fastmath else False
         self._compiled: Callable[..., Any] | None = None
-        self._entries = 0
+        self._entries, self._caches = 0, True
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return (self._compiled or self._compile(cache=True))(*arguments)
+            return (self._compiled or self._compile())(*arguments)
         except OSError:  # The cache could not be read or written. That happens before the loop runs.
-            return self._compile(cache=False)(*arguments)
+            self._compiled, self._caches = None, False
+            return self._compile()(*arguments)
 
     def sized(self, size: int) -> Callable[..., Any]:
         """The loop as plain Python, until that would take longer than loading Numba. Only without `fastmath`."""
@@ -36,14 +37,14 @@ class Kernel:
         is_worthwhile = size >= TINY and self._entries + TYPICAL_CALLS * size > INTERPRETED_ENTRIES
         return self if is_worthwhile or self._compiled is not None else self.interpreted
 
-    def _compile(self, cache: bool) -> Callable[..., Any]:
+    def _compile(self) -> Callable[..., Any]:
         import numba
 
         with _compiling:
-            if self._compiled is None or not cache:
+            if self._compiled is None:
                 options = {"nogil": True, "fastmath": self._fastmath, "error_model": "numpy"}
                 try:
-                    self._compiled = numba.njit(cache=cache, **options)(self.interpreted)
+                    self._compiled = numba.njit(cache=self._caches, **options)(self.interpreted)
                 except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
                     self._compiled = numba.njit(**options)(self.interpreted)
             return self._compiled
