@@ -6,6 +6,7 @@ from functools import partial
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.primal_dual import MARGIN, SLOW_ITERATIONS, PreconditionedCondatVu, SaddleMethod
 from compose.backends.splits.stack import finite, without_prox
+from compose.backends.splitting import AT_LIMIT
 from compose.canonical.form import Point
 
 
@@ -50,7 +51,7 @@ class CondatVu(SaddleMethod):
         room = 1 / beta - lipschitz / 2
         tau = given.get("tau", (MARGIN * norm**2 / (room - min(room, lipschitz) / 2) if room > 0 else norm) or 1.0)
         slack = 1 / beta - norm**2 / tau
-        holds = slack >= lipschitz / 2 * (1 - 1e-12)
+        holds = slack >= lipschitz / 2 * (1 - AT_LIMIT)
         condition = "1/beta - ‖M‖²/tau ≥ L/2"
         limit = 2 - lipschitz / (2 * slack) if slack > 0 else 2.0
         gammas = "0 < gamma < 2 - (L/2)/(1/beta - ‖M‖²/tau)"

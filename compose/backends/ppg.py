@@ -7,6 +7,7 @@ from compose.backends.base import Alias, Estimate, Iterate, Step
 from compose.backends.families.primal_dual import SLOW_ITERATIONS, SaddleMethod
 from compose.backends.families.primal_fista import PrimalFISTA, local_step
 from compose.backends.splits.stack import finite, without_prox
+from compose.backends.splitting import AT_LIMIT
 from compose.canonical.form import Point
 
 
@@ -61,7 +62,7 @@ class PPG(SaddleMethod):
             L, formula = 1 / local_step(smooth, self.form.origin().x), "1/(local curvature), then backtracking"
         beta = self.step("beta", 1 / (L or 1.0), formula, "0 < β < 2/L", lambda beta: beta > 0 and beta * L < 2)
         least = beta.value * squared_norm
-        tau = self.step("tau", least or beta.value, "β‖M‖²", "τ ≥ β‖M‖²", lambda tau: tau >= least * (1 - 1e-9))
+        tau = self.step("tau", least or beta.value, "β‖M‖²", "τ ≥ β‖M‖²", lambda tau: tau >= least * (1 - AT_LIMIT))
         limit = 1 + min(0.5, 1 / (beta.value * L) - 0.5 if beta.value * L else 0.5)
         gamma = self.step("gamma", 1.0, "1", "0 < γ < 1 + min(1/2, 1/(βL) - 1/2)", lambda gamma: 0 < gamma < limit)
         return {"beta": beta, "tau": tau, "gamma": gamma}

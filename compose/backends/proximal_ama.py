@@ -6,6 +6,7 @@ from functools import partial
 from compose.arrays import Array
 from compose.backends.base import Iterate, Step
 from compose.backends.families.alternating_minimisation import AlternatingMethod
+from compose.backends.splitting import AT_LIMIT
 
 
 class ProximalAMA(AlternatingMethod):
@@ -69,7 +70,7 @@ class ProximalAMA(AlternatingMethod):
         split = self.split
         # M₂ may vanish if B is injective; otherwise it must be positive definite.
         margin, formula = (1.0, "1/(c‖B‖² + L₂)") if split.isotropy else (1.001, "1/(1.001c‖B‖² + L₂)")
-        least = (c * split.squared_norm_B + split.L2 / 2) * (1 - 1e-12)
+        least = (c * split.squared_norm_B + split.L2 / 2) * (1 - AT_LIMIT)
         default = 1 / (margin * c * split.squared_norm_B + split.L2 or 1.0)
         return self.step(
             "sigma", default, formula, "1/σ - c‖B‖² ≥ L₂/2", lambda sigma: 0 < sigma * least <= 1 or not least

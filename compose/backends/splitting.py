@@ -14,6 +14,8 @@ from compose.canonical.form import Point
 PROX_ACCURACY = 0.01
 #: About how many published iterations do the work of one accelerated iteration, for forecasts.
 UNACCELERATED = 30
+#: A step this near the closed end of its theorem's range is inside it: the two were rounded differently.
+AT_LIMIT = 1e-9
 
 
 class LazyNames(Mapping[str, Array]):

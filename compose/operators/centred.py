@@ -6,6 +6,9 @@ from compose.arrays import Array
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import to_dense
 
+#: Centring leaves a column at least this share of its squared length; less would be rounding.
+LEAST_LEFT = 1e-14
+
 
 @register
 class Centred(Operator):
@@ -50,7 +53,7 @@ class Centred(Operator):
     def _column_squares(self, weights: Array | None) -> Array:
         plain = self.core.column_squares(weights)
         if weights is None:
-            return np.maximum(plain - self.removed, 1e-14 * plain)
+            return np.maximum(plain - self.removed, LEAST_LEFT * plain)
         weighted = weights[:, None] * self._basis
         overlaps = 2 * self.core.adjoint_many(weighted).T - self._basis.T @ weighted @ self.shifts
-        return np.maximum(plain - np.einsum("ij,ij->j", overlaps, self.shifts), 1e-14 * plain)
+        return np.maximum(plain - np.einsum("ij,ij->j", overlaps, self.shifts), LEAST_LEFT * plain)

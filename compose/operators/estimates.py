@@ -12,6 +12,10 @@ MARGIN = 1.02
 #: The chance, over starting vectors, that the reported norm is too low.
 RISK = 1e-4
 PROBES = 16
+#: Every random vector comes from this seed, so that estimates repeat.
+SEED = 0x5EED
+#: Lanczos reaches 1% long before this on any spectrum.
+MOST_STEPS = 300
 
 
 def largest_eigenvalue(multiply: Callable[[Array], Array], size: int, cap: float = math.inf) -> float:
@@ -21,12 +25,12 @@ def largest_eigenvalue(multiply: Callable[[Array], Array], size: int, cap: float
     eigenvalue t has weight at most 1 / sum p_j(t)^2 in the starting vector, and a random vector is very unlikely
     to give any eigenvector a weight below RISK^2 / size.
     """
-    vector = np.random.default_rng(0x5EED).standard_normal(size)
+    vector = np.random.default_rng(SEED).standard_normal(size)
     vector /= length(vector)
     previous, beta, bound = vector, 0.0, 0.0
     alphas: list[float] = []
     betas: list[float] = []
-    for step in range(300):
+    for step in range(MOST_STEPS):
         image = multiply(vector) - beta * previous
         alphas.append(dot(image, vector))
         image -= alphas[-1] * vector
@@ -53,6 +57,6 @@ def _rules_out(point: float, alphas: list[float], betas: list[float], threshold:
 
 def probe_squares(multiply: Callable[[Array], Array], amplitudes: Array) -> Array:
     """About sum_j (M_ij * amplitudes_j)^2 for each row i of the map M, from random inputs."""
-    generator = np.random.default_rng(0x5EED)
+    generator = np.random.default_rng(SEED)
     images = (multiply(amplitudes * generator.standard_normal(len(amplitudes))) ** 2 for _ in range(PROBES))
     return sum(images, np.zeros(1)) / PROBES

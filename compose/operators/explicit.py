@@ -24,6 +24,8 @@ COMPILED_FROM = 5e5
 REMEMBERED_FROM = 5e5
 #: A sparse adjoint product has at most this many parts, each with this many entries for one of its own sum's.
 MOST_PARTS, ENTRIES_PER_SUM = 8, 10
+#: An array of this many entries is stored as sparse if it has this many for each nonzero: its products are then faster.
+SPARSE_FROM, SPARSITY = 40_000, 32
 
 
 class Explicit(Operator):
@@ -274,8 +276,8 @@ def as_operator(matrix: Any) -> Operator:
     """A float matrix, dense or sparse, as an operator. A large array that is nearly all zeros becomes sparse."""
     if isinstance(matrix, Operator):
         return matrix
-    if is_array(matrix) and matrix.size >= 40_000:
+    if is_array(matrix) and matrix.size >= SPARSE_FROM:
         sample = matrix[:: max(1, len(matrix) // 8)]
-        if 32 * np.count_nonzero(sample) <= sample.size and 32 * np.count_nonzero(matrix) <= matrix.size:
+        if SPARSITY * np.count_nonzero(sample) <= sample.size and SPARSITY * np.count_nonzero(matrix) <= matrix.size:
             return Sparse(to_csr(matrix))
     return stored(matrix)

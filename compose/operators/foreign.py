@@ -8,9 +8,12 @@ import numpy as np
 from compose.arrays import Array, dot, length
 from compose.errors import DataError
 from compose.operators.base import Operator, register
+from compose.operators.estimates import SEED
 
 #: Inputs beyond this may overflow single precision through no fault of the operator.
 LARGEST_FAIR_INPUT = 1e20
+#: An adjoint may disagree with its operator by this share: in single precision, and otherwise.
+SINGLE_MISMATCH, MISMATCH = 1e-4, 1e-5
 
 
 @register
@@ -64,13 +67,13 @@ def external(source: Any, is_complex: bool = False) -> Operator:
         raise DataError(f"The {operator.describe()} is empty.")
     # An operator may work in single precision whatever its dtype says.
     is_single = np.dtype(getattr(source, "dtype", None)).char in "efF"
-    generator = np.random.default_rng(0x5EED)
+    generator = np.random.default_rng(SEED)
     for _ in range(2):
         x, y = generator.standard_normal(columns), generator.standard_normal(rows)
         image, back = _first_calls(operator, x, y)
         forward, backward = dot(image, y), dot(x, back)
         typical = math.hypot(length(image), length(back))
-        if abs(forward - backward) > (1e-4 if is_single else 1e-5) * typical:
+        if abs(forward - backward) > (SINGLE_MISMATCH if is_single else MISMATCH) * typical:
             raise DataError(
                 f"The adjoint of the {operator.describe()} is wrong: for random x and y, <matvec(x), y> = "
                 f"{forward:.6g} but <x, rmatvec(y)> = {backward:.6g}. matvec must be linear, and rmatvec must apply "

@@ -15,6 +15,8 @@ RESIDUAL_RIDGE = 1e-8
 LEAST_MEMORY, MOST_MEMORY = 4, 15
 #: The most numbers that the history may hold.
 HISTORY_ENTRIES = 2e7
+#: A squared residual that grows by no more than this share has not grown.
+ROUNDING = 1e-9
 
 
 def affordable_memory(size: int, iteration_cost: float) -> int:
@@ -57,7 +59,7 @@ class Anderson:
         residual = mapped - x
         square = dot(residual, residual)
         self.rejected = False
-        if self._good is not None and self._extrapolated and not square <= self._good[2] * (1 + 1e-9):
+        if self._good is not None and self._extrapolated and not square <= self._good[2] * (1 + ROUNDING):
             # Gather more secants before each new try, so that a map which defeats them wastes few evaluations.
             self._secants, self._wanted = 0, min(self._wanted + 1, self.memory)
             self._extrapolated, self.rejected = False, True

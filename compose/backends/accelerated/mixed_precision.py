@@ -24,6 +24,8 @@ LEAST_ENTRIES = 4e5
 REFRESH_SHARE = 1e-4
 #: Single precision is given up if it errs by this share of the changes, as where large entries cancel.
 WORST_ERROR = 1e-5
+#: It is checked against an exact product after this many, and again each time their number has grown by the factor.
+FIRST_CHECK, CHECK_GROWTH = 4, 8
 
 
 def mixed_precision(smooth: SmoothPart) -> SmoothPart:
@@ -60,7 +62,7 @@ class _Running:
         self._exact, self._rough = exact, rough
         self._last: tuple[Array, Array] | None = None
         self._trusted = True
-        self._calls, self._next_check = 0, 4
+        self._calls, self._next_check = 0, FIRST_CHECK
         #: How far the vector and its image have moved since the last exact product.
         self._travel = self._image_travel = 0.0
 
@@ -83,7 +85,7 @@ class _Running:
         if is_due or not 0 < self._image_travel < math.inf:
             rough, image = image, self._exact(x)
             self._trusted = length(rough - image) < WORST_ERROR * self._image_travel
-            self._travel, self._image_travel, self._next_check = 0.0, 0.0, 8 * self._calls
+            self._travel, self._image_travel, self._next_check = 0.0, 0.0, CHECK_GROWTH * self._calls
         self._last = (x, image)
         return image
 

@@ -19,6 +19,10 @@ BLIND_CHANGE, MOST_CHANGE = 5.0, 1e4
 LEAST_CHANGE = 1.5
 #: A set is taken as unbounded if the projection of a point this far away lies beyond the second distance.
 FAR_AWAY, UNBOUNDED = 1e30, 1e12
+#: The wait for the next review is the run so far divided by this, so reviews grow rarer geometrically.
+REVIEW_DIVISOR = 3
+#: The price of a change, in iterations, from which it counts as costly.
+COSTLY = 30.0
 
 
 def typical_entry(form: Form) -> float:
@@ -106,7 +110,7 @@ class AdaptivePenalties:
     def due(self, iteration: int) -> bool:
         if iteration < self._next_review:
             return False
-        self._next_review = iteration + max(2, iteration // 3, min(int(self._price), iteration))
+        self._next_review = iteration + max(2, iteration // REVIEW_DIVISOR, min(int(self._price), iteration))
         return True
 
     def revise(self, targets: Array) -> bool:
@@ -118,7 +122,7 @@ class AdaptivePenalties:
         if self._anchor:
             shares = np.minimum(shares, self._anchor * TERM_SPREAD**2)
         new = np.maximum(shares, shares.max(initial=0.0) / TERM_SPREAD) / self._gram_scales
-        worthwhile = LEAST_CHANGE * (1 + min(self._price, 30.0) / 10)
+        worthwhile = LEAST_CHANGE * (1 + 3 * min(self._price / COSTLY, 1.0))
         if np.abs(np.log(new / self.values)).max(initial=0.0) < math.log(worthwhile):
             return False
         self.values = new

@@ -7,6 +7,7 @@ from compose.arrays import Array
 from compose.backends.base import Iterate, Step
 from compose.backends.families.alternating_minimisation import NOT_STRONGLY_CONVEX, AlternatingMethod
 from compose.backends.splits.two_block import isotropy
+from compose.backends.splitting import AT_LIMIT
 
 
 class DualProximalGradient(AlternatingMethod):
@@ -39,7 +40,7 @@ class DualProximalGradient(AlternatingMethod):
         return None if isotropy(self._primal.blocks.other_operator) else NOT_STRONGLY_CONVEX
 
     def published_steps(self) -> dict[str, Step]:
-        return {"step": self.multiplier_step("step", 1 + 1e-12, "0 < step ≤ μ/‖A‖²")}
+        return {"step": self.multiplier_step("step", 1 + AT_LIMIT, "0 < step ≤ μ/‖A‖²")}
 
     def alternate(self, x: Array, z: Array, p: Array) -> Iterator[Iterate]:
         split, t, y = self.split, self.published_steps()["step"].value, p

@@ -13,6 +13,8 @@ from compose.operators.matrices import is_array, spread, to_dense
 
 #: Sparse columns are made dense up to this many entries, where SciPy's overhead is most of their cost.
 FEW_ENTRIES = 30_000
+#: With this share of its usual curvature, a step along a flat coordinate is long but finite.
+LEAST_CURVATURE = 1e-14
 
 
 class Loss(SmoothPart):
@@ -66,8 +68,7 @@ class WorkingSet:
         self._columns: dict[int, Matrix] = {}
         self._gram: Array | None = None
         self.scales = loss.scales[index]
-        #: With this much curvature, a step along a flat coordinate is long but finite.
-        self.least_curvature = 1e-14 * self.scales
+        self.least_curvature = LEAST_CURVATURE * self.scales
         #: The work of one product with the columns and one with their transpose, and that of their Gram matrix.
         self.sweep_cost, self.gram_cost = 10 * CALL_COST + 100.0 * index.size, 0.0
         for at in loss.data:

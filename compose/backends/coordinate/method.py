@@ -32,6 +32,14 @@ PARTIAL_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 0.1, 1e-20
 NEWTON_FORCING = 1e-3
 #: A working set that would hold this share of the coordinates takes them all, and so copies no columns.
 NEARLY_ALL = 0.8
+#: An iteration is idle if it leaves this share of the least squared residual, and gains only this share of `tol`.
+IDLE_RESIDUAL, IDLE_GAIN = 0.9, 1e-6
+#: One more step can usually shrink the gap by this factor, so from there on the end may be near.
+ONE_STEP = 1e-3
+#: A model is solved to this share of the squared residual that would just end the run.
+FORCING_MARGIN = 0.01
+#: Of all the coordinates, up to the first share may enter at once. At least the second share of the free ones do.
+ENTERING_SHARE, LEAST_GROWTH = 1 / 12, 1 / 8
 
 
 class CoordinateDescent(Method):
@@ -123,13 +131,13 @@ class CoordinateDescent(Method):
                 state, gradient, working, self._forcing(shortfall) if is_complete else PARTIAL_FORCING
             )
             if gain:
-                if is_complete and (loss.is_quadratic or shortfall > 1e-3):
+                if is_complete and (loss.is_quadratic or shortfall > ONE_STEP):
                     # The end may be near, so shed the rounding that the arguments have gathered step by step.
                     state = State.at(loss, state.x, loss.arguments(state.x))
                 gradient = loss.pull_back(state.slopes)
                 residual, slack = penalty.stationarity(state.x, gradient)
             decrement, size = dot(residual, residual / loss.scales), abs(self._objective(state))
-            is_idle = decrement >= 0.9 * least and gain <= 1e-6 * min(tol, 1e-6) * size
+            is_idle = decrement >= IDLE_RESIDUAL * least and gain <= IDLE_GAIN * min(tol, 1e-6) * size
             least, idle = min(least, decrement), idle + 1 if is_idle else 0
             shortfall = self._shortfall(state, residual)
             test_now = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
@@ -161,7 +169,7 @@ class CoordinateDescent(Method):
 
     def _forcing(self, shortfall: float) -> float:
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
-        enough = 0.01 * shortfall**2 if shortfall < 1 else 0.0
+        enough = FORCING_MARGIN * shortfall**2 if shortfall < 1 else 0.0
         if self._loss.is_quadratic:
             return max(enough, TIGHTEST_FORCING)
         # Far from the solution the model is poor, and not worth solving well.
@@ -183,8 +191,9 @@ class CoordinateDescent(Method):
             return working, True
         # Columns beyond the number of rows are dependent, and few of them can stay. A group counts as one.
         rows = self._loss.rows * size // (size if penalty.labels is None else int(penalty.labels.max()) + 1)
-        room = max(FEWEST_ENTERING, min(max(free, size // 12), max(abs(rows - free) // 2, free // 8)))
-        wanted = free + min(room, 2 * (loose - free) + free // 8 + 8)
+        least = int(LEAST_GROWTH * free)
+        room = max(FEWEST_ENTERING, min(max(free, int(ENTERING_SHARE * size)), max(abs(rows - free) // 2, least)))
+        wanted = free + min(room, 2 * (loose - free) + least + 8)
         if wanted > NEARLY_ALL * size:
             is_whole = working is not None and working.index.size == size
             return working if working and is_whole else WorkingSet(self._loss, np.arange(size)), True

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, Matrix, Weights, compact, dot
+from compose.arrays import Array, Matrix, Weights, compact, dot
 from compose.backends.coordinate.loss import Loss, WorkingSet
 from compose.backends.coordinate.penalty import Penalty
 from compose.backends.coordinate.subproblem import ModelSolver
+from compose.backends.splits.parts import CANCELLED
 
 #: Enough for the search along a step to shorten it by 60 decades.
 MOST_TRIALS = 100
@@ -18,6 +19,8 @@ SUFFICIENT_GAIN, FLAT_SLOPE = 0.01, 0.5
 WARM_DAMPING, DAMPING_DECAY, LEAST_DAMPING = 1e-3, 0.1, 1e-12
 #: How much of the curvature that a step ran into is still remembered one step later.
 SECANT_DECAY = 0.25
+#: The search shortens a step by this factor until it has a bracket, and ends once the bracket's ends are this close.
+SHORTENING, CLOSED = 0.25, 0.999
 
 
 @dataclass(frozen=True)
@@ -101,9 +104,9 @@ class Newton:
                     secant = (trial.slopes[at] - state.slopes[at]) / (moves[at] + (moves[at] == 0))
                     self._secants[at] = np.fmax(self._secants.get(at, 0.0), secant)
             short, long = (length, long) if turn < promised else (short, length)
-            if short >= 0.999 * long:
+            if short >= CLOSED * long:
                 break
-            length = math.sqrt(short * long) if short else 0.25 * long
+            length = math.sqrt(short * long) if short else SHORTENING * long
         return best
 
 
@@ -112,4 +115,4 @@ def _curvature_along(base: State, trial: State, moves: list[Array], length: floa
     excess = trial.value - base.value - length * sum(map(dot, base.slopes, moves))
     turn = sum(map(dot, (new - old for new, old in zip(trial.slopes, base.slopes, strict=True)), moves))
     # Values cancel near a solution; the secant of the gradient does not.
-    return 0.5 * length * turn if abs(excess) <= 1e4 * EPSILON * abs(base.value) else excess, turn
+    return 0.5 * length * turn if abs(excess) <= 10 * CANCELLED * abs(base.value) else excess, turn

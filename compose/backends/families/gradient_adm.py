@@ -13,7 +13,7 @@ from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.preconditioned_adm import PreconditionedADM
 from compose.backends.splits.two_block import TwoBlocks, is_equation, isotropy, norm_of, until_overflow, unusable
-from compose.backends.splitting import UNACCELERATED, SplittingMethod
+from compose.backends.splitting import AT_LIMIT, UNACCELERATED, SplittingMethod
 from compose.canonical.form import Point
 
 
@@ -75,11 +75,11 @@ class GradientADM(SplittingMethod):
         A, L, norm_B = self.blocks.other_operator, *self.constants().values()
         limit = 0.5 / (math.sqrt(max(2 * L**2 + norm_B**2, 2 * norm_B**2)) or 0.5)
         formula = "1/(2√max(2L² + ‖B‖², 2‖B‖²))"
-        gamma = self.step("gamma", limit, formula, f"0 < γ ≤ {formula}", lambda g: 0 < g <= limit * (1 + 1e-12))
+        gamma = self.step("gamma", limit, formula, f"0 < γ ≤ {formula}", lambda g: 0 < g <= limit * (1 + AT_LIMIT))
         if beta := isotropy(A):
             # The x-step is exact without a proximal term.
             least = gamma.value * beta
-            tau = self.step("tau", least, "γ‖A‖²", "τ ≥ γ‖A‖²", lambda tau: tau >= least * (1 - 1e-12))
+            tau = self.step("tau", least, "γ‖A‖²", "τ ≥ γ‖A‖²", lambda tau: tau >= least * (1 - AT_LIMIT))
         else:
             least = gamma.value * norm_of(A) ** 2
             tau = self.step("tau", 1.01 * least or gamma.value, "1.01γ‖A‖²", "τ > γ‖A‖²", lambda tau: tau > least)

@@ -28,6 +28,8 @@ TYPICAL_STEPS = 20
 LARGE_ERROR, SHORTENING = 3.0, 0.7
 #: With fewer rows than this, the compiled loop does not repay the wait for Numba.
 KERNEL_ROWS = 1000
+#: With more entries than this in a row, Gershgorin's bound is loose and the compiled loop's steps are too short.
+KERNEL_ENTRIES = 4
 
 
 class DualProx:
@@ -114,7 +116,7 @@ class ClippedDualProx(DualProx):
         split, primal = saddle.split, saddle.primal
         return (
             split.size >= KERNEL_ROWS
-            and sum(term.operator.entries for term in split.terms) <= 4 * split.size
+            and sum(term.operator.entries for term in split.terms) <= KERNEL_ENTRIES * split.size
             and all(term.function.separable and term.function.homogeneous for term in (*split.terms, *primal.terms))
             and all(term.offset is None for term in primal.terms)
         )

@@ -10,7 +10,7 @@ import numpy as np
 
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.backends.accelerated.anderson import Anderson
-from compose.backends.accelerated.penalties import AdaptivePenalties, first_penalties, quotient
+from compose.backends.accelerated.penalties import COSTLY, AdaptivePenalties, first_penalties, quotient
 from compose.backends.accelerated.whitening import diagonal_whitener, whitener, whitening_cost
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.splits.equilibration import gram_scale, typical, weighted_rows
@@ -37,6 +37,8 @@ FIRST_FLOOR, FLOOR_GROWTH = 1e-4, 30
 TOO_FLAT, TOO_STEEP = 1.1, 3
 #: The gradient is checked against the metric once in this many iterations.
 CHECK_PERIOD = 3
+#: The most by which the recent travel counts as differing from that of the whole run.
+RECENT_SPREAD = 10.0
 
 
 @dataclass(frozen=True)
@@ -185,7 +187,7 @@ class PreconditionedADM(Accelerated):
                     break
                 here, done = state, done + 1
                 yield Iterate(partial(self._point, here), LazyNames(x=here.x.view, y=here.y, lam=here.lam))
-                if done >= min(price, 30) + SETTLING and penalties.due(done):
+                if done >= min(price, COSTLY) + SETTLING and penalties.due(done):
                     targets, earlier = _targets(f, here, earlier, first), here
                     curvatures = self._curvatures(here.y(), floor)
                     flatter = (TOO_STEEP * np.array([np.mean(each) for each in curvatures]) < metric.curvatures).any()
@@ -246,7 +248,7 @@ def _targets(f: ProxPart, now: State, earlier: State, first: State) -> Array:
     """The penalties that would balance each term. The recent travel is telling but erratic, so it has only a say."""
     overall, recent = _travel_ratios(f, now, first), _travel_ratios(f, now, earlier)
     with np.errstate(all="ignore"):
-        return overall * np.sqrt(np.clip(np.nan_to_num(recent / overall, nan=1.0), 0.1, 10.0))
+        return overall * np.sqrt(np.clip(np.nan_to_num(recent / overall, nan=1.0), 1 / RECENT_SPREAD, RECENT_SPREAD))
 
 
 def _travel_ratios(f: ProxPart, now: State, before: State) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array, Weights
 from compose.backends.splits.equilibration import gram_scale, row_weights
-from compose.backends.splits.parts import Duals, Part, ProxPart
+from compose.backends.splits.parts import SAME_CURVATURE, Duals, Part, ProxPart
 from compose.backends.splits.stack import Stack
 from compose.canonical.form import Form, Term
 from compose.operators import CALL_COST, NormalSystem, chain, diagonal
@@ -61,7 +61,7 @@ class ADMMBlocks:
         if not np.all(sum(shares) > 0):
             return False
         pool = term.function.pool
-        return term.function.separable or all(np.allclose(pool(s), s, rtol=1e-12, atol=0) for s in shares)
+        return term.function.separable or all(np.allclose(pool(s), s, rtol=SAME_CURVATURE, atol=0) for s in shares)
 
     @cached_property
     def _weights(self) -> dict[int, Weights]:

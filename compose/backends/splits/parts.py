@@ -19,6 +19,8 @@ Prox = Callable[[Array, Weights], Array]
 GRADIENT_COST = 200.0
 #: A difference of two values that is below this share of them has too few digits left to use.
 CANCELLED = 1e3 * EPSILON
+#: Curvatures that agree to this share differ only by rounding.
+SAME_CURVATURE = 1e-13
 
 
 def assemble(form: Form, x: Array, *duals: Duals) -> Point:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
 from compose.atoms import QuadForm, SumSquares
-from compose.backends.splits.parts import Duals, ProxPart, SmoothPart
+from compose.backends.splits.parts import SAME_CURVATURE, Duals, ProxPart, SmoothPart
 from compose.canonical.form import Form, Term
 from compose.functions import Function, WeightedSum
 from compose.operators.solves.factorisations import definite_solver
@@ -230,7 +230,7 @@ class Cover:
             term = form.terms[index]
             assert term.selection is not None
             seen = diagonal[term.selection.key]
-            if seen.all() and np.allclose(term.function.pool(seen), seen, rtol=1e-13, atol=0):
+            if seen.all() and np.allclose(term.function.pool(seen), seen, rtol=SAME_CURVATURE, atol=0):
                 folded.append(index)
         return folded
 

@@ -12,6 +12,8 @@ from compose.operators.solves.base import DEFAULT_TOLERANCE, Equations, Method, 
 
 TYPICAL_STEPS = 25
 MOST_STEPS = 5000
+#: A solve cuts its first squared residual at least to this share, and gives up if the least grows by the factor.
+LEAST_PROGRESS, DIVERGED = 0.1, 1e10
 
 
 class ConjugateGradients(Method):
@@ -50,11 +52,11 @@ class ConjugateGradients(Method):
             direction = scaling * residual
             error = dot(residual, direction)
             # A warm start is always improved, or an outer iteration could stand still short of its fixed point.
-            target = max(min(tol**2 * whole, 0.1 * error), (4 * EPSILON) ** 2 * whole)
+            target = max(min(tol**2 * whole, LEAST_PROGRESS * error), (4 * EPSILON) ** 2 * whole)
             best, least = x, error
             for _ in range(min(MOST_STEPS, 10 * len(rhs) + 10)):
                 # Rounding leaves a residual in the null space of a singular system, which steps only amplify.
-                if not target < error <= 1e10 * least:
+                if not target < error <= DIVERGED * least:
                     break
                 image = equations.multiply(weights, diagonal, direction)
                 curvature = dot(direction, image)
