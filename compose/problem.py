@@ -25,6 +25,7 @@ from compose.memory import Memory, Solved, starting_point
 from compose.planner import Choice
 from compose.repeats import Repeats
 from compose.report.batch import Batch
+from compose.report.diagnosis import diagnose
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
 from compose.report.progress import Display, with_bar
@@ -254,7 +255,8 @@ class Problem:
         self, compiled: Compiled, outcome: Outcome, tol: float, history: list[Record], started: float
     ) -> tuple[Result, str]:
         found, sign = outcome.found, self._objective.sign
-        status, advice = status_and_advice(outcome, tol)
+        conflict, ray, culprits = diagnose(compiled, outcome, self._constraints)
+        status, advice = status_and_advice(outcome, tol, culprits)
         last = record_of(Progress(outcome.iterations, outcome.methods[-1], found, None), sign, 0.0)
         has_point = outcome.has_point
         values = {v: compiled.lowered.layout.read(found.primal.x, v) if has_point else None for v in self.variables()}
@@ -265,7 +267,7 @@ class Problem:
         self._interrupted = outcome.ending == "Ctrl-C"
         self.status = status
         self.value = {"infeasible": sign * math.inf, "unbounded": -sign * math.inf}.get(status, float(last.objective))
-        bound = outcome.lower_bound if math.isfinite(outcome.lower_bound) and status != "unbounded" else None
+        bound = outcome.lower_bound if math.isfinite(outcome.lower_bound) else None
         seconds = time.perf_counter() - started
         history = [record for record in history if record.iteration < last.iteration]
         self.result = Result(
@@ -282,6 +284,9 @@ class Problem:
             [*history, replace(last, seconds=seconds)],
             values,
             outcome.notes,
+            conflict,
+            ray,
+            culprits,
         )
         return self.result, advice
 

@@ -10,6 +10,7 @@ from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
 from compose.canonical.affine import Affine, children_first, constant_coordinates, distribute, linearize
 from compose.canonical.form import Definition, Form, Point, Term
 from compose.canonical.layout import Layout
+from compose.canonical.rounding import without_rounding_rows
 from compose.expressions import (
     Apply,
     Constraint,
@@ -110,7 +111,9 @@ class Canonicalizer:
         for leaf, weights in totals.items():
             layout.write(linear, leaf, weights)
         origins = [self._origins.get(function) for function, _, _ in pending]
-        return Lowered(self._place(pending, atoms, layout, linear, constant), layout, readers, origins)
+        form = self._place(pending, atoms, layout, linear, constant)
+        is_complex = {index: constraint.expression.is_complex for constraint, index, _ in readers}
+        return Lowered(without_rounding_rows(form, is_complex), layout, readers, origins)
 
     def _noted(self, function: Function, node: Expression, role: str = "argument", factor: Weights = 1.0) -> Function:
         self._origins[function] = (node, role), factor

@@ -7,6 +7,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.form import Form
 from compose.certificate.dual import Dual
+from compose.certificate.feasibility import Feasibility
 from compose.certificate.optimality import Assessment, Certificate
 from compose.certificate.primal import Primal
 from compose.certificate.rays import values_along
@@ -25,17 +26,17 @@ def _levelling_terms(form: Form) -> list[int]:
 def approached_limit(certificate: Certificate, primal: Primal, drift: Array) -> Array | None:
     """A point far along x or its drift, if the objective only tends to its floor in that direction."""
     levelling = _levelling_terms(primal.form)
-    if not levelling or not math.isfinite(floor := certificate.floor(primal)) or primal.objective < floor:
+    if not levelling or not math.isfinite(floor := certificate.floor(primal)) or primal.local_objective < floor:
         return None
-    origin = Primal(primal.scales, np.zeros(primal.x.size))
-    height = max(primal.objective, origin.objective if origin.is_finite else -math.inf) - floor
+    origin = Primal(primal.sizes, np.zeros(primal.x.size))
+    height = max(primal.local_objective, origin.local_objective if origin.is_finite else -math.inf) - floor
     for direction in (primal.x, drift):
         values = list(values_along(primal, direction, (1.0, 1e4, 1e16, 1e32)))
         if len(values) < 4 or values[-1] - floor > 1e-12 * height:
             continue
         for distance in 2.0 ** np.arange(-2, 100):
-            far = Primal(primal.scales, primal.x + distance * direction)
-            if far.objective - floor <= certificate.tol * height and far.residual <= certificate.tol:
+            far = Primal(primal.sizes, primal.x + distance * direction)
+            if far.local_objective - floor <= certificate.tol * height and Feasibility(far).error <= certificate.tol:
                 moved = any((far.arguments[i] != primal.arguments[i]).any() for i in levelling)
                 return far.x if moved else None
     return None
@@ -43,7 +44,8 @@ def approached_limit(certificate: Certificate, primal: Primal, drift: Array) -> 
 
 def is_attained(found: Assessment, effort: float) -> bool:
     """False if Newton steps on the unpenalised coordinates keep their length; at a minimum they shrink at once."""
-    primal, form = found.primal, found.primal.form
+    primal = found.primal.plain or found.primal
+    form = primal.form
     levelling = _levelling_terms(form)
     if not levelling or not (free := _unpenalised(primal)).size:
         return True
@@ -65,8 +67,8 @@ def is_attained(found: Assessment, effort: float) -> bool:
         strides.append(stride)
         if len(strides) >= 4 and min(strides[-3:]) >= 0.9 * strides[-4]:
             return False
-        following = Primal(primal.scales, primal.x - z)
-        if not following.objective <= primal.objective + 1e-12 * abs(primal.objective):
+        following = Primal(primal.sizes, primal.x - z)
+        if not following.local_objective <= primal.local_objective + 1e-12 * abs(primal.local_objective):
             return True
         if not np.array_equal(following.x, primal.x - z):
             return True

@@ -11,14 +11,13 @@ from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, dot, length
-from compose.canonical.form import Form
+from compose.arrays import Array, dot, length
 from compose.certificate.primal import Primal
+from compose.certificate.sizes import Sizes
+from compose.certificate.tolerances import ROUNDING, sum_rounding
 from compose.functions import Function
 from compose.operators import Select
 
-#: A sum this small beside its terms is zero for data that differ from the user's in the last few digits.
-ROUNDING = 1e-12
 #: Up to this many columns are read one by one rather than in a pass over all the data.
 FEW_COLUMNS = 32
 
@@ -75,10 +74,6 @@ class Dual:
         terms = enumerate(zip(self.primal.values, self.primal.arguments, self.ys, strict=True))
         return sum(abs(value + self.conjugates[index] - dot(y, u)) for index, (value, u, y) in terms)
 
-    def estimated_gap(self) -> float:
-        """The duality gap of a projected dual, taking x for the solution in the residual's share of it."""
-        return self.complementarity() + dot(np.abs(self.residual), np.abs(self.primal.x))
-
     @cached_property
     def _summands(self) -> list[Array]:
         terms = zip(self.form.terms, self.ys, self.primal.arguments, strict=True)
@@ -88,41 +83,40 @@ class Dual:
         """The size of the terms that the residual adds up, in these coordinates."""
         total = np.abs(self.form.linear[columns])
         for term, y in zip(self.form.terms, self._summands, strict=True):
-            operator = term.operator
+            operator, y = term.operator, entry_sizes(term.function, y)
             if columns.size <= FEW_COLUMNS and operator.cost > max(1e5, 4 * columns.size * y.size):
-                total += np.abs(y) @ abs(operator.columns(columns))
+                total += y @ abs(operator.columns(columns))
             else:
                 total += operator.adjoint_magnitude(y)[columns]
         return total
 
+    @cached_property
     def rough_residual(self) -> float:
         """The residual's length beside what it would be if nothing cancelled. It takes no pass over the data."""
         size = np.abs(self.form.linear)
-        for lengths, y in zip(self.primal.scales.by_term, self._summands, strict=True):
+        for lengths, y in zip(self.primal.sizes.by_term, self._summands, strict=True):
             size = size + lengths * (length(y) / math.sqrt(max(y.size, 1)))
-        columns = self.primal.scales.columns
+        columns = self.primal.sizes.columns
         return length(self.residual / columns) / (length(size / columns) or 1.0)
 
-    def strict_residual(self) -> float:
-        """The residual beside the terms that it adds up, coordinate by coordinate."""
-        columns = self.primal.scales.columns
-        size = self.magnitude(np.arange(self.form.size)) / columns
-        shares = np.abs(self.residual) / columns / (size + 1e-3 * size.mean() + 1e-300)
-        return max(length(shares) / math.sqrt(shares.size), float(shares.max()) / 10)
-
-    def bound(self) -> float:
-        """The lower bound that a projected dual proves, without the form's constant; -inf if it proves none."""
+    @cached_property
+    def is_feasible(self) -> bool:
+        """Whether the residual is zero to rounding in every coordinate."""
         left = np.flatnonzero(self.residual)
-        if left.size > FEW_COLUMNS and self.rough_residual() > 1e3 * ROUNDING:
-            return -math.inf  # Known without the pass over the data that the exact comparison takes.
-        if left.size and not (np.abs(self.residual[left]) <= ROUNDING * self.magnitude(left)).all():
-            return -math.inf
-        parts = [-value for value in self.conjugates.values()]
-        terms = zip(self.form.terms, self.ys, strict=True)
-        parts += [dot(y, term.offset) for term, y in terms if term.offset is not None]
-        rounding = dot(np.abs(self.residual[left]), np.abs(self.primal.x[left])) + 8 * EPSILON * sum(map(abs, parts))
-        bound = sum(parts) - rounding
-        return bound if math.isfinite(bound) else -math.inf
+        rounding = sum_rounding(sum(y.size for y in self.ys))
+        # A row's share of a column's length is at least 1/√rows, so the rough measure can refuse without a pass.
+        if left.size > FEW_COLUMNS and self.rough_residual > rounding**2 / ROUNDING:
+            return False
+        return not left.size or bool((np.abs(self.residual[left]) <= rounding * self.magnitude(left)).all())
+
+    def value(self) -> float:
+        """The Lagrangian of a projected dual at x. If the dual is feasible, it is that at every x, and a bound."""
+        primal = self.primal
+        total = dot(self.form.linear, primal.local) - sum(self.conjugates.values())
+        total += sum(dot(y, u) for y, u in zip(self.ys, primal.arguments, strict=True))
+        worth = sum(dot(self.ys[index], violation) for index, violation in primal.violations.items())
+        # Around x, violations are resolved below the rounding of the data, where they prove nothing.
+        return total + (min(worth, 0.0) if primal.plain else worth)
 
     def shrunk(self) -> "Dual":
         """Scaled into the duals' domains, which keeps a zero residual zero as long as there is no linear term."""
@@ -140,6 +134,13 @@ class Dual:
             if functions[index].quadratic or functions[index].is_gauge:
                 inside[index] = factor**2 * value
         return Dual(self.primal, [factor * y for y in self.ys], inside, factor * self.residual)
+
+
+def entry_sizes(function: Function, y: Array) -> Array:
+    """|y|, but that the entries of a cone share the rounding of its projection."""
+    if function.separable or not function.indicator:
+        return np.abs(y)
+    return np.abs(y) + function.pool(np.abs(y))
 
 
 def is_costly(function: Function) -> bool:
@@ -169,15 +170,15 @@ class Absorber:
 class Absorbers:
     """Which term takes up the residual in each coordinate. `free` are the coordinates that none does."""
 
-    def __init__(self, form: Form, costly: bool = False) -> None:
+    def __init__(self, sizes: Sizes, costly: bool = False) -> None:
         """Curved terms come first: moving their dual costs only its square."""
         self.members: list[Absorber] = []
-        self.form = form
+        self.form = form = sizes.form
         uncovered = np.ones(form.size, dtype=bool)
         functions = [term.function for term in form.terms]
         order = sorted(range(len(functions)), key=lambda i: (not functions[i].smooth, not functions[i].full_domain))
         for index in order:
-            function, select = functions[index], form.terms[index].operator.selection()
+            function, select = functions[index], sizes.selections[index]
             if select is None or (is_costly(function) and not costly):
                 continue
             if function.smooth and not function.separable and function.full_domain and not function.quadratic:

@@ -2,27 +2,30 @@
 
 import math
 from dataclasses import dataclass, replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import Array
+from compose.arrays import Array, dot
 from compose.canonical.form import Form, Point
 from compose.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, zero_dual
-from compose.certificate.primal import Primal, Scales
+from compose.certificate.feasibility import Feasibility
+from compose.certificate.primal import Primal
 from compose.certificate.repair import Repair, free_repair, full_repairs
-from compose.operators.base import CALL_COST
+from compose.certificate.sizes import Sizes
+from compose.certificate.stationarity import Stationarity
+from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM, UNCHECKED
+from compose.certificate.zero import zero_level
+from compose.operators import CALL_COST
 
-#: The promise is 10·tol. A proven gap may use most of that; an estimated one is held to tol itself.
-PROVEN_ROOM = 8.0
-#: An objective is zero if errors of ZERO_SHARE·tol in its data would account for it; rounding errs by NOISE_SHARE.
-ZERO_SHARE, NOISE_SHARE = 1e-4, 2e-15
-#: A dual residual this far below tol is accepted where a repair neither confirms nor refutes it.
-UNCONFIRMED_SHARE = 1e-3
+# These decide only how much work goes into looking for evidence, never what counts as evidence.
 #: The rounds of a repair, and the cost of one in usual tests.
 REPAIR_ROUNDS, ROUND_COST = 3, 4
-#: A large repair is worth trying if it is forecast to miss by no more than this factor.
-HOPE = 3.0
+#: A large repair is worth trying again if it is forecast to miss by no more than this factor.
+RETRY_MARGIN = 3.0
+#: The share of the effort that goes on a lower bound for a point that passes without one.
+OPTIONAL_SHARE = 0.03
 
 
 def _relative(amount: float, unit: float) -> float:
@@ -31,16 +34,24 @@ def _relative(amount: float, unit: float) -> float:
 
 @dataclass(frozen=True)
 class Assessment:
-    """What the test found. `doubt` stands for the objective's error, and `unit` is what that is relative to."""
+    """What the test found."""
 
-    primal: Primal
+    feasibility: Feasibility
     dual: Dual | None = None
+    #: The objective's error: the proven gap over PROVEN_ROOM, or the residuals' worth.
     doubt: float = math.inf
+    #: What that is relative to.
     unit: float = 0.0
     #: The least `tol` that the dual residual allows: zero under a proof, infinite if the doubt is only a forecast.
     dual_error: float = 0.0
-    #: The best proven bound so far, without the form's constant.
-    bound: float = -math.inf
+    #: The primal point in the coordinates in which the gap was computed.
+    evaluated: Primal | None = None
+    #: Whether the rounding of doubles is too coarse here for the accuracy asked for.
+    lacks_digits: bool = False
+
+    @property
+    def primal(self) -> Primal:
+        return self.feasibility.primal
 
     @cached_property
     def error(self) -> float:
@@ -52,8 +63,16 @@ class Assessment:
         """Like `error`, but it believes a forecast: for steering a run, never for a status."""
         if self.dual is None:
             return math.inf
-        dual_error = self.dual_error if self.dual_error < math.inf else self.dual.rough_residual() ** 2
-        return max(_relative(self.doubt, self.unit), self.primal.residual, dual_error)
+        dual_error = self.dual_error if self.dual_error < math.inf else self.dual.rough_residual**2
+        return max(_relative(self.doubt, self.unit), self.primal_residual, dual_error)
+
+    @cached_property
+    def coarse_error(self) -> float:
+        """The errors beside all that cancels in them. It is small near a solution, however far off the origin is."""
+        if self.dual is None:
+            return math.inf
+        gap = _relative(self.dual.projected.complementarity(), self.primal.gross(self.dual.ys) + self.unit)
+        return max(self.feasibility.by_constants, min(gap, self.progress))
 
     @property
     def point(self) -> Point:
@@ -61,17 +80,19 @@ class Assessment:
 
     @property
     def objective(self) -> float:
-        return self.primal.objective + self.primal.form.constant
+        return (self.evaluated or self.primal).objective
 
     @property
     def gap(self) -> float:
-        """Relative: the proven one, unless the estimate is much smaller."""
-        proven = self.primal.objective - self.bound
-        return _relative(proven if proven <= 1.01 * PROVEN_ROOM * self.doubt else self.doubt, self.unit)
+        return _relative(self.doubt * (1.0 if self.dual_error else PROVEN_ROOM), self.unit)
+
+    @property
+    def primal_residual(self) -> float:
+        return self.feasibility.error if self.dual else math.inf
 
     @property
     def dual_residual(self) -> float:
-        return self.dual.rough_residual() if self.dual else math.inf
+        return self.dual.rough_residual if self.dual else math.inf
 
 
 class Certificate:
@@ -79,59 +100,78 @@ class Certificate:
 
     def __init__(self, form: Form, tol: float) -> None:
         self.form, self.tol = form, tol
-        self.scales = Scales(form)
-        self.bound = -math.inf
+        self.sizes = Sizes(form)
         #: The usual cost of one test, and the work that repairs have taken beyond that.
-        self.cost = 40 * CALL_COST + sum(
-            3 * term.operator.cost + 2 * term.function.prox_cost + 40 * CALL_COST for term in form.terms
+        self.cost = 60 * CALL_COST + sum(
+            3 * term.operator.cost + 2 * term.function.prox_cost + 60 * CALL_COST for term in form.terms
         )
         self.repair_work = 0.0
         #: Whether the last test proved a bound without a repair.
         self.has_quick_bound = False
+        #: Without the form's constant. It is exact, since it may be a small part of a large level.
+        self._bound: Fraction | None = None
         self._witness: Dual | None = None
-        self._absorbers = Absorbers(form)
+        self._absorbers = Absorbers(self.sizes)
         self._largest_objective = self._least_effort = 0.0
         #: After a repair that fell far short, the next waits for this residual or for this effort.
-        self._hopeful_residual, self._patient_effort = math.inf, 0.0
+        self._retry_residual, self._retry_effort = math.inf, 0.0
         self._floor: float | None = None
+
+    @property
+    def bound(self) -> float:
+        return -math.inf if self._bound is None else float(self._bound + Fraction(self.form.constant))
 
     def floor(self, primal: Primal) -> float:
         """The sum of the terms' own minima, which is what the dual point zero proves."""
         if self._floor is None:
-            self._floor = -math.inf if self.form.linear.any() else self._offer(zero_dual(primal))
+            dual = None if self.form.linear.any() else zero_dual(primal)
+            self._floor = -sum(dual.conjugates.values()) if dual and not any(y.any() for y in dual.ys) else -math.inf
+            if dual and math.isfinite(self._floor):
+                self._keep(Fraction(self._floor), dual)
         return self._floor
 
-    def assess(self, point: Point, aim: float, effort: float = 0.0, zero_room: float = 0.0) -> Assessment:
-        """Spend up to `effort` beyond the usual cost on showing that the error is below `aim`.
-
-        A `zero_room` always asks whether the objective is zero, and multiplies the allowance for that.
-        """
-        primal = Primal(self.scales, point.x)
+    def assess(self, point: Point, aim: float, effort: float = 0.0) -> Assessment:
+        """Spend up to `effort` beyond the usual cost on showing that the error is below `aim`."""
+        primal = Primal(self.sizes, point.x)
+        feasibility = Feasibility(primal)
         if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
-            return Assessment(primal, bound=self.bound)
+            return Assessment(feasibility)
         self._largest_objective = max(self._largest_objective, primal.scale)
+        found = Assessment(feasibility, dual, unit=self._unit(feasibility, dual))
+        if not found.unit:
+            self.floor(primal)
+        elif primal.rounding(dual.ys) > max(aim, self.tol) * found.unit:
+            found = replace(found, lacks_digits=True)
+            if effort and feasibility.error <= LOOSE_TOL and (centred := primal.recentred()):
+                dual = Dual.completed(centred, point.duals)
+                unit = centred.scale if found.unit == primal.scale else found.unit
+                found = replace(found, dual=dual, unit=unit, evaluated=centred)
         # Over distributed rows even the quick bound takes passes, which an iterate that is only watched is not worth.
         if effort or not any(term.function.distributed for term in self.form.terms):
-            self._offer_quickly(dual)
-        if (found := self._proven(dual, primal.scale)).error <= aim:
+            self._offer_quickly(dual, found.unit)
+        if (found := self._proven(found)).error <= aim:
             return found
         self.floor(primal)
-        if (found := self._proven(dual, self._unit(dual, zero_room))).error <= aim:
+        if (found := self._proven(found)).error <= aim:
             return found
         is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
-        return replace(self._deepened(found, dual.projected, aim, effort, is_guess), bound=self.bound)
+        return self._deepened(found, dual.projected, aim, effort, is_guess)
 
     def renew(self) -> None:
         """Let the next test try a repair, whatever became of the last."""
-        self._least_effort, self._hopeful_residual, self.repair_work = 0.0, math.inf, 0.0
+        self._least_effort, self._retry_residual, self.repair_work = 0.0, math.inf, 0.0
 
     def reassessed(self, found: Assessment, x: Array) -> Assessment:
         """Another primal point, very near the first, under the same duals."""
-        primal = Primal(self.scales, x)
+        primal = Primal(self.sizes, x)
+        evaluated = primal.recentred() if found.evaluated and primal.is_finite else None
         if found.dual is None or not primal.is_finite:
-            return Assessment(primal)
-        doubt = max(found.doubt + abs(primal.objective - found.primal.objective), primal.violation_cost(found.dual.ys))
-        return _better(replace(found, primal=primal, doubt=doubt), self._proven(found.dual, found.unit, primal))
+            return Assessment(Feasibility(primal))
+        new, old = evaluated or primal, found.evaluated or found.primal
+        change = abs(new.total(new.local_objective) - old.total(old.local_objective))
+        doubt = max(found.doubt + change, new.violation_cost(found.dual.ys))
+        moved = replace(found, feasibility=Feasibility(primal), doubt=doubt, evaluated=evaluated)
+        return _better(moved, self._proven(moved))
 
     def with_best_duals(self, found: Assessment) -> Assessment:
         """The duals that gave the proof, unless the method's own are as good: those have their exact zeros."""
@@ -139,118 +179,151 @@ class Certificate:
             return found
         return replace(found, dual=self._witness)
 
-    def _offer(self, projected: Dual) -> float:
-        if (bound := projected.bound()) > self.bound:
-            self.bound, self._witness = bound, projected
-        return bound
+    def _unit(self, feasibility: Feasibility, dual: Dual) -> float:
+        """The objective's size; or where it cannot be told from zero, the size at which zero is within `tol`."""
+        primal = feasibility.primal
+        may_be_zero = primal.scale <= LOOSE_TOL * max(self._largest_objective, primal.gross(dual.ys))
+        if not may_be_zero and not (self.form.linear.any() and primal.scale <= self._linear_range(feasibility)):
+            return primal.scale
+        zero = zero_level(feasibility, self.tol)
+        return primal.scale + zero / self.tol if primal.scale <= zero else primal.scale
 
-    def _offer_quickly(self, dual: Dual) -> None:
-        absorbers = self._absorbers
+    def _linear_range(self, feasibility: Feasibility) -> float:
+        is_constrained = not all(term.function.full_domain for term in self.form.terms)
+        return self.tol * dot(np.abs(self.form.linear), feasibility.reach) if is_constrained else 0.0
+
+    def _keep(self, bound: Fraction, dual: Dual) -> None:
+        if self._bound is None or bound >= self._bound:
+            self._bound, self._witness = bound, dual
+
+    def _offer(self, projected: Dual, step: Array | None = None) -> bool:
+        """Keep the bound that a dual proves, if it proves one. `step` says how far from x the solution seems to be."""
+        if not projected.is_feasible:
+            return False
+        primal = projected.primal
+        if not math.isfinite(bound := projected.value() - primal.rounding(projected.ys, step)):
+            return False
+        self._keep(primal.level + Fraction(bound), projected)
+        return True
+
+    def _is_ambiguous(self, dual: Dual, repair: Repair, step: Array, unit: float) -> bool:
+        """Whether the solution leans on columns so nearly dependent that their last digits would change it."""
+        primal = dual.primal.plain or dual.primal
+        return not repair.has_clear_rank and primal.rounding(dual.ys, step) > self.tol * unit
+
+    def _offer_quickly(self, dual: Dual, unit: float) -> None:
+        absorbers, z = self._absorbers, None
         directions = absorbers.free.size + absorbers.flats.shape[1]
         if directions > FEW_COLUMNS or absorbers.free.size == self.form.size:
             return
         if directions:
             repair = free_repair(dual, absorbers)
             z = repair.direction(dual.residual)
+            if self._is_ambiguous(dual, repair, z, unit):
+                return
             dual = repair.applied(dual, z, z)
-        self.has_quick_bound = self._offer(absorbers.feasible(dual)) > -math.inf
+        self.has_quick_bound = self._offer(absorbers.feasible(dual), z)
 
-    def _proven(self, dual: Dual, unit: float, primal: Primal | None = None) -> Assessment:
-        primal = primal or dual.primal
-        gap = primal.objective - self.bound
+    def _proven(self, found: Assessment, dual: Dual | None = None) -> Assessment:
+        primal, dual = found.evaluated or found.primal, dual or found.dual
+        assert dual is not None
+        if self._bound is None:
+            return replace(found, dual=dual, doubt=math.inf, dual_error=0.0)
+        gap = float(primal.level + Fraction(primal.local_objective) - self._bound)
         # A violation can only have lowered the objective, and the bound limits that as well as the duals do.
         lowered = primal.violation_cost((self._witness or dual).ys) / 2
-        return Assessment(primal, dual, max(gap / PROVEN_ROOM, -gap, lowered), unit, 0.0, self.bound)
+        return replace(found, dual=dual, doubt=max(gap / PROVEN_ROOM, -gap, lowered), dual_error=0.0)
 
-    def _estimated(self, dual: Dual, unit: float, dual_error: float) -> Assessment:
-        doubt = dual.estimated_gap() + dual.primal.violation_cost(dual.ys)
-        return Assessment(dual.primal, dual, doubt, unit, dual_error or 1e-300, self.bound)
-
-    def _unit(self, dual: Dual, zero_room: float) -> float:
-        """The objective's size, or where that is lost in rounding, the size that rounding leaves it."""
+    def _by_residuals(self, found: Assessment, dual: Dual, dual_error: float, decrement: float = 0.0) -> Assessment:
+        """The gap of a dual that is not feasible, taking the solution to be about as far off as x is large."""
         primal = dual.primal
-        if not zero_room and primal.scale > 1e-5 * max(self._largest_objective, primal.gross(dual.ys)):
-            return primal.scale
-        zero = primal.noise(min(self.tol, 1e-6) * ZERO_SHARE * max(zero_room, 1.0))
-        if primal.scale <= zero:
-            return primal.scale + zero / self.tol / PROVEN_ROOM
-        return primal.scale + primal.noise(NOISE_SHARE) / self.tol
+        distance = found.feasibility.resolution if primal.plain else np.abs(primal.x)
+        doubt = dual.complementarity() + dot(np.abs(dual.residual), distance) + primal.violation_cost(dual.ys)
+        doubt += decrement + primal.rounding(dual.ys)
+        return replace(found, dual=dual, doubt=doubt, dual_error=dual_error or 1e-300)
 
     def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float, is_guess: bool) -> Assessment:
         """Where the quick bound falls short, look at the duals' own residual, and repair it if that is affordable.
 
         Duals that are only a guess may have a large residual even at the solution.
         """
-        primal, unit, rough = dual.primal, found.unit, dual.rough_residual()
-        forecast = self._estimated(dual, unit, math.inf)
+        primal, unit, rough = dual.primal, found.unit, dual.rough_residual
+        forecast = self._by_residuals(found, dual, math.inf)
         near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
-        if near > aim * unit or (rough**2 > 100 * aim and not is_guess) or primal.residual > aim:
+        if near > aim * unit or (rough**2 > 100 * aim and not is_guess) or found.primal_residual > aim:
             return found if found.progress <= 1e3 * forecast.progress else forecast
-        if rough < 1e-9:
-            self._offer(dual)
-            if (found := self._proven(dual, unit)).error <= aim:
-                return found
-        is_exact = True
-        if tried := effort >= ROUND_COST * self.cost and (
-            rough <= self._hopeful_residual or effort >= self._patient_effort
-        ):
-            repair = self._affordable_repair(dual, effort - ROUND_COST * self.cost)
+        is_coarse = primal.plain is not None or primal.rounding(dual.ys) > self.tol * unit
+        if not is_coarse and self._offer(dual) and (found := self._proven(found, dual)).error <= aim:
+            return found
+        unchecked = self._by_residuals(found, dual, _dual_error(dual, aim, UNCHECKED))
+        spare = effort - ROUND_COST * self.cost
+        is_due = spare >= self._least_effort and (rough <= self._retry_residual or effort >= self._retry_effort)
+        if is_due or unchecked.error <= aim:
+            repairs = full_repairs(dual, self._absorbers)
+            if unchecked.error <= aim and not repairs[0].is_dense:
+                found, spare = unchecked, OPTIONAL_SHARE * spare
+            repair = next((each for each in repairs if each.is_within(spare)), None) if is_due else None
+            self._least_effort = 1.5 * spare if repair is None and is_due else self._least_effort * (not is_due)
             self.repair_work += self.cost if repair is None else repair.cost
-            repaired = found if repair is None else self._repaired(dual, repair, unit, aim)
-            if repaired is None:
-                return self._proven(dual, unit)
-            if (found := repaired).error <= aim:
-                return found
-            if repair is not None and not repair.is_dense and found.error < math.inf:
-                # A repair's error is about proportional to the residual that it starts from.
-                self._hopeful_residual, self._patient_effort = rough * HOPE * aim / found.error, 2 * effort
-            is_exact = repair is None or repair.is_exact
-        share = UNCONFIRMED_SHARE if is_exact else math.sqrt(UNCONFIRMED_SHARE)
-        # Without a repair's word, only once a repair has proved too dear.
-        if (tried or self._least_effort) and rough <= 10 * share * aim:
-            found = _better(found, self._estimated(dual, unit, dual.strict_residual() / share))
+            if repair is not None:
+                found = self._repaired(found, unchecked, repair, aim, effort)
+                if not repair.is_dense and aim < found.error < math.inf:
+                    # A repair's error is about proportional to the residual that it starts from.
+                    self._retry_residual, self._retry_effort = rough * RETRY_MARGIN * aim / found.error, 2 * effort
         return found if found.progress <= max(1e3 * forecast.progress, self.tol) else forecast
 
-    def _affordable_repair(self, dual: Dual, effort: float) -> Repair | None:
-        if effort < self._least_effort:
-            return None
-        repair = next((each for each in full_repairs(dual, self._absorbers) if each.is_within(effort)), None)
-        self._least_effort = 1.5 * effort if repair is None else 0.0
-        return repair
-
-    def _repaired(self, dual: Dual, repair: Repair, unit: float, aim: float) -> Assessment | None:
-        """The verdict of the repaired duals; None if the Newton step has found a clearly better point."""
-        primal, travelled = dual.primal, np.zeros(self.form.size)
-        best = self._proven(dual, unit)
+    def _repaired(
+        self, found: Assessment, unchecked: Assessment, repair: Repair, aim: float, effort: float
+    ) -> Assessment:
+        """The verdict of the repaired duals. A long Newton step overrules a small residual."""
+        assert unchecked.dual is not None
+        dual, best = unchecked.dual, self._proven(found, unchecked.dual)
+        travelled, decrement = np.zeros(self.form.size), 0.0
         for done in range(REPAIR_ROUNDS):
-            # A small repair always takes a second round, which sharpens the duals that the user will read.
-            is_enough = done > 0 or not repair.is_dense
             self.repair_work += ROUND_COST * self.cost
             z = repair.direction(dual.residual)
-            travelled = travelled + z
+            travelled, decrement = travelled + z, decrement + abs(dot(z, dual.residual)) / 2
+            if self._is_ambiguous(dual, repair, travelled, found.unit):
+                return replace(best, lacks_digits=True)
+            if done == 0:
+                best = _better(best, replace(unchecked, doubt=unchecked.doubt + decrement))
+                if best.error <= aim and self._is_curved and ROUND_COST * self.cost > OPTIONAL_SHARE * effort:
+                    return best
             moved = repair.applied(dual, z, travelled)
-            self._offer(self._absorbers.feasible(moved))
-            if self._proven(dual, unit).error > aim or not is_enough:
+            # A small repair always takes a second round, which sharpens the duals that the user will read.
+            is_enough = done > 0 or not repair.is_dense
+            self._offer(self._absorbers.feasible(moved), travelled)
+            if self._proven(best).error > aim or not is_enough:
                 dual = self._absorbers.settled(moved, repair.free)
-                self._offer(dual)
-            if (proven := self._proven(best.dual or dual, unit)).error <= aim and is_enough:
+                self._offer(dual, travelled)
+            if (proven := self._proven(best, dual)).error <= aim and is_enough:
                 return proven
-            best = _better(best, self._estimated(dual, unit, dual.strict_residual()))
-            if best.error > 30 * aim and not repair.is_dense:
+            # The projection on a curved cone undoes some of the step, but the step has shown that nothing is flat.
+            share = 1.0 if self._is_curved or not repair.is_exact else UNCHECKED
+            best = _better(best, self._by_residuals(found, dual, _dual_error(dual, aim, share), decrement))
+            if (best.error > 30 * aim and not repair.is_dense) or (best.error <= aim and self._is_curved):
                 break
         if self._all_absorbers is not None:
-            self._offer(self._all_absorbers.feasible(dual))
-        trials = (Primal(self.scales, primal.x - share * travelled) for share in (1.0, 0.1))
-        lower = primal.objective - PROVEN_ROOM * aim * unit
-        if any(trial.is_finite and trial.objective < lower and trial.residual <= primal.residual for trial in trials):
-            return None
-        return _better(self._proven(best.dual or dual, unit), best)
+            self._offer(self._all_absorbers.feasible(dual), travelled)
+        return _better(self._proven(best), best)
+
+    @cached_property
+    def _is_curved(self) -> bool:
+        return not all(term.function.smooth or term.function.separable for term in self.form.terms)
 
     @cached_property
     def _all_absorbers(self) -> Absorbers | None:
         """With the quadratic forms among them, if there are any small enough to factorise."""
         sizes = [term.function.size for term in self.form.terms if is_costly(term.function)]
-        return Absorbers(self.form, costly=True) if sizes and max(sizes) <= 1000 else None
+        return Absorbers(self.sizes, costly=True) if sizes and max(sizes) <= 1000 else None
+
+
+def _dual_error(dual: Dual, aim: float, share: float) -> float:
+    """The least `tol` of which the residual is that share; infinite if it is clearly more, or leaves a cost out."""
+    if dual.rough_residual > 10 * share * aim:
+        return math.inf
+    residual = Stationarity(dual)
+    return math.inf if residual.error <= share * aim and residual.unresolved.any() else residual.error / share
 
 
 def _better(first: Assessment, second: Assessment) -> Assessment:

@@ -1,122 +1,127 @@
-"""A primal point: its objective, its violations, and the sizes against which those are small or not."""
+"""A primal point: its objective, its violations, and the rounding error of both."""
 
 import math
+from copy import copy
+from dataclasses import replace
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import Array, dot
+from compose.arrays import Array, dot, length
 from compose.canonical.form import Form
-from compose.functions import Box
-
-#: A row's violation is measured against its right-hand side plus this share of the terms that it adds up.
-SUMMAND_SHARE = 0.03
-#: A coordinate counts as at least this share of the largest in its term, and of the largest of all.
-LOCAL_FLOOR, GLOBAL_FLOOR = 1e-2, 1e-4
-
-
-class Scales:
-    """The column lengths of a form's maps, which put coordinates in different units on one footing."""
-
-    def __init__(self, form: Form) -> None:
-        self.form = form
-
-    @cached_property
-    def by_term(self) -> list[Array]:
-        return [np.sqrt(term.operator.column_squares()) for term in self.form.terms]
-
-    @cached_property
-    def columns(self) -> Array:
-        """Plain selections count only where no data says more: they carry no units of their own."""
-        data, plain = np.zeros(self.form.size), np.zeros(self.form.size)
-        for term, lengths in zip(self.form.terms, self.by_term, strict=True):
-            total = data if term.operator.selection() is None else plain
-            total += lengths
-        return np.where(data > 0, data, np.where(plain > 0, plain, 1.0))
+from compose.canonical.rewrites.recentre import STAND_IN, move_origin, without_far_bounds
+from compose.certificate.sizes import Sizes
+from compose.certificate.tolerances import ROUNDING
+from compose.operators.accurate import accurate_dot, can_be_accurate
 
 
 class Primal:
-    """The form at x, once x is within its bounds and each epigraph variable equals what it stands for.
+    """The form at x, once x is in the sets that hold it directly and each epigraph variable equals what it stands for.
 
     `arguments` are the terms' arguments moved into their domains, and `violations` are how far they had to move.
-    `objective` leaves out the form's constant.
+    `form` is the one for the dual side: it has no stand-in bounds.
     """
 
-    def __init__(self, scales: Scales, x: Array) -> None:
-        self.scales, self.form = scales, scales.form
-        self.x = x = self.form.tightened(within_bounds(self.form, x))
+    def __init__(self, sizes: Sizes, x: Array) -> None:
+        self.sizes, self.form = sizes, sizes.form
+        self.x = self.form.tightened(projected(self.form, x))
+        #: x in the coordinates of `form`.
+        self.local = self.x
+        #: The point as it was before `recentred`, and the linear term that the move has taken out.
+        self.plain: Primal | None = None
+        self.level = Fraction(0)
+        self._magnitudes: dict[int, Array] = {}
+        self._evaluate()
+
+    def _evaluate(self) -> None:
         self.arguments: list[Array] = []
         self.violations: dict[int, Array] = {}
         self.values: list[float] = []
-        self.is_finite = math.isfinite(dot(x, x))
-        self._magnitudes: dict[int, Array] = {}
-        for index, term in enumerate(self.form.terms if self.is_finite else ()):
-            u = term.argument(x)
+        self.is_finite = math.isfinite(dot(self.x, self.x))
+        terms = list(self.form.terms) if self.is_finite else []
+        for index, term in enumerate(terms):
+            u = term.argument(self.local)
             if not term.function.full_domain:
                 outside, u = u, term.function.nearest(u)
                 if (violation := outside - u).any():
                     self.violations[index] = violation
+            if (largest := self.sizes.largest_bounds.get(index)) is not None and largest + length(u) >= STAND_IN:
+                terms[index] = without_far_bounds(term, u)
+                self.form = replace(self.form, terms=tuple(terms))
             self.arguments.append(u)
             self.values.append(term.function.value(u))
-        self.objective = dot(self.form.linear, x) + sum(self.values) if self.is_finite else math.inf
-        self.is_finite = math.isfinite(self.objective)
+        #: The objective in the coordinates of `form`, without its constant.
+        self.local_objective = dot(self.form.linear, self.local) + sum(self.values) if self.is_finite else math.inf
+        self.is_finite = math.isfinite(self.local_objective)
+
+    def recentred(self) -> "Primal | None":
+        """The same point as the origin of the form, where nothing cancels. None if the maps' entries are unknown."""
+        if self.plain or not all(can_be_accurate(t.operator) and not t.function.distributed for t in self.form.terms):
+            return None
+        moved = copy(self)
+        moved.form, moved.local, moved.plain = move_origin(self.form, self.x).form, np.zeros(self.x.size), self
+        moved.level = accurate_dot(self.form.linear, self.x)
+        moved._evaluate()
+        return moved if moved.is_finite else None
+
+    @property
+    def objective(self) -> float:
+        return self.total(self.local_objective, self.sizes.form.constant)
+
+    def total(self, *parts: float) -> float:
+        """The sum of the parts and the level, rounded once."""
+        if not self.level or not math.isfinite(sum(parts)):
+            return sum(parts)
+        return float(sum(map(Fraction, parts), self.level))
 
     @property
     def scale(self) -> float:
         """What the objective's error is relative to. Adding a constant to the objective never loosens it."""
-        return min(abs(self.objective), abs(self.objective + self.form.constant))
+        return min(abs(self.objective), abs(self.total(self.local_objective)))
 
     def magnitude(self, index: int) -> Array:
-        """For each row of a term, the size of what its argument adds up."""
+        """For each row of a term, the size of what its argument adds up in the user's coordinates."""
         if index not in self._magnitudes:
-            term, columns = self.form.terms[index], self.scales.columns
-            weighed = columns * np.abs(self.x)
-            local = weighed.max(initial=0.0, where=self.scales.by_term[index] > 0)
-            floor = LOCAL_FLOOR * local + GLOBAL_FLOOR * weighed.max(initial=0.0)
-            self._magnitudes[index] = term.operator.magnitude((weighed + floor) / columns) + np.abs(term.shift)
+            term = self.sizes.form.terms[index]
+            self._magnitudes[index] = term.operator.magnitude(self.x) + np.abs(term.shift)
         return self._magnitudes[index]
 
     @cached_property
-    def residual(self) -> float:
-        """The largest violation of a row, relative to that row's own size."""
-        worst = 0.0
-        for index, violation in self.violations.items():
-            size = np.abs(self.arguments[index]) + SUMMAND_SHARE * self.magnitude(index)
-            if not self.form.terms[index].function.separable:
-                size += np.median(size)
-            worst = max(worst, float((np.abs(violation) / (size + np.abs(violation) + 1e-300)).max()))
-        return worst
+    def _padded(self) -> Array:
+        weighed = self.sizes.columns * np.abs(self.x)
+        return (weighed + 1e-2 * weighed.mean()) / self.sizes.columns
+
+    def typical(self, index: int) -> Array:
+        """Like `magnitude`, but not zero where x is. It sets weights and steps, and no tolerance."""
+        term = self.sizes.form.terms[index]
+        return term.operator.magnitude(self._padded) + np.abs(term.shift)
 
     def violation_cost(self, duals: list[Array]) -> float:
         """To first order, the most that the violations have lowered the objective."""
         return sum(dot(np.abs(duals[index]), np.abs(violation)) for index, violation in self.violations.items())
 
-    def gross(self, duals: list[Array]) -> float:
-        """The size of the numbers that cancel in the objective and the duality gap."""
-        total = dot(np.abs(self.form.linear), np.abs(self.x)) + sum(map(abs, self.values))
-        for term, u, y in zip(self.form.terms, self.arguments, duals, strict=True):
+    def gross(self, duals: list[Array], step: Array | None = None) -> float:
+        """A bound on the numbers that cancel in the Lagrangian here, or a step away. It takes no pass over the data."""
+        reach = np.abs(self.local) if step is None else np.abs(self.local) + np.abs(step)
+        total = dot(np.abs(self.form.linear), reach) + sum(map(abs, self.values))
+        for index, (term, u, y) in enumerate(zip(self.form.terms, self.arguments, duals, strict=True)):
             total += dot(np.abs(y), np.abs(u) if term.offset is None else np.abs(u) + np.abs(term.offset))
+            if self.sizes.selections[index] is None:
+                total += length(y) * length(self.sizes.by_term[index] * reach)
         return total
 
-    def noise(self, share: float) -> float:
-        """How far the objective moves when every number in it errs by this share."""
-        columns = self.scales.columns
-        reach = np.abs(self.x) + GLOBAL_FLOOR * (columns * np.abs(self.x)).max(initial=0.0) / columns
-        total = share * (dot(np.abs(self.form.linear), reach) + sum(map(abs, self.values)))
-        for index, (term, u) in enumerate(zip(self.form.terms, self.arguments, strict=True)):
-            if not term.function.indicator:
-                error = share * self.magnitude(index) * np.cos(np.arange(u.size) ** 2)
-                moved = term.function.value(term.function.nearest(u + error))
-                total += abs(moved - self.values[index]) if math.isfinite(moved) else 0.0
-        return total
+    def rounding(self, duals: list[Array], step: Array | None = None) -> float:
+        return ROUNDING * self.gross(duals, step)
 
 
-def within_bounds(form: Form, x: Array) -> Array:
-    """x clipped to the bounds that the form puts on single coordinates."""
-    for term in form.terms:
-        if isinstance(term.function, Box) and (select := term.selection) is not None:
+def projected(form: Form, x: Array) -> Array:
+    """x moved into the sets that the form puts on its coordinates directly."""
+    for term, kind in zip(form.terms, form.kinds, strict=True):
+        function = term.function
+        if function.indicator and (kind == "prox" or function.separable) and (select := term.selection) is not None:
             u = term.argument(x)
-            if (moved := (inside := term.function.nearest(u)) != u).any():
+            if (moved := (inside := function.nearest(u)) != u).any():
                 x = x.copy()
                 x[select.index[moved]] = ((inside - term.shift) / select.weights)[moved]
     return x

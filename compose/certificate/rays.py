@@ -1,4 +1,4 @@
-"""Proofs of infeasibility and unboundedness, read from the direction in which a method's iterates drift."""
+"""Proofs of unboundedness: a direction in which the objective falls for ever, and no constraint is ever met."""
 
 import math
 from collections.abc import Iterator
@@ -7,43 +7,74 @@ from itertools import pairwise
 import numpy as np
 
 from compose.arrays import Array, dot, length
-from compose.certificate.dual import Absorbers, Dual
+from compose.canonical.form import Term
+from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, without_noise
 from compose.certificate.primal import Primal
-from compose.functions.domain import domain_of
+from compose.certificate.tolerances import CURVED_ROUNDING, sum_rounding
+from compose.operators import vstack
+from compose.operators.accurate import can_be_accurate
 
-#: A ray must be exact for data that differ from the user's by no more than this, entry by entry.
-RAY_ROUNDING = 1e-10
-#: Entries of a drift below these shares of its largest are tried as zeros.
-DUST = (1e-9, 1e-4)
-
-
-def proves_unbounded(primal: Primal, drift: Array) -> bool:
-    """Whether the objective falls without limit along `drift` from a feasible point."""
-    weighed = np.abs(drift) * primal.scales.columns
-    # From an x that has collapsed towards zero, even 1e30 times its size may fall short of the constraints.
-    unit = min(length(primal.x * primal.scales.columns) or 1.0, 1.0)
-    distances = tuple(distance / unit for distance in (1e3, 1e12, 1e21, 1e30))
-    for share in DUST:
-        values = list(values_along(primal, drift * (weighed >= share * weighed.max()), distances))
-        falls = [earlier - later for earlier, later in pairwise(values)]
-        # Falls that do not shrink also catch a logarithm, which has no slope in the limit.
-        if len(falls) == 3 and all(0 < 0.99 * earlier <= later for earlier, later in pairwise(falls)):
-            return True
-    return False
+#: In units of x. The last lies beyond any stand-in for infinity, and its square is still a double.
+DISTANCES = (1e3, 1e20, 1e40, 1e60)
 
 
-def values_along(primal: Primal, direction: Array, distances: tuple[float, ...]) -> Iterator[float]:
-    """The objective at these multiples of x's size along a direction, for as long as it is feasible and falls."""
-    form, columns = primal.form, primal.scales.columns
+def descent_ray(primal: Primal, direction: Array, effort: float) -> Array | None:
+    """A direction near this one along which the objective falls without limit from any feasible point."""
+    direction = np.nan_to_num(direction, posinf=0.0, neginf=0.0)
+    for kept in without_noise(np.abs(direction) * primal.sizes.columns) if primal.is_finite else ():
+        ray: Array | None = direction * kept
+        if not _is_ray(primal, direction * kept, NEARLY):
+            continue
+        for _ in range(ROUNDS):
+            if ray is None or not ray.any():
+                break
+            if _is_ray(primal, ray):
+                return ray / np.abs(ray).max()
+            ray = _straightened(primal, ray, effort)
+    return None
+
+
+def _is_ray(primal: Primal, direction: Array, allowance: float = 0.0) -> bool:
+    # From an x that has collapsed towards zero, any multiple of its size may fall short of the constraints.
+    unit = min(length(primal.x * primal.sizes.columns) or 1.0, 1.0)
+    values = list(values_along(primal, direction, tuple(distance / unit for distance in DISTANCES), allowance))
+    falls = [earlier - later for earlier, later in pairwise(values)]
+    # Falls that do not shrink also catch a logarithm, which has no slope in the limit.
+    return len(falls) == 3 and all(0 < 0.99 * earlier <= later for earlier, later in pairwise(falls))
+
+
+def _straightened(primal: Primal, direction: Array, effort: float) -> Array | None:
+    """The direction, made parallel to the rows that it is nearly parallel to."""
+    operator = vstack([term.operator for term in primal.sizes.form.terms])
+    if not can_be_accurate(operator):
+        return None
+    parallel = np.abs(operator.apply(direction)) <= NEARLY * operator.magnitude(direction)
+    return cancelled(operator.sparse()[parallel], direction, effort)
+
+
+def _is_flat(term: Term) -> bool:
+    return term.function.full_domain or term.function.separable or term.function.polyhedral
+
+
+def values_along(
+    primal: Primal, direction: Array, distances: tuple[float, ...], allowance: float = 0.0
+) -> Iterator[float]:
+    """The objective at these multiples of x's size along a direction, for as long as it is feasible and falls.
+
+    A row's change counts as zero if it is within rounding of its terms, or within `allowance` of them.
+    """
+    form, columns = primal.sizes.form, primal.sizes.columns
     if not 0 < (size := length(direction * columns)) < math.inf:
         return
     direction = direction * ((length(primal.x * columns) or size) / size)
+    rounding = sum_rounding(form.size)
     slope = dot(form.linear, direction)
-    slope *= abs(slope) > RAY_ROUNDING * dot(np.abs(form.linear), np.abs(direction))
-    noises = [RAY_ROUNDING * term.operator.magnitude(direction) for term in form.terms]
+    slope *= abs(slope) > rounding * dot(np.abs(form.linear), np.abs(direction))
+    shares = [max(allowance, rounding if _is_flat(term) else CURVED_ROUNDING) for term in form.terms]
+    noises = [share * term.operator.magnitude(direction) for term, share in zip(form.terms, shares, strict=True)]
     moves = [term.operator.apply(direction) for term in form.terms]
     moves = [move * (np.abs(move) > noise) for move, noise in zip(moves, noises, strict=True)]
-    last = primal.objective
+    last = primal.local_objective
     for distance in distances:
         parts = [dot(form.linear, primal.x), distance * slope]
         for index, term in enumerate(form.terms):
@@ -52,47 +83,13 @@ def values_along(primal: Primal, direction: Array, distances: tuple[float, ...])
                 continue
             far = primal.arguments[index] + distance * moves[index]
             inside = term.function.nearest(far)
-            allowed = distance * noises[index] + 1e-12 * np.abs(far)
-            if not (np.abs(inside - far) <= (allowed if term.function.separable else allowed.max())).all():
+            allowed = 0.0 if term.function.separable else term.function.pool(2 * distance * noises[index])
+            if not (np.abs(inside - far) <= allowed).all():
                 return
             parts.append(term.function.value(inside))
         value = sum(parts)
-        if not value <= last or (value < last and last - value <= 1e-8 * sum(map(abs, parts))):
+        # A fall that is a small part of what cancels in it may be the rounding of a ray that is not quite one.
+        if not value <= last or 0 < last - value <= CURVED_ROUNDING * sum(map(abs, parts[1:])):
             return
         last = value
         yield value
-
-
-def proves_infeasible(dual: Dual, earlier: Dual) -> bool:
-    """Whether the drift of the duals is a combination of the constraints that no point can meet."""
-    primal, form = dual.primal, dual.form
-    drifts = [
-        np.zeros(new.size) if term.function.full_domain else new - old
-        for term, new, old in zip(form.terms, dual.ys, earlier.ys, strict=True)
-    ]
-    weighed = [np.abs(drift) * (primal.magnitude(i) + np.abs(primal.arguments[i])) for i, drift in enumerate(drifts)]
-    largest = max(float(each.max(initial=0.0)) for each in weighed)
-    if not 0 < largest < math.inf:
-        return False
-    return any(
-        _is_farkas(primal, [drift * (size >= share * largest) for drift, size in zip(drifts, weighed, strict=True)])
-        for share in (0.0, *DUST)
-    )
-
-
-def _is_farkas(primal: Primal, ys: list[Array]) -> bool:
-    form = primal.form
-    pull = sum((term.operator.adjoint(y) for term, y in zip(form.terms, ys, strict=True)), np.zeros(form.size))
-    for member in Absorbers(form).members:
-        if not form.terms[member.index].function.full_domain:
-            ys[member.index] = ys[member.index] - member.select.apply(member.shares * pull)
-    residual, magnitude, parts = np.zeros(form.size), np.zeros(form.size), []
-    for term, u, y in zip(form.terms, primal.arguments, ys, strict=True):
-        if y.any():
-            normal, support = domain_of(term.function).dual_point(y, u)
-            residual += term.operator.adjoint(normal)
-            magnitude += term.operator.adjoint_magnitude(normal)
-            parts += [dot(normal, term.shift), -support]
-    reach = np.abs(primal.x)
-    margin = 1e-9 * (sum(map(abs, parts)) + dot(magnitude, reach)) + 1e3 * dot(np.abs(residual), reach)
-    return bool(sum(parts) > margin and (np.abs(residual) <= RAY_ROUNDING * magnitude).all())

@@ -9,9 +9,11 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import dpotrs, dtrcon
 
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.canonical.form import Form
+from compose.canonical.rewrites.recentre import ILL_CONDITIONED, RANK_CUT
 from compose.certificate.dual import Absorbers, Dual
 from compose.operators import NormalSystem, Operator, Select, as_operator, chain, transpose
 from compose.operators.base import CALL_COST
@@ -19,8 +21,9 @@ from compose.operators.matrices import to_dense
 
 #: How much more readily a dual moves at a kink than on a curved term, and how much less on a flat piece.
 KINK_WEIGHT = 1e4
-#: Up to this much work an SVD is used, which does not square the condition number.
-MOST_SVD_WORK = 2e7
+#: Rows times columns squared, up to which QR is used, since it does not square the condition number. Sparse data has
+#: a cheaper factorisation, and dense data is where columns are nearly collinear.
+MOST_QR_WORK, MOST_SPARSE_QR_WORK = 2e8, 4e6
 #: The largest dense Hessian that stands for itself rather than being replaced by its diagonal.
 MOST_HESSIAN_ROWS = 200
 
@@ -37,7 +40,11 @@ class Repair:
         self._rows = sum(form.terms[index].function.size for index in weights)
         self._unknowns = free.size + self.flats.shape[1]
         self._work = self._rows * self._unknowns * min(self._rows, self._unknowns)
-        self.is_dense = bool(self.flats.size) or (self._work <= MOST_SVD_WORK and self._rows * self._unknowns < 1e6)
+        entries = sum(form.terms[index].operator.entries for index in weights)
+        most = MOST_QR_WORK if 4 * entries >= self._rows * self._unknowns else MOST_SPARSE_QR_WORK
+        self.is_dense = bool(self.flats.size) or (self._work <= most and self._rows * self._unknowns < 4e6)
+        #: False once QR has found columns that are neither clearly dependent nor clearly independent.
+        self.has_clear_rank = True
 
     @cached_property
     def _system(self) -> NormalSystem:
@@ -54,7 +61,7 @@ class Repair:
     @property
     def cost(self) -> float:
         if self.is_dense:
-            return 100 * CALL_COST + 4 * self._work
+            return 100 * CALL_COST + 2 * self._work
         return 100 * CALL_COST + self._system.factor_cost + 3 * self._system.solve_cost
 
     def is_within(self, effort: float) -> bool:
@@ -88,10 +95,13 @@ class Repair:
         stacked /= lengths
         if not np.isfinite(stacked).all():
             return np.zeros_like
-        if len(stacked) > 2 * self._unknowns:
+        if len(stacked) > self._unknowns:
             stacked = np.asarray(np.linalg.qr(stacked, mode="r"))
+            if dtrcon(stacked)[0] > 1 / ILL_CONDITIONED:
+                return lambda residual: dpotrs(stacked, residual / lengths)[0] / lengths
         _, values, basis = np.linalg.svd(stacked, full_matrices=False)
-        kept = values > 1e-13 * values[0]
+        kept = values > RANK_CUT * values[0]
+        self.has_clear_rank = kept.all() or values[0] <= ILL_CONDITIONED * values[kept].min(initial=np.inf)
         basis, squares = basis[kept] / lengths, values[kept] ** 2
         return lambda residual: (basis @ residual / squares) @ basis
 
@@ -145,14 +155,18 @@ def curvature_weight(dual: Dual, index: int) -> Weights:
 
 def uniform_weight(dual: Dual, index: int) -> float:
     """The size of a term's dual over the size of its argument."""
-    reach = length(dual.primal.arguments[index]) + 1e-3 * length(dual.primal.magnitude(index))
+    reach = length(dual.primal.arguments[index]) + 1e-3 * length(dual.primal.typical(index))
     return length(dual.ys[index]) / reach if reach else 1.0
+
+
+def _gross(dual: Dual) -> float:
+    return (dual.primal.plain or dual.primal).gross(dual.ys) or 1.0
 
 
 def kinks(dual: Dual, index: int, gross: float) -> tuple[Array, Array]:
     """For a separable term, the entries whose dual can move while the argument stays; and each entry's weight."""
     function, u, y = dual.form.terms[index].function, dual.primal.arguments[index], dual.ys[index]
-    size = dual.primal.magnitude(index) + np.abs(u)
+    size = dual.primal.typical(index) + np.abs(u)
     size = np.where(size > 0, size, size.max() or 1.0)
     steps = size**2 * u.size / gross
     centre, nudge = u + steps * y, 1e-4 * size
@@ -168,7 +182,7 @@ def free_repair(dual: Dual, absorbers: Absorbers) -> Repair:
     weights = {
         index: _weight(dual, index)
         for index, term in enumerate(form.terms)
-        if term.operator.selection() is None or term.operator.support()[absorbers.free].any()
+        if dual.primal.sizes.selections[index] is None or term.operator.support()[absorbers.free].any()
     }
     return Repair(form, weights, absorbers.free, absorbers.flats)
 
@@ -178,13 +192,13 @@ def _weight(dual: Dual, index: int) -> Weights:
     if function.smooth:
         return curvature_weight(dual, index)
     if function.separable and function.has_prox:
-        return kinks(dual, index, dual.primal.gross(dual.ys) or 1.0)[1]
+        return kinks(dual, index, _gross(dual))[1]
     return uniform_weight(dual, index) * function.counted
 
 
 def full_repairs(dual: Dual, absorbers: Absorbers) -> list[Repair]:
     """For all coordinates: first with a weight for each entry, then with one a term, which keeps fast solves."""
-    form, gross = dual.form, dual.primal.gross(dual.ys) or 1.0
+    form, gross = dual.form, _gross(dual)
     tight = np.ones(form.size, dtype=bool)
     weights = {}
     for index, term in enumerate(form.terms):

@@ -14,20 +14,20 @@ COSTLY_PROX = 1e7
 def snapped(certificate: Certificate, found: Assessment) -> Assessment:
     """At a solution u = prox(u + t·y, t). Take that step on each prox term, if the point stays optimal."""
     for zeros_first, step in ((True, SHORT_STEPS[0]), (False, SHORT_STEPS[0]), (False, SHORT_STEPS[1])):
-        x = _stepped(found, zeros_first, step)
+        x = _stepped(certificate, found, zeros_first, step)
         if x is None:
             break
         trial = certificate.reassessed(found, x)
         allowed = min(certificate.tol, 30 * found.error + 1e-3 * certificate.tol)
         # A row of large terms that cancel shows even a tiny relative violation, so a finished point keeps its rows.
-        if trial.error <= allowed and trial.primal.residual <= 30 * found.error + 1e-6 * certificate.tol:
+        if trial.error <= allowed and trial.primal_residual <= 30 * found.error + 1e-6 * certificate.tol:
             return trial
     return found
 
 
-def _stepped(found: Assessment, zeros_first: bool, share: float) -> Array | None:
+def _stepped(certificate: Certificate, found: Assessment, zeros_first: bool, share: float) -> Array | None:
     """None if the point has its structure already."""
-    primal, form = found.primal, found.primal.form
+    primal, form = found.primal.plain or found.primal, certificate.form
     x, changed = primal.x.copy(), False
     for index in form.indices("prox") if found.dual else ():
         assert found.dual is not None
@@ -37,7 +37,7 @@ def _stepped(found: Assessment, zeros_first: bool, share: float) -> Array | None
             continue
         if function.prox_cost > max(COSTLY_PROX, 200 * function.size):
             continue
-        units = primal.scales.columns[select.key] / np.abs(select.weights) if function.separable else 1.0
+        units = primal.sizes.columns[select.key] / np.abs(select.weights) if function.separable else 1.0
         natural = length(u * units) / length(y / units) / units**2
         new = u
         if zeros_first:

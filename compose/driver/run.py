@@ -2,34 +2,32 @@
 
 import math
 import time
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
 
 import numpy as np
 
 from compose import certificate as tests
+from compose.arrays import Array
 from compose.backends.base import Budget, Estimate, Iterate
-from compose.canonical.form import Point
+from compose.canonical.form import Form, Point
+from compose.canonical.rewrites.base import restored_ray
 from compose.certificate import Assessment, Certificate
+from compose.certificate.feasibility import Feasibility
+from compose.certificate.primal import Primal
+from compose.certificate.stationarity import Stationarity
+from compose.certificate.tolerances import LOOSE_TOL, UNCHECKED
+from compose.driver.apart import solve_apart
 from compose.driver.handover import should_hand_over
+from compose.driver.outcome import Ending, Limits, Outcome, Progress
 from compose.driver.recovery import with_duals
+from compose.driver.relay import Relay
 from compose.driver.schedule import Schedule
-from compose.planner import Choice, Entrant, Successor
+from compose.errors import PlanningError
+from compose.planner import Choice, Entrant
 
-Ending = Literal[
-    "optimal",
-    "unattained",
-    "infeasible",
-    "unbounded",
-    "stalled",
-    "diverged",
-    "iterations",
-    "time",
-    "callback",
-    "Ctrl-C",
-]
+__all__ = ["Driver", "Limits", "Outcome", "Progress"]
 
 DEFAULT_ITERATIONS = 100_000
 #: A method that stops at an objective above this has run out of numbers, not of progress.
@@ -38,42 +36,8 @@ OVERFLOWING = 1e100
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 #: Iterations before a run with no progress is given up.
 PATIENCE = 4000
-
-
-@dataclass(frozen=True)
-class Limits:
-    iterations: int | None = None
-    deadline: float = math.inf
-    #: Run the iteration as it is, and never give up.
-    literal: bool = False
-    #: Whether a cheap run aims below `tol`.
-    sharpens: bool = True
-    #: Whether an engine prints its own log.
-    verbose: bool = False
-
-
-@dataclass(frozen=True)
-class Progress:
-    """A tested iterate."""
-
-    iteration: int
-    method: str
-    found: Assessment
-    state: Iterate | None
-
-
-@dataclass
-class Outcome:
-    ending: Ending
-    found: Assessment
-    iterations: int
-    methods: list[str]
-    lower_bound: float
-    notes: list[str] = field(default_factory=list)
-
-    @property
-    def has_point(self) -> bool:
-        return self.ending not in ("infeasible", "unbounded") and bool(np.isfinite(self.found.primal.x).all())
+#: An x that has shrunk by this factor between two readings of the drift may be heading for zero.
+COLLAPSE = 1e-4
 
 
 @dataclass
@@ -89,6 +53,8 @@ class _Leg:
     next_ray: int = 32
     earlier: Assessment | None = None
     earlier_point: Point | None = None
+    #: Since when the method's own residuals have been too small to shrink further, with no pass.
+    converged_at: int | None = None
 
     def is_due(self, state: Iterate) -> bool:
         is_scheduled = state.test_now is None and self.count >= self.schedule.next_test
@@ -109,38 +75,67 @@ class Driver:
         self._notes: list[str] = []
         self._best: Assessment | None = None
         self._latest: Assessment | None = None
+        self._nearest: Assessment | None = None
         self._current: Callable[[], Point] = self.form.origin
-
-    @cached_property
-    def _successors(self) -> list[Successor]:
-        return self._strategy.successors()
+        self._relay = Relay(strategy, limits.literal)
+        self._ray: Point | None = None
 
     def run(self, start: Point, may_be_solved: bool = False) -> Outcome:
         """With `may_be_solved` the starting point is tested before the first iteration."""
         self._current = lambda: start
         with np.errstate(all="ignore"):
             try:
-                ending = self._relay(start, may_be_solved and bool(start.x.any()) and not self.limits.literal)
+                ending = self._run_legs(start, may_be_solved and bool(start.x.any()) and not self.limits.literal)
             except KeyboardInterrupt:
                 ending = "Ctrl-C"
             return self._conclude(ending)
 
-    def _relay(self, start: Point, test_start: bool) -> Ending:
-        entrant = self._strategy.entrant
-        if test_start and self._is_solved(start, 0.5 * entrant.estimate.total + CHEAP_WORK):
+    def _run_legs(self, start: Point, test_start: bool) -> Ending:
+        if test_start and self._is_solved(start, 0.5 * self._strategy.entrant.estimate.total + CHEAP_WORK):
             return "optimal"
+        entrant, has_split = self._relay.first(), self.limits.literal
         while True:
             ending = self._run_leg(entrant, start)
-            if ending not in ("stalled", "diverged") or self._has_passed or self._settles() or not self._successors:
+            if ending not in ("stalled", "diverged") or self._has_passed or self._settles():
                 return ending
-            entrant = self._successors.pop(0).enter()
+            seen = (each for each in (self._latest, self._best, self._nearest) if each)
+            self._nearest = min(seen, key=lambda each: each.coarse_error, default=None)
+            if entrant.dependable and not has_split:
+                has_split = True
+                if verdict := self._last_look() or self._run_apart(entrant):
+                    return verdict
+            if not (following := self._relay.following(entrant, self._latest, self._nearest)):
+                return ending
+            entrant, change = following
             reason = "diverged" if ending == "diverged" else "was making too little progress"
-            self._notes.append(
-                f"{self._methods[-1]} {reason}, and handed over to {entrant.method.name} "
-                f"after iteration {self._iterations}"
-            )
+            self._notes.append(f"{self._methods[-1]} {reason}, and {change} after iteration {self._iterations}")
             self._methods.append(entrant.method.name)
+            self.certificate.renew()
             start = self._best.point if self._best and self._best.progress < 1 else self.form.origin()
+
+    def _run_apart(self, last: Entrant) -> Ending | None:
+        def solve(form: Form) -> Outcome | None:
+            try:
+                return self._auxiliary(self._strategy.moved(form, last.method.name))
+            except PlanningError:
+                return None
+
+        if (claim := solve_apart(self.certificate.sizes, solve)) is None:
+            return None
+        self._notes.append("solved the independent blocks apart")
+        if claim[0] != "optimal":
+            return self._checked(
+                *claim, Primal(self.certificate.sizes, claim[1].x) if claim[0] == "infeasible" else None
+            )
+        self._test(claim[1], self.tol, self._last_effort)
+        return "optimal" if self._has_passed else None
+
+    def _auxiliary(self, choice: Choice) -> Outcome:
+        left = None if self.limits.iterations is None else max(self.limits.iterations - self._iterations, 0)
+        outcome = Driver(choice, Limits(left, self.limits.deadline), lambda _: False).run(choice.form.origin())
+        if outcome.ending == "Ctrl-C":
+            raise KeyboardInterrupt
+        return outcome
 
     def _is_solved(self, start: Point, effort: float) -> bool:
         self._test(start, self.tol, effort)
@@ -165,14 +160,21 @@ class Driver:
             if (state := next(states, None)) is None:
                 last = self._test(self._current(), self.tol, self._last_effort)
                 return "stalled" if last.dual and last.objective < OVERFLOWING else "diverged"
-            self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
             leg.count, leg.efforts = leg.count + 1, leg.efforts + state.effort
             self._iterations += state.count
-            self._work += cost * state.effort * state.count
+            self._work += cost * max(state.effort, state.count)
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
-                return self._verified(state.verdict)
+                if ending := self._checked(
+                    state.verdict, restored_ray(entrant.rewritten, state.point(), state.verdict)
+                ):
+                    return ending
+                if state.verdict == "unbounded" and self._relay.is_relaxed:
+                    self._latest = None
+                    return "stalled"
+                continue
+            self._current = lambda state=state: restore(state.point())  # type: ignore[misc]
             if state.conclusive:
                 found = self._test(self._current(), self.tol, self._last_effort)
                 self._observe(Progress(self._iterations, entrant.method.name, found, state))
@@ -209,6 +211,9 @@ class Driver:
                 return ending
         is_at_rest = leg.count > 20 and _same(point, leg.earlier_point) and not self.limits.literal
         leg.earlier, leg.earlier_point = found, point
+        if found.progress <= self.tol and found.dual_residual <= UNCHECKED * self.tol and not self._has_passed:
+            leg.converged_at = leg.converged_at or leg.count
+            is_at_rest |= leg.count >= 2 * leg.converged_at + 20 and not self.limits.literal
         return "stalled" if is_at_rest or self._should_yield(leg) else None
 
     @property
@@ -229,8 +234,8 @@ class Driver:
     def _has_passed(self) -> bool:
         return self._best is not None and self._best.error <= self.tol
 
-    def _test(self, point: Point, aim: float, effort: float, zero_room: float = 0.0) -> Assessment:
-        self._latest = found = self.certificate.assess(point, aim, effort, zero_room)
+    def _test(self, point: Point, aim: float, effort: float) -> Assessment:
+        self._latest = found = self.certificate.assess(point, aim, effort)
         if self._best is None or self._rank(found) <= self._rank(self._best):
             self._best = found
         return found
@@ -243,7 +248,7 @@ class Driver:
         best = self._best.point if self._best else self._current()
         for x in (best.x, np.zeros(self.form.size)):
             kept = self._best, self._latest
-            self._test(Point(x, best.duals), self.tol, self._last_effort, 1.0 if self._successors else 100.0)
+            self._test(Point(x, best.duals), self.tol, self._last_effort)
             if self._has_passed:
                 return True
             self._best, self._latest = kept
@@ -252,37 +257,87 @@ class Driver:
     def _should_yield(self, leg: _Leg) -> bool:
         if self.limits.literal or self._has_passed:
             return False
-        if leg.schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._successors):
+        if leg.schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._relay.successors):
             return True
         left = leg.schedule.remaining(self.tol, leg.count) / leg.count * leg.efforts
-        return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._successors)
+        return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._relay.successors)
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
+        """The iterates of a problem without a solution drift along the ray that proves it."""
         if found.dual is None or earlier.dual is None or self._has_passed:
             return None
         primal, drift = found.primal, found.primal.x - earlier.primal.x
-        if primal.residual > self.tol and tests.proves_infeasible(found.dual, earlier.dual):
-            return "infeasible"
-        if primal.x @ primal.x < 1e-8 * (earlier.primal.x @ earlier.primal.x) and self._settles():
+        if found.primal_residual > self.tol:
+            duals = tuple(new - old for new, old in zip(found.dual.ys, earlier.dual.ys, strict=True))
+            if ending := self._checked("infeasible", Point(primal.x, duals), primal):
+                return ending
+        if primal.x @ primal.x < COLLAPSE**2 * (earlier.primal.x @ earlier.primal.x) and self._settles():
             return "optimal"
-        if primal.residual > self.tol or found.progress < 1e-3:
+        if found.primal_residual > self.tol or found.progress < 10 * LOOSE_TOL:
             return None
-        if self.certificate.bound == -math.inf and tests.proves_unbounded(primal, drift):
-            return self._verified("unbounded") if primal.violations else "unbounded"
+        if ending := self._checked("unbounded", Point(drift, ()), primal):
+            return ending
         if not self.limits.literal and (far := tests.approached_limit(self.certificate, primal, drift)) is not None:
             self._best = self.certificate.assess(Point(far, self.form.origin().duals), self.tol)
             return "unattained"
         return None
 
-    def _verified(self, verdict: Literal["infeasible", "unbounded"]) -> Ending:
-        """A ray makes a problem unbounded only if some point is feasible, so look for one."""
+    def _checked(self, claim: str, ray: Point, at: Primal | None = None) -> Ending | None:
+        """The ending that a ray proves, if the certificate accepts it. `at` is a point near the constraints."""
         if self._has_passed:
             return "optimal"
-        if verdict == "infeasible" or all(term.function.full_domain for term in self.form.terms):
-            return verdict
-        search = self._strategy.for_form(self.form.feasibility())
-        ending = Driver(search, Limits(None, self.limits.deadline), lambda _: False).run(search.form.origin()).ending
-        return "unbounded" if ending == "optimal" else ending
+        known = (each.primal for each in (self._nearest, self._best) if each and each.dual)
+        primal = at or next(known, None) or self._origin
+        if claim == "infeasible":
+            # Near the constraints, less cancels in their combination than at a distant origin or iterate.
+            points = [primal] + [self._origin] * (primal is not self._origin)
+            return "infeasible" if any(self._contradicts(each, ray.duals) for each in points) else None
+        if self.certificate.bound > -math.inf:
+            return None
+        if (direction := tests.descent_ray(primal, ray.x, self._ray_effort)) is None:
+            return None
+        # A ray makes a problem unbounded only if some point is feasible.
+        if primal.violations or Feasibility(primal).error:
+            search = self._auxiliary(self._strategy.for_form(self.form.feasibility()))
+            if search.ray:
+                duals = iter(search.ray.duals)
+                spread = tuple(None if term.function.full_domain else next(duals) for term in self.form.terms)
+                self._ray = Point(search.ray.x, spread)
+            if search.ending != "optimal":
+                return "stalled" if search.ending == "inaccurate" else search.ending
+        self._ray = Point(direction, self.form.origin().duals)
+        return "unbounded"
+
+    @cached_property
+    def _origin(self) -> Primal:
+        return Primal(self.certificate.sizes, np.zeros(self.form.size))
+
+    @property
+    def _ray_effort(self) -> float:
+        return 0.1 * self._work + CHEAP_WORK
+
+    def _contradicts(self, primal: Primal, duals: Sequence[Array | None]) -> bool:
+        if proof := tests.contradiction(primal, duals, self._ray_effort):
+            self._ray = Point(primal.x, proof)
+        return proof is not None
+
+    def _hides_contradiction(self, found: Assessment) -> bool:
+        """Whether the multipliers or the violations of a point are near a proof that there is none."""
+        violations = [found.primal.violations.get(index) for index in range(len(self.form.terms))]
+        return any(self._contradicts(found.primal, duals) for duals in (found.point.duals, violations))
+
+    def _last_look(self) -> Ending | None:
+        """A run that stalls or diverges may have been following a ray, or have left one in its residuals."""
+        found = self._latest if self._latest and self._latest.dual else self._best
+        if found is None or found.dual is None:
+            return None
+        origin = self.certificate.assess(self.form.origin(), self.tol)
+        if ending := self._read_drift(found, origin if origin.dual else Assessment(origin.feasibility, found.dual)):
+            return ending
+        if found.primal_residual > self.tol:
+            return "infeasible" if self._hides_contradiction(found) else None
+        dual = found.dual.projected
+        return self._checked("unbounded", Point(-dual.residual * Stationarity(dual).unresolved, ()), found.primal)
 
     def _conclude(self, ending: Ending) -> Outcome:
         if ending in ("iterations", "time", "callback", "Ctrl-C"):
@@ -293,21 +348,26 @@ class Driver:
         else:
             found = self._best or self._test(self._current(), self.tol, 0.0)
             if ending in ("stalled", "diverged"):
-                ending = "optimal" if self._has_passed else self._last_look(found) or ending
+                ending = "optimal" if self._has_passed else self._last_look() or ending
                 found = self._best or found
+        if ending == "stalled" and self.tol < LOOSE_TOL:
+            loose = Certificate(self.form, LOOSE_TOL).assess(found.point, LOOSE_TOL, self._last_effort)
+            if min(loose.error, found.error) <= LOOSE_TOL:
+                ending, found = "inaccurate", min(found, loose, key=lambda each: each.error)
+        if (
+            ending in ("optimal", "inaccurate")
+            and found.feasibility.is_coarse(self.tol)
+            and self._hides_contradiction(found)
+        ):
+            ending = "infeasible"
         if ending == "optimal":
             found = self.certificate.with_best_duals(tests.snapped(self.certificate, found))
             if not tests.is_attained(found, self._work + 10 * CHEAP_WORK):
                 ending = "unattained"
-        bound = self.certificate.bound + self.form.constant
-        return Outcome(ending, found, self._iterations, self._methods, bound, self._notes)
-
-    def _last_look(self, found: Assessment) -> Ending | None:
-        """A method that gave up may have been running off to infinity."""
-        origin = self.certificate.assess(self.form.origin(), self.tol)
-        if origin.dual is None:
-            origin = Assessment(origin.primal, found.dual)
-        return self._read_drift(self._latest or found, origin)
+        # A point that violates its constraints may lie below the minimum. A lower bound is one still.
+        bound = -math.inf if self._ray else min(self.certificate.bound, found.objective)
+        digits = any(each.lacks_digits and each.coarse_error <= LOOSE_TOL for each in (found, self._nearest) if each)
+        return Outcome(ending, found, self._iterations, self._methods, bound, self._notes, self._ray, digits)
 
 
 def _same(first: Point, second: Point | None) -> bool:

@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,10 @@ class Entrant:
     method: Method
     rewritten: Rewritten
     estimate: Estimate
+
+    @property
+    def dependable(self) -> bool:
+        return SUCCESSORS.get(type(self.method), False)
 
 
 @dataclass(frozen=True)
@@ -166,6 +170,11 @@ class Choice:
     def for_form(self, form: Form) -> "Choice":
         """The automatic choice for an auxiliary problem."""
         return Choice(form, "auto", Options(self.options.tol))
+
+    def moved(self, form: Form, preferred: str) -> "Choice":
+        """The same request for an equivalent form, keeping the preferred method unless it refuses."""
+        method = "auto" if self._automatic else self._allowed
+        return Choice(form, method, replace(self.options, kept={}), (preferred, self.reason))
 
     def rejected(self) -> dict[str, str]:
         return {name: self._why_not(name) for name in METHODS if name != self.chosen.name}

@@ -1,6 +1,6 @@
 """What a solve returns, and what its status means."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -43,6 +43,12 @@ class Result:
     history: list[Record]
     values: Mapping[Variable, Array | None]
     notes: list[str] = field(default_factory=list)
+    #: After `infeasible`: constraints, and variables with bounds, that cannot hold together, each with its weights.
+    conflict: list[tuple[Any, Array]] | None = None
+    #: After `unbounded`: the direction in which each variable runs away.
+    ray: Mapping[Any, Array] | None = None
+    #: The conflict or the ray in words.
+    _culprits: Sequence[str] = ()
 
     def __getitem__(self, variable: Variable) -> Any:
         return self.values[variable]
@@ -56,12 +62,14 @@ class Result:
 
     def _rows(self) -> list[tuple[str, str]]:
         bounds = [("lower bound", self.lower_bound), ("upper bound", self.upper_bound)]
+        errors = f"gap {self.gap:.1e}, primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
         return [
             ("status", self.status),
             ("value", f"{self.value:.10g}"),
             *((name, f"{bound:.10g}") for name, bound in bounds if bound is not None),
             ("method", f"{self.method}, {self.iterations} iterations in {self.seconds:.3g} s"),
-            ("errors", f"gap {self.gap:.1e}, primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"),
+            *[("errors", errors)] * (self.status not in ("infeasible", "unbounded")),
+            *(("conflict" if self.ray is None else "ray", line) for line in self._culprits),
             *(("note", note) for note in self.notes),
         ]
 

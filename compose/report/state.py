@@ -19,9 +19,10 @@ _SPELLINGS = {"lambda": "lam", "λ": "lam"}
 
 def record_of(progress: Progress, sign: int, seconds: float) -> Record:
     found = progress.found
-    residual = found.primal.residual if found.dual else np.inf
     objective = sign * found.objective
-    return Record(progress.iteration, seconds, progress.method, objective, residual, found.dual_residual, found.gap)
+    return Record(
+        progress.iteration, seconds, progress.method, objective, found.primal_residual, found.dual_residual, found.gap
+    )
 
 
 class State:

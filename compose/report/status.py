@@ -1,9 +1,9 @@
 """From how a run ended to its status, and to the warning that says what to do."""
 
-from compose.driver.run import Outcome
+from collections.abc import Sequence
 
-#: A run that can go no further is `optimal_inaccurate` if its error is below this.
-INACCURATE = 1e-3
+from compose.certificate.tolerances import LOOSE_TOL
+from compose.driver.outcome import Outcome
 
 _GO_ON = "The variables hold the last iterate, and the next solve goes on from it."
 _ENDINGS = {
@@ -13,11 +13,19 @@ _ENDINGS = {
         "The minimum is not attained: the objective only tends to it as the variables grow, as a logistic loss does "
         "on separable data. Add a penalty or bounds.",
     ),
-    "infeasible": ("infeasible", "The problem is infeasible: no point meets all the constraints. Check or relax them."),
+    "inaccurate": (
+        "optimal_inaccurate",
+        f"Progress ended short of tol={{tol:g}}. The point passes the same test at tol={LOOSE_TOL:g}. Accept it by "
+        "raising tol, or rescale the data.",
+    ),
+    "infeasible": (
+        "infeasible",
+        "The problem is infeasible. These cannot hold together: {culprits}. Relax one; result.conflict has the rows.",
+    ),
     "unbounded": (
         "unbounded",
-        "The problem is unbounded: the objective improves without limit. Add a constraint or a penalty, or check the "
-        "signs.",
+        "The problem is unbounded: the objective improves without limit as {culprits}. Add a constraint or a penalty, "
+        "or check the signs; result.ray has the direction.",
     ),
     "iterations": ("user_limit", f"The iteration limit was reached. {_GO_ON} Raise max_iter or tol."),
     "time": ("user_limit", f"The time limit was reached. {_GO_ON} Raise time_limit or tol."),
@@ -32,13 +40,18 @@ _ENDINGS = {
 }
 
 
-def status_and_advice(outcome: Outcome, tol: float) -> tuple[str, str]:
-    """The advice is empty for `optimal`."""
-    error = outcome.found.progress
-    if outcome.ending == "stalled" and error <= INACCURATE:
-        return "optimal_inaccurate", (
-            f"Progress ended at a relative error of about {error:.1e}, above tol={tol:g}. Accept it by raising tol, "
-            "or rescale the data."
-        )
+_LACKS_DIGITS = (
+    " Double precision cannot hold the answer to this accuracy: the terms of the model are far larger than what is "
+    "left when they cancel. Measure times and other large quantities from a nearer origin, and centre and scale "
+    "nearly collinear columns, such as raw powers."
+)
+
+
+def status_and_advice(outcome: Outcome, tol: float, culprits: Sequence[str] = ()) -> tuple[str, str]:
+    """The advice is empty for `optimal`. `culprits` describe the conflict or the ray."""
     status, advice = _ENDINGS[outcome.ending]
-    return status, advice + f" The relative error is about {error:.1e}." * (status == "user_limit" and error < 1)
+    advice = advice.format(tol=tol, culprits="; ".join(culprits) or "the domains of the objective's own terms")
+    if status == "user_limit" and (error := outcome.found.progress) < 1:
+        advice += f" The relative error is about {error:.1e}."
+    is_unsolved = status == "user_limit" or outcome.ending == "inaccurate"
+    return status, advice + _LACKS_DIGITS * (outcome.lacks_digits and is_unsolved)

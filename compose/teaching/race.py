@@ -84,7 +84,7 @@ class Reference:
     def error(self, found: Assessment) -> float:
         if found.dual is None or self.minimum is None:
             return found.error
-        return max(abs(found.objective - self.minimum) / self._unit, found.primal.residual)
+        return max(abs(found.objective - self.minimum) / self._unit, found.primal_residual)
 
 
 def _uninterrupted(outcome: Outcome) -> Outcome:

@@ -16,7 +16,6 @@ from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.path import Position, follow
 from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
-from compose.backends.interior_point.rays import Rays
 from compose.canonical.form import Point
 from compose.operators.solves.base import fits
 
@@ -137,15 +136,16 @@ class InteriorPoint(Method):
     def _through_cones(self, run: _Run) -> Iterator[Iterate]:
         conic = Conic(self.form)
         programme, before = conic.programme, None
-        rays = Rays(programme)
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
         system = NewtonSystem(as_saddle(programme), fills=False) if is_plain else None
         for state in embed(programme):
             x, z = state.x / state.tau, state.z / state.tau
-            if found := rays.found(state):
-                verdict, direction, multipliers = found
-                yield Iterate(partial(conic.ray, direction, multipliers), test_now=False, verdict=verdict)
-                return
+            if state.tau <= 1e-3 * state.kappa:
+                ray = partial(conic.ray, state.x, state.z)
+                if programme.b @ state.z < 0:
+                    yield Iterate(ray, test_now=False, verdict="infeasible")
+                if programme.q @ state.x < 0:
+                    yield Iterate(ray, test_now=False, verdict="unbounded")
             if system is None:
                 yield run.offer(partial(conic.point, x, z), x, z, state.error)
                 continue

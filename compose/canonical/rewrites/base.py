@@ -12,6 +12,9 @@ from compose.canonical.form import Form, Point, Term
 from compose.functions import Function, WeightedSum
 from compose.operators import Select
 
+#: A power of two, so that scaling by it is exact, and beyond any offset.
+FAR = 2.0**160
+
 
 @dataclass(frozen=True)
 class Rewritten:
@@ -40,6 +43,25 @@ class Rewritten:
 
 
 Rewrite = Callable[[Form], Rewritten | None]
+
+
+def restored_ray(rewritten: Rewritten, ray: Point, proves: str) -> Point:
+    """Multipliers that prove "infeasible", or a direction that proves "unbounded", carried back.
+
+    The way back is affine at best. Far along the ray, only its linear part is left.
+    """
+    if proves == "unbounded":
+        return Point(rewritten.restore(Point(_far(ray.x), rewritten.form.origin().duals)).x / FAR, ())
+    duals = [
+        np.zeros(t.function.size) if y is None else y for t, y in zip(rewritten.form.terms, ray.duals, strict=True)
+    ]
+    factor = FAR / max(float(np.abs(y).max(initial=1e-200)) for y in duals)
+    back = rewritten.restore(Point(ray.x, tuple(factor * y for y in duals)))
+    return Point(back.x, tuple(None if y is None else y / FAR for y in back.duals))
+
+
+def _far(direction: Array) -> Array:
+    return direction * (FAR / float(np.abs(direction).max(initial=1e-200)))
 
 
 @dataclass(frozen=True)

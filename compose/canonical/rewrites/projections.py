@@ -5,6 +5,7 @@ import numpy as np
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.base import Replacement, Rewritten, coordinates, regroup
+from compose.canonical.rewrites.recentre import STAND_IN
 from compose.functions import AffineSet, Box, BoxedHyperplane
 
 #: The most multiply-adds that factorising an affine set's equations may take.
@@ -43,6 +44,9 @@ def project_on_hyperplane(form: Form) -> Rewritten | None:
         lower[select.key], upper[select.key] = term.function.lower, term.function.upper
         keys.append(select.key)
     normal, lower, upper = normal[support], lower[support], upper[support]
+    sides = np.abs(np.concatenate([lower, upper, np.ravel(row.lower), np.ravel(row.upper)]))
+    if ((sides >= STAND_IN) & (sides < np.inf)).any():
+        return None  # Only plain bounds can be left out or moved with the origin.
     ends = np.sort([normal * lower, normal * upper], axis=0).sum(axis=1)
     low, high = np.asarray(row.lower).item(), np.asarray(row.upper).item()
     if not support.size or ends[0] >= high or ends[1] <= low:

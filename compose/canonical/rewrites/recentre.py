@@ -1,0 +1,121 @@
+"""Changes of coordinates that take away what doubles handle badly: a far origin, far bounds, near-collinear columns."""
+
+from dataclasses import replace
+from fractions import Fraction
+
+import numpy as np
+
+from compose.arrays import Array, Weights
+from compose.canonical.form import Form, Point, Term
+from compose.canonical.rewrites.base import Rewritten
+from compose.functions import Box
+from compose.operators import as_operator, vstack
+from compose.operators.accurate import accurate_dot, accurate_product, can_be_accurate
+from compose.operators.matrices import to_dense
+
+#: People write 1e9 or more for "no bound". Half of that allows for a point that is not at the origin.
+STAND_IN = 5e8
+#: A bound this many times as far as any that the origin violates is unlikely to be reached.
+FAR_BEYOND = 1e2
+#: Beyond this condition number, normal equations keep fewer than four digits.
+ILL_CONDITIONED = 1e6
+#: A singular value this far below the largest is the rounding of dependent columns (about 45 ulps).
+RANK_CUT = 1e-14
+EQUILIBRATIONS = 4
+#: Rows times columns squared, up to which the maps are orthogonalised; each costs some twenty array operations.
+MOST_WORK = 3e7
+
+
+def move_origin(form: Form, origin: Array) -> Rewritten:
+    """The form in x - origin. Its offsets and bounds are right to their own last digit, however much cancels."""
+    terms = tuple(_moved(term, origin) for term in form.terms)
+    return Rewritten(
+        Form(terms, form.linear, float(accurate_dot(form.linear, origin) + Fraction(form.constant)), form.blocks),
+        ("moved the origin",),
+        lambda point: Point(point.x - origin, point.duals),
+        lambda point: Point(point.x + origin, point.duals),
+    )
+
+
+def _moved(term: Term, origin: Array) -> Term:
+    if can_be_accurate(term.operator):
+        leading, rest = accurate_product(term.operator.triplets(), origin, term.shift)
+    else:
+        leading, rest = term.argument(origin), np.zeros(term.function.size)
+    if isinstance(box := term.function, Box):
+        moved = Box(box.lower - leading - rest, box.upper - leading - rest, box.size)
+        return replace(term, function=moved, offset=None)
+    return replace(term, offset=leading + rest)
+
+
+def without_far_bounds(term: Term, u: Array, least: Weights = STAND_IN) -> Term:
+    """The term without those of its bounds that are stand-ins, seen from the argument u.
+
+    A lower bound on the minimum without them holds with them too.
+    """
+    if not isinstance(box := term.function, Box):
+        return term
+
+    def is_far(slack: Array, bound: Weights) -> Array:
+        # A large bound that is nearly reached is data.
+        return (slack >= least) & (slack < np.inf) & (slack >= 1e-3 * np.abs(bound))
+
+    below, above = is_far(u - box.lower, box.lower), is_far(box.upper - u, box.upper)
+    if not (below.any() or above.any()):
+        return term
+    kept = Box(np.where(below, -np.inf, box.lower), np.where(above, np.inf, box.upper), box.size)
+    return replace(term, function=kept)
+
+
+def drop_far_bounds(form: Form) -> Rewritten | None:
+    """A relaxation: its solution is the form's only if it meets the dropped bounds, which the certificate checks."""
+    terms = tuple(without_far_bounds(term, term.shift) for term in form.terms)
+    if any(new is not old for new, old in zip(terms, form.terms, strict=True)):
+        lengths = [np.sqrt(term.operator.row_squares()) for term in form.terms]
+        # Where the other data is as large, these bounds are data too.
+        needs = (np.abs(t.function.nearest(t.shift) - t.shift if t.function.indicator else t.shift) for t in form.terms)
+        distance = max(float((b[a > 0] / a[a > 0]).max(initial=0.0)) for a, b in zip(lengths, needs, strict=True))
+        least = [np.maximum(STAND_IN, FAR_BEYOND * distance * each) for each in lengths]
+        terms = tuple(without_far_bounds(t, t.shift, each) for t, each in zip(form.terms, least, strict=True))
+    if all(new is old for new, old in zip(terms, form.terms, strict=True)):
+        return None
+    return Rewritten(replace(form, terms=terms), ("left out the far bounds",))
+
+
+def orthogonalise(form: Form) -> Rewritten | None:
+    """Coordinates in which the data's columns are orthonormal, if they are nearly collinear and few."""
+    data = [term.operator for term in form.terms if term.operator.selection() is None]
+    rows = sum(term.function.size for term in form.terms)
+    if not data or rows * form.size**2 > MOST_WORK or not all(can_be_accurate(t.operator) for t in form.terms):
+        return None
+    stacked = to_dense(vstack(data).matrix())
+    for _ in range(EQUILIBRATIONS):  # Rows in different units are not what makes columns collinear.
+        stacked = stacked / _lengths(stacked / _lengths(stacked, 0), 1)[:, None]
+    lengths = _lengths(stacked, 0)
+    _, found, basis = np.linalg.svd(np.linalg.qr(stacked / lengths, mode="r"))
+    values = np.append(found, np.zeros(form.size - found.size))
+    is_null = values <= RANK_CUT * values[0]
+    if is_null.all() or values[0] < ILL_CONDITIONED * values[~is_null].min():
+        return None
+    values[is_null] = values[0]
+    forward, back = basis.T / values / lengths[:, None], values[:, None] * basis * lengths
+
+    def mapped(term: Term) -> Term:
+        triplets, zeros = term.operator.triplets(), np.zeros(term.function.size)
+        matrix = np.column_stack([np.add(*accurate_product(triplets, column, zeros)) for column in forward.T])
+        if term.operator.selection() is None:
+            matrix[:, is_null] = 0.0
+        return replace(term, operator=as_operator(matrix))
+
+    linear = np.array([float(accurate_dot(form.linear, column)) for column in forward.T])
+    return Rewritten(
+        Form(tuple(map(mapped, form.terms)), linear, form.constant, (range(form.size),)),
+        ("orthogonalised the columns",),
+        lambda point: Point(back @ point.x, point.duals),
+        lambda point: Point(forward @ point.x, point.duals),
+    )
+
+
+def _lengths(matrix: Array, axis: int) -> Array:
+    lengths = np.linalg.norm(matrix, axis=axis)
+    return np.where(lengths > 0, lengths, 1.0)

@@ -1,0 +1,46 @@
+"""Rows of a constraint that are nothing but rounding, and that would contradict or bind if they were read exactly."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from compose.arrays import EPSILON, Array
+from compose.canonical.form import Form, Term
+from compose.canonical.rewrites.recentre import STAND_IN
+from compose.functions import Box
+
+#: What a short sum or a small matrix product leaves of a zero, relative to the numbers that went into it.
+LEFT_OF_ZERO = 16 * EPSILON
+
+
+def without_rounding_rows(form: Form, constraints: dict[int, bool]) -> Form:
+    """`constraints` has the terms that are the user's constraints, and whether each is complex."""
+    terms = (_opened(term, constraints[i]) if i in constraints else term for i, term in enumerate(form.terms))
+    return replace(form, terms=tuple(terms))
+
+
+def _opened(term: Term, is_complex: bool) -> Term:
+    """A linear constraint with such rows set free.
+
+    They are rows without variables whose constant is rounding beside the constraint's others, or beside 1; and the
+    real or imaginary part of an equation that is rounding beside the other part.
+    """
+    if not isinstance(box := term.function, Box):
+        return term
+    constants = np.abs(np.broadcast_to(box.upper, box.size))
+    is_faint = constants <= LEFT_OF_ZERO * constants.max(initial=1.0, where=constants < STAND_IN)
+    if not (is_complex or (is_faint & (constants > 0)).any()):
+        return term
+    lengths = np.sqrt(term.operator.row_squares())
+    free = is_faint & (lengths == 0) & (constants > 0)
+    if is_complex:
+        is_empty = lengths <= LEFT_OF_ZERO * _partners(lengths)
+        scale = np.where(_partners(constants) > 0, _partners(constants), _partners(lengths))
+        free |= is_empty & (constants <= LEFT_OF_ZERO * scale) & (lengths + constants > 0)
+    opened = Box(np.where(free, -np.inf, box.lower), np.where(free, np.inf, box.upper), box.size)
+    return replace(term, function=opened) if free.any() else term
+
+
+def _partners(values: Array) -> Array:
+    """Real and imaginary parts alternate."""
+    return values.reshape(-1, 2)[:, ::-1].ravel()

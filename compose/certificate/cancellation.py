@@ -1,0 +1,49 @@
+"""From a vector whose sums nearly cancel to one whose sums cancel to rounding. Nothing here is trusted unchecked."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix
+from compose.operators import NormalSystem, as_operator
+
+#: Entries below these shares of the largest are tried as zeros.
+NOISE_SHARES = (0.0, 1e-9, 1e-6, 1e-3)
+#: Sums that cancel this far are worth a correction.
+NEARLY = 1e-3
+#: Corrections of one candidate. Each may turn more entries to zero.
+ROUNDS = 6
+
+
+def without_noise(sizes: Array) -> Iterator[Array]:
+    """Masks of the entries to keep, for several guesses at which are on their way to zero."""
+    seen = 0
+    for share in NOISE_SHARES:
+        kept = sizes > share * sizes.max(initial=0.0)
+        if (count := int(np.count_nonzero(kept))) not in (seen, 0):
+            seen = count
+            yield kept
+
+
+def cancelled(matrix: Matrix, v: Array, effort: float) -> Array | None:
+    """v with the least relative changes to its entries that make matrix @ v vanish; None if that is too costly."""
+    support = np.flatnonzero(v)
+    scaled = sp.csr_array(sp.csc_array(matrix)[:, support] * v[support])
+    terms = abs(scaled).sum(axis=1)
+    scaled = sp.csr_array(scaled[terms > 0] / terms[terms > 0, None])
+    if not scaled.nnz:
+        return v
+    system = NormalSystem([as_operator(sp.csr_array(scaled.T))], scaled.shape[0])
+    if system.factor_cost + 3 * system.solve_cost > effort:
+        return None
+    factors = np.ones(support.size)
+    try:
+        solve = system.factor([np.ones(support.size)])
+    except np.linalg.LinAlgError:
+        return None
+    for _ in range(3):
+        factors -= scaled.T @ solve(scaled @ factors)
+    result = np.zeros(v.size)
+    result[support] = v[support] * factors * (np.abs(factors) > NEARLY**2)
+    return result

@@ -1,0 +1,140 @@
+"""How large a point's violations are, each beside the scale of its own row."""
+
+from functools import cached_property
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.canonical.rewrites.recentre import STAND_IN
+from compose.certificate.primal import Primal
+from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, ROUNDING, SPREAD
+from compose.functions import Box, Function
+
+#: The most that a row's scale may exceed its own constant: at the default tol, the constant is met to RESOLUTION.
+LEVERAGE = RESOLUTION / 1e-6
+
+
+class Feasibility:
+    """The scales of the rows at one point. The point can make a scale smaller than the data's, and never larger."""
+
+    def __init__(self, primal: Primal) -> None:
+        self.primal, self.sizes, self.form = primal, primal.sizes, primal.sizes.form
+
+    @cached_property
+    def by_constants(self) -> float:
+        violated = (self._error(index, self._scale(index)) for index in self.primal.violations)
+        return 1.0 if self._has_outgrown else max(violated, default=0.0)
+
+    @property
+    def _has_outgrown(self) -> bool:
+        """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
+        sizes, primal = self.sizes, self.primal
+        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN
+        for index, term in enumerate(self.form.terms):
+            if term.function.full_domain or (most := ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))) == 0:
+                continue
+            if most > SPREAD * sizes.rounding and (is_huge or most > sizes.least_constants[index] / SPREAD):
+                constant, u, function = self._constant(index), primal.arguments[index], term.function
+                slack = np.minimum(u - function.lower, function.upper - u) if isinstance(function, Box) else 0.0
+                allowed = np.maximum(slack + (0.0 if is_huge else constant / SPREAD), SPREAD * sizes.rounding)
+                if ((constant > 0) & (self._rounding(index) > allowed)).any():
+                    return True
+        return False
+
+    @cached_property
+    def error(self) -> float:
+        """The least tol at which every row holds."""
+        if not 0 < self.by_constants < 1 / SPREAD:
+            return self.by_constants
+        by_room = (self._error(index, self._row_sizes(index, self.resolution)) for index in self.primal.violations)
+        return max(self.by_constants, *by_room)
+
+    @property
+    def is_far(self) -> bool:
+        """Whether the rows look met only because the origin is far away."""
+        return self.error > SPREAD * self.by_constants and self.by_constants < LOOSE_TOL
+
+    def is_coarse(self, tol: float) -> bool:
+        """Whether the rows hold only for their large terms: a violation or its rounding exceeds tol·|aᵢ|.
+
+        A contradiction of the size of the user's own units could then hide in them, and is worth looking for.
+        """
+        primal = self.primal
+        constrained = (index for index, term in enumerate(self.form.terms) if not term.function.full_domain)
+        if ROUNDING * np.abs(primal.x).max(initial=0.0) > tol:
+            return any(True for _ in constrained)
+        ones = np.ones(self.form.size)
+        lengths = {index: self.form.terms[index].operator.magnitude(ones) for index in primal.violations}
+        return any(
+            (np.abs(v) > tol * _shared(self.form.terms[i].function, lengths[i])).any()
+            for i, v in primal.violations.items()
+        )
+
+    @cached_property
+    def reach(self) -> Array:
+        """|x|, held within what the data implies. Without any constants, the rows are cones and have no scale."""
+        (low, high), size = self.sizes.implied, np.abs(self.primal.x)
+        floor = low if low.any() else (size * self.sizes.columns).mean() / self.sizes.columns
+        return np.minimum(np.maximum(size, floor), SPREAD**2 * high)
+
+    @cached_property
+    def resolution(self) -> Array:
+        """The size of each variable wherever the origin is, as far as the slacks and arguments around it show it.
+
+        A row that leaves a share of its terms uncancelled vouches for that share of them.
+        """
+        size, vouched = np.abs(self.primal.x), np.zeros(self.form.size)
+        for index, (term, u) in enumerate(zip(self.form.terms, self.primal.arguments, strict=True)):
+            terms = self.primal.magnitude(index)
+            room = _room(term.function, u, terms)
+            if room.any():
+                vouched += term.operator.adjoint_magnitude(room / np.where(room > 0, terms + room, 1.0) ** 2)
+        return np.where(SPREAD * size <= self.reach, self.reach, np.maximum(size, self.reach) * _share(vouched * size))
+
+    def _constant(self, index: int) -> Array:
+        term, inside = self.form.terms[index], self.primal.arguments[index]
+        constant = np.abs(term.shift) if term.function.homogeneous else np.abs(inside - term.shift)
+        if not term.function.separable:
+            constant = np.sqrt(term.function.pool(np.maximum(constant, np.abs(term.shift)) ** 2)) + 0 * constant
+        return constant * (constant > self.sizes.negligible[index])
+
+    def _row_sizes(self, index: int, sizes: Array) -> Array:
+        return _shared(self.form.terms[index].function, self.form.terms[index].operator.magnitude(sizes))
+
+    def _scale(self, index: int) -> Array:
+        constant = self._constant(index)
+        scale = constant + self._row_sizes(index, self.reach) / SPREAD
+        return np.where(constant > 0, np.minimum(scale, LEVERAGE * constant), scale)
+
+    def _rounding(self, index: int) -> Array:
+        function, terms = self.form.terms[index].function, self.primal.magnitude(index)
+        if function.separable:
+            return ROUNDING * terms
+        # A projection spreads the rounding of a cone's entries over all of them.
+        return ROUNDING * np.sqrt(function.pool(terms**2) * function.size / getattr(function, "rows", 1)) + 0 * terms
+
+    def _error(self, index: int, scale: Array) -> float:
+        excess = np.maximum(np.abs(self.primal.violations[index]) - self._rounding(index), 0.0)
+        return float((excess / (scale + excess + 1e-300)).max())
+
+
+def _share(vouched: Array) -> Array:
+    return np.minimum(SPREAD * vouched, 1.0)
+
+
+def _room(function: Function, u: Array, terms: Array) -> Array:
+    """How far each row is from its bounds or its centre. A bound that may be a stand-in shows nothing."""
+    if not isinstance(function, Box):
+        return np.abs(u)
+    slacks = np.array([u - function.lower, function.upper - u])
+    return np.where((slacks < STAND_IN) & (slacks <= SPREAD * terms), slacks, 0.0).max(axis=0)
+
+
+def _shared(function: Function, sizes: Array) -> Array:
+    """The entries of a cone share their violation, so a small one borrows from the geometric mean of the others."""
+    if function.separable:
+        return sizes
+    has = sizes > 0
+    counts, logarithms = np.asarray(function.pool(1.0 * has)), function.pool(np.log(np.where(has, sizes, 1.0)))
+    mean = np.exp(logarithms / np.maximum(counts, 1e-300)) * (counts > 0)
+    return sizes + np.where(has, np.minimum(mean, SPREAD * sizes), mean)

@@ -1,0 +1,30 @@
+"""Every number that bears on a verdict, with its derivation. docs/certificate.md states the test that they make up."""
+
+import math
+
+from compose.arrays import EPSILON
+
+#: The error of a sum, relative to its terms: half an ulp each for the datum, the variable and the product, and the
+#: rest for the additions, whose errors are mostly far below their bound.
+ROUNDING = 4 * EPSILON
+#: An objective that is zero is seldom computed as zero: a few sums, one after another, lie between x and its value.
+ZERO = 4 * ROUNDING
+#: The promise is 10·tol. A proven gap may take all of it but the tol that a violation is worth, and tol to spare.
+PROVEN_ROOM = 8.0
+#: `optimal_inaccurate` is the same test at this tol, so that it promises 1e-3.
+LOOSE_TOL = 1e-4
+#: The data implies the size of a variable only roughly, and a factor of this is allowed for either way.
+SPREAD = 1e2
+#: The share of a constant or a cost that a residual may be, so that the loosest promise holds for each one alone.
+RESOLUTION = 10 * LOOSE_TOL
+#: A dual residual r hides an error of (r/σ)² along a direction of relative slope σ. Where no factorisation finds σ,
+#: r must be this share of tol: at the default, that covers every σ above 1e-6.
+UNCHECKED = 1e-3
+#: A ray on the boundary of a curved cone cannot be moved onto a subspace exactly, so its sums cancel only this far.
+#: That is six digits above rounding, which is what the last steps of an interior point method keep.
+CURVED_ROUNDING = 1e-10
+
+
+def sum_rounding(count: int) -> float:
+    """ROUNDING for a long sum, whose errors grow as the root of its length (Higham and Mary 2019)."""
+    return ROUNDING + EPSILON * math.sqrt(count)

@@ -1,0 +1,34 @@
+"""When an objective counts as zero, which no relative error can approach."""
+
+import math
+
+import numpy as np
+
+from compose.arrays import Array, dot
+from compose.certificate.feasibility import Feasibility
+from compose.certificate.primal import Primal
+from compose.certificate.tolerances import SPREAD, ZERO
+
+
+def zero_level(feasibility: Feasibility, tol: float) -> float:
+    """The rounding of the objective, or what the cheapest of its parts changes by within the tolerance on x."""
+    primal = feasibility.primal
+    # An x that has outgrown the data has rounding errors to match, and they excuse nothing.
+    size = np.minimum(np.abs(primal.x), feasibility.reach)
+    rounding = sum(_changes(primal, ZERO * size, ZERO)) + ZERO * dot(np.abs(primal.form.linear), size)
+    errors = tol * np.minimum(feasibility.reach, feasibility.resolution) / SPREAD
+    parts = np.append(_changes(primal, errors, 0.0), np.abs(primal.form.linear) * errors)
+    least = float(parts.min(initial=np.inf, where=parts > 0))
+    return max(rounding + ZERO * sum(map(abs, primal.values)), least if least < np.inf else 0.0)
+
+
+def _changes(primal: Primal, errors: Array, share: float) -> list[float]:
+    """How far each term moves when x errs by `errors`, and its offset by `share`."""
+    found = []
+    for term, u, value in zip(primal.form.terms, primal.arguments, primal.values, strict=True):
+        if not term.function.indicator:
+            # Any fixed pattern of signs will do, if it follows no structure that the data might have.
+            error = (term.operator.magnitude(errors) + share * np.abs(term.shift)) * np.cos(np.arange(u.size) ** 2)
+            moved = term.function.value(term.function.nearest(u + error))
+            found.append(abs(moved - value) if math.isfinite(moved) else 0.0)
+    return found
