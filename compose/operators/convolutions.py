@@ -15,9 +15,9 @@ from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.explicit import Sparse
 from compose.operators.matrices import from_triplets, is_array, proportion
 from compose.operators.products import Chain, product_of
-from compose.operators.select import Select, Zero
+from compose.operators.select import Select, Zero, diagonal
 from compose.operators.structure import Axis, Spectrum
-from compose.operators.transforms import Circulant, fft, transform_cost
+from compose.operators.transforms import Circulant, cosine, fft, transform_cost
 
 MODES = ("full", "same", "valid", "wrap", "reflect")
 #: The most entries that a convolution writes out in order to be applied as a sparse matrix.
@@ -147,6 +147,10 @@ class Convolution(Operator):
             return self._by_axis
         if self.mode == "wrap":
             return Circulant(self._wrapped_kernel)
+        is_fast = all(fft().next_fast_len(side) == side for side in self.input_shape)
+        if is_fast and (response := self._cosine_response()) is not None:
+            basis = cosine(self.input_shape)
+            return Chain((basis.transposed, diagonal(response), basis))
         padded = tuple(fft().next_fast_len(length, real=True) for length in self._padded_shape)
         kernel = np.zeros(padded)
         kernel[tuple(map(slice, self.kernel.shape))] = self.kernel
@@ -186,18 +190,25 @@ class Convolution(Operator):
             return None
         return Convolution(function(self.kernel), self.input_shape, self.mode)
 
+    def _cosine_response(self) -> Array | None:
+        """The eigenvalues of a symmetric kernel with reflecting edges, whose eigenvectors are the DCT's."""
+        response = np.pad(self.kernel, [(0, 1 - taps % 2) for taps in self.kernel.shape])
+        if self.mode != "reflect" or not all(
+            _agree(np.flip(response, axis), response) for axis in range(response.ndim)
+        ):
+            return None
+        for taps, length in zip(response.shape, self.input_shape, strict=True):
+            angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * (math.pi / length))
+            response = np.tensordot(response, np.cos(angles), (0, 0))
+        return response
+
     @cached_property
     def _spectrum(self) -> Spectrum | None:
-        if self.mode == "wrap":
-            basis, response = "FFT", np.abs(fft().fftn(self._wrapped_kernel))
-        elif self.mode == "reflect":
-            basis, response = "DCT", np.pad(self.kernel, [(0, 1 - taps % 2) for taps in self.kernel.shape])
-            if not all(_agree(np.flip(response, axis), response) for axis in range(response.ndim)):
-                return None
-            for taps, length in zip(response.shape, self.input_shape, strict=True):
-                angles = np.outer(np.arange(taps) - taps // 2, np.arange(length) * (math.pi / length))
-                response = np.tensordot(response, np.cos(angles), (0, 0))
-        else:
+        wraps = self.mode == "wrap"
+        basis, response = (
+            ("FFT", np.abs(fft().fftn(self._wrapped_kernel))) if wraps else ("DCT", self._cosine_response())
+        )
+        if response is None:
             return None
         sides = enumerate(zip(self.kernel.shape, self.input_shape, strict=True))
         axes = [Axis.of(self.input_shape, axis) for axis, side in sides if min(side) > 1]

@@ -13,7 +13,7 @@ from compose.arrays import Array, Matrix, Shape, Weights
 from compose.kernels.grid import plane_divergence
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
-from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets
+from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets, spread
 from compose.operators.select import Zero, identity
 from compose.operators.structure import Axis, Differences, KroneckerTerm, Spectrum
 
@@ -132,6 +132,7 @@ class Neighbours(Operator):
     _combine: ClassVar[np.ufunc] = np.add
 
     def __init__(self, grid: Shape) -> None:
+        self.grid = grid
         self._axes = [Axis.of(grid, axis) for axis in range(len(grid))]
         size = math.prod(grid)
         self.shape = (len(grid) * size, size)
@@ -152,6 +153,13 @@ class Neighbours(Operator):
             cube[:, 1:] += inside
             self._combine(cube[:, :-1], inside, out=cube[:, :-1])
         return result
+
+    def column_squares(self, row_weights: Weights | None = None) -> Array:
+        """Not cached, like `row_squares`: each is one pass, and would hold copies of the image."""
+        return Neighbours(self.grid).adjoint(spread(row_weights, self.shape[0]))
+
+    def row_squares(self, column_weights: Weights | None = None) -> Array:
+        return Neighbours(self.grid).apply(spread(column_weights, self.shape[1]))
 
     def matrix(self) -> Matrix:
         return from_triplets(self.triplets(), self.shape)
@@ -176,7 +184,6 @@ class ImageGradient(Neighbours):
 
     def __init__(self, grid: Shape) -> None:
         super().__init__(grid)
-        self.grid = grid
         self._is_compiled = len(grid) == 2 and min(grid) > 1 and self.shape[1] >= COMPILED_FROM
 
     def adjoint(self, y: Array) -> Array:
@@ -202,7 +209,7 @@ class ImageGradient(Neighbours):
     def _long_axes(self) -> list[Axis]:
         return [axis for axis in self._axes if axis.length > 1]
 
-    @cached_property
+    @property
     def _eigenvalues(self) -> Array:
         return sum((axis.spread(_path_eigenvalues(axis.length)) for axis in self._long_axes), np.zeros(self.shape[1]))
 

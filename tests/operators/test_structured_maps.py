@@ -3,6 +3,7 @@ import tracemalloc
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy import ndimage
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from compose import operators as ops
@@ -210,3 +211,14 @@ def test_many_rows_merge_into_one_matrix():
     operator = ops.vstack([ops.Dense(row[None]) for row in matrix])
     assert type(operator) is ops.Dense
     assert_close(operator.array, matrix)
+
+
+@pytest.mark.parametrize("taps", [(9, 9), (21, 35)])
+def test_a_symmetric_kernel_with_reflecting_edges_is_applied_by_the_dct(taps):
+    rng = np.random.default_rng(0)
+    kernel, image = rng.standard_normal(taps), rng.standard_normal((32, 60))
+    kernel = kernel + kernel[::-1] + kernel[:, ::-1] + kernel[::-1, ::-1]
+    blur = ops.convolution(kernel, image.shape, "reflect")
+    assert "cosine" in blur._engine.describe()
+    for product in (blur.apply, blur.adjoint):
+        assert_close(product(image.ravel()), ndimage.convolve(image, kernel, mode="reflect").ravel())
