@@ -8,15 +8,17 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array
+from compose.derivatives.direct import factorised
+from compose.derivatives.krylov import Krylov
 from compose.derivatives.rows import Stack
-from compose.derivatives.saddles import NULL_SHARE, Krylov, saddle_for
+from compose.derivatives.saddles import NULL_SHARE, Saddle, Unknowns
 from compose.operators.matrices import add_at
 
 
 class System:
     """`natural` has each instance's natural curvatures in a row. The stack may have further unknowns after those."""
 
-    def __init__(self, stack: Stack, natural: Array) -> None:
+    def __init__(self, stack: Stack, natural: Array, was_sparse: bool = False) -> None:
         self.stack, self._shape = stack, natural.shape
         self._rows, self._columns, self._coefficients = stack.fixing_rows()
         self._squares = add_at(self._columns, self._coefficients**2, stack.size)
@@ -24,13 +26,13 @@ class System:
         is_used = stack.curvature > 0
         is_used[self._rows] = False
         padded = np.pad(natural.ravel(), (0, stack.size - natural.size))
-        self._saddle = saddle_for(stack, self._free, is_used, padded[self._free], len(natural))
+        places = np.where(self._squares == 0, np.cumsum(self._squares == 0) - 1, -1)
+        unknowns = Unknowns(self._free, places, padded[self._free])
+        direct = factorised(stack, unknowns, is_used, len(natural), was_sparse)
+        self._saddle: Saddle = direct or Krylov(stack, unknowns, is_used)
+        self.is_iterative, self.is_sparse = direct is None, self._saddle.is_sparse
         self._weights = np.where(is_used & np.isfinite(stack.curvature), stack.curvature, 0.0)
         self._weights[self._saddle.kept] = 0.0
-
-    @property
-    def is_iterative(self) -> bool:
-        return isinstance(self._saddle, Krylov)
 
     @property
     def has_dependent_equations(self) -> bool:

@@ -37,7 +37,7 @@ def test_every_atom_has_an_expansion(atom):
 
 @pytest.mark.parametrize("name", ["quadratic_programme", "semidefinite_variable", "edge_weights", "second_order_cone"])
 def test_the_krylov_method_agrees(name, monkeypatch):
-    monkeypatch.setattr("compose.derivatives.saddles.MOST_ENTRIES", 0)
+    monkeypatch.setattr("compose.derivatives.direct.MOST_ENTRIES", 0)
     rng = np.random.default_rng(3)
     check(MODELS[name](rng), rng, adjoint=1e-5, step=1e-4)
 
