@@ -1,4 +1,4 @@
-"""Learn where a total-variation denoiser should smooth: a small network gives each edge its weight. Needs PyTorch."""
+"""Learn a weight for each edge of a total-variation denoiser, from scans that share an anatomy. Needs PyTorch."""
 
 import numpy as np
 import torch
@@ -8,54 +8,48 @@ from skimage import data
 import compose as co
 
 torch.manual_seed(0)
-SIDE, NOISE = 32, 0.1
-photo = torch.tensor(data.camera().reshape(128, 4, 128, 4).mean((1, 3)) / 255)
-tiles = photo.reshape(4, SIDE, 4, SIDE).transpose(1, 2).reshape(16, SIDE, SIDE)
-training, held_out = tiles[np.arange(16) % 4 != 1], tiles[1::4]
-
-X, image = co.Variable((SIDE, SIDE)), co.Parameter((SIDE, SIDE))
-down, across = co.Parameter((SIDE - 1, SIDE), nonneg=True), co.Parameter((SIDE, SIDE - 1), nonneg=True)
-edges = co.sum(down * co.abs(co.diff(X, axis=0))) + co.sum(across * co.abs(co.diff(X, axis=1)))
-problem = co.Problem(0.5 * co.sum_squares(X - image) + edges)
-layer = co.torch_layer(problem, [image, down, across], [X])
-
-# An edge's weight is exp(level - slope · |a filter of the differences around it|).
-bell = torch.tensor([0.25, 0.5, 0.25], dtype=torch.float64)
-kernel, level, slope = (each.requires_grad_() for each in (bell.outer(bell), torch.tensor(-2.5), torch.tensor(0.0)))
+levels, tissues = np.unique(data.shepp_logan_phantom()[5::12, 5::12], return_inverse=True)
 
 
-def weights(noisy):
-    filtered = torch.nn.functional.conv2d(noisy.diff(dim=1)[:, None], kernel[None, None], padding=1)[:, 0]
-    return torch.exp(level - slope * filtered.abs() / NOISE)
+def scans(count):
+    """Clean and noisy images, in each of which every tissue has a brightness of its own."""
+    clean = torch.rand(count, len(levels), dtype=torch.float64)[:, tissues]
+    return clean, clean + 0.15 * torch.randn_like(clean)
 
 
-def denoised(noisy):
-    return layer(noisy, weights(noisy), weights(noisy.mT).mT)[0]
+X, image = co.Variable(tissues.shape), co.Parameter(tissues.shape)
+jumps = co.diff(X, axis=0), co.diff(X, axis=1)
+down, across = (co.Parameter(jump.shape, nonneg=True) for jump in jumps)
+edges = co.sum(down * co.abs(jumps[0])) + co.sum(across * co.abs(jumps[1]))
+layer = co.torch_layer(co.Problem(0.5 * co.sum_squares(X - image) + edges), [image, down, across], [X])
 
-
-def decibels(found):
-    return -10 * (found - held_out).square().mean().log10().item()
-
-
-optimiser = torch.optim.Adam([{"params": [level, slope], "lr": 0.1}, {"params": [kernel], "lr": 0.02}])
-for _ in range(20):
-    clean = training[torch.randperm(len(training))[:3]]
+# The images are a batch, and the weights are shared: their gradients are summed over it.
+logarithms = [torch.full(jump.shape, np.log(0.15), requires_grad=True) for jump in jumps]
+optimiser = torch.optim.Adam(logarithms, lr=0.3)
+for _ in range(12):
+    clean, noisy = scans(2)
+    (found,) = layer(noisy, *map(torch.exp, logarithms))
     optimiser.zero_grad()
-    (denoised(clean + NOISE * torch.randn_like(clean)) - clean).square().mean().backward()
+    (found - clean).square().sum().backward()
     optimiser.step()
 
-with torch.no_grad():
-    noisy = held_out + NOISE * torch.randn_like(held_out)
-    trials = (layer(noisy, torch.full(down.shape, w), torch.full(across.shape, w))[0] for w in (0.05, 0.06, 0.07))
-    uniform, learnt = max(trials, key=decibels), denoised(noisy)
-    panels = {"noisy": noisy, "best single weight": uniform, "learnt weights": learnt}
-    scores = {name: decibels(each) for name, each in panels.items()}
-    panels["weights of vertical differences"] = weights(noisy)
-print(", ".join(f"{name}: {score:.2f} dB" for name, score in scores.items()))
+clean, noisy = scans(2)
+weights = [each.detach().exp() for each in logarithms]
 
-figure, rows = pyplot.subplots(4, 1, figsize=(6, 7), layout="constrained")
-for axes, (name, stack) in zip(rows, panels.items(), strict=True):
-    axes.imshow(np.hstack(stack.numpy()), cmap="gray", clim=(0, 1) if name in scores else None)
-    axes.set_title(f"{name}: {scores[name]:.1f} dB" if name in scores else name)
-    axes.set_axis_off()
+
+def decibels(images):
+    return -10 * (images - clean).square().mean().log10().item()
+
+
+uniform = (layer(noisy, *(torch.full(jump.shape, w) for jump in jumps))[0] for w in (0.06, 0.09, 0.12, 0.16))
+panels = {"noisy": noisy, "best single weight": max(uniform, key=decibels), "learnt": layer(noisy, *weights)[0]}
+scores = {name: decibels(images) for name, images in panels.items()}
+print(", ".join(f"{name}: {score:.1f} dB" for name, score in scores.items()))
+
+figure, row = pyplot.subplots(1, 4, figsize=(10, 2.9), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
+for axes, name in zip(row, panels, strict=False):
+    axes.imshow(panels[name][1], cmap="gray", clim=(0, 1))
+    axes.set_title(f"{name}: {scores[name]:.1f} dB")
+row[3].imshow(torch.minimum(weights[0][:, 1:], weights[1][1:]), norm="log", cmap="Blues_r")
+row[3].set_title("weights, small in dark")
 pyplot.show()

@@ -35,7 +35,8 @@ class Argument:
     def part(self, rows: Array, columns: Array) -> Matrix:
         if self.operator.is_dense:
             return self.operator.columns(columns)[rows]
-        picked = self._sparse[rows]
+        is_whole = len(rows) == self._sparse.shape[0] and (rows[1:] > rows[:-1]).all()
+        picked = self._sparse if is_whole else self._sparse[rows]
         return picked if len(columns) == picked.shape[1] else picked[:, columns]
 
 
