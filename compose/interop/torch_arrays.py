@@ -14,7 +14,6 @@ from compose.errors import ComposeWarning, DataError, DerivativeError, ShapeErro
 from compose.expressions import Expression, Parameter
 from compose.expressions.base import UsageError
 from compose.instances import preserved
-from compose.interop import from_cvxpy
 from compose.problem import Problem
 from compose.settings import Settings
 
@@ -41,6 +40,8 @@ class SolutionMap:
         if not isinstance(problem, Problem):
             if not type(problem).__module__.startswith("cvxpy"):
                 raise UsageError(f"torch_layer needs a compose or a CVXPY problem, not {problem!r:.60}.")
+            from compose.interop.cvxpy_bridge import from_cvxpy
+
             problem = from_cvxpy(problem)
         Settings(**options)
         links, self._options = getattr(problem, "_parameter_links", ()), dict(options)
@@ -89,7 +90,7 @@ class SolutionMap:
             raise ShapeError(f"The tensors' batch axes must be equally long, but they are {sizes}.")
         return next(iter(lengths), None)
 
-    def solved(self, values: Sequence[Array], options: Mapping[str, Any]) -> "Solved":
+    def solved(self, values: Sequence[Array], options: Mapping[str, Any], needs_derivative: bool) -> "Solved":
         problem, count, options = self._problem, self._count(values), {**self._options, **options}
         model, given = problem._model, dict(zip(self.parameters, values, strict=True))
         stacks = {each: np.array(value) for each, value in given.items() if value.ndim > each.ndim}
@@ -106,7 +107,8 @@ class SolutionMap:
                 points = self._batch(stacks, options) if stacks else self._one(options)
             wanted = {variable for parts in self._maps for variable in parts}
             used = {each: stacks[each] for each in model.parameters if each in stacks}
-            return Solved(self, Solutions(model, used, points, wanted, problem.batch), given, count)  # type: ignore[arg-type]
+            again = problem.batch if needs_derivative else None
+            return Solved(self, Solutions(model, used, points, wanted, again), given, count)  # type: ignore[arg-type]
 
     def _one(self, options: Mapping[str, Any]) -> Points:
         problem = self._problem

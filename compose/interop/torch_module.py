@@ -1,15 +1,16 @@
 """A problem as a PyTorch layer."""
 
-from collections.abc import Mapping
-from functools import reduce
+from collections.abc import Callable, Mapping
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 import torch
+from torch.autograd.forward_ad import unpack_dual
 
 from compose.arrays import Array
 from compose.expressions.base import UsageError
-from compose.interop.torch_arrays import SolutionMap
+from compose.interop.torch_arrays import SolutionMap, Solved
 
 
 def _array(tensor: torch.Tensor) -> Array:
@@ -24,8 +25,8 @@ def _tensor(array: Array, dtype: torch.dtype, device: torch.device) -> torch.Ten
 
 class _Solve(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, source: SolutionMap, options: Mapping[str, Any], *tensors: torch.Tensor) -> tuple[Any, ...]:
-        ctx.parameters, ctx.solved = source.parameters, source.solved([_array(each) for each in tensors], options)
+    def forward(ctx: Any, source: SolutionMap, solve: Callable[..., Solved], *tensors: torch.Tensor) -> tuple[Any, ...]:
+        ctx.parameters, ctx.solved = source.parameters, solve([_array(each) for each in tensors])
         ctx.kinds = [(each.dtype, each.device) for each in tensors]
         dtype = reduce(torch.promote_types, (each.dtype for each in tensors))
         ctx.kind = dtype.to_real() if dtype.is_floating_point or dtype.is_complex else torch.get_default_dtype()
@@ -67,7 +68,10 @@ class Layer(torch.nn.Module):
             is_square = tensor.ndim >= 2 and tensor.shape[-1] == tensor.shape[-2]
             # A step of an optimiser, or rounding in single precision, leaves a matrix slightly unsymmetric.
             given.append((tensor + tensor.mT) / 2 if is_symmetric and is_square else tensor)
-        return _Solve.apply(self._map, solver_args or {}, *given)
+        is_recorded = torch.is_grad_enabled() and any(each.requires_grad for each in given)
+        has_tangent = any(unpack_dual(each).tangent is not None for each in given)
+        solve = partial(self._map.solved, options=solver_args or {}, needs_derivative=is_recorded or has_tangent)
+        return _Solve.apply(self._map, solve, *given)
 
     def extra_repr(self) -> str:
         sides = self._map.parameters, self._map.outputs

@@ -168,6 +168,26 @@ def test_dependent_constraints_that_move_together_are_no_kink():
     assert p.gradient == pytest.approx(1)
 
 
+def test_the_weight_of_an_isotropic_denoiser():
+    """Newton's method fails on it from the first solve, whose active set would put the derivative a few per cent out."""
+    cp = pytest.importorskip("cvxpy")
+    noisy = np.tri(24) + 0.1 * normal(np.random.default_rng(0), 24, 24)
+
+    def denoised(weight):
+        X = cp.Variable(noisy.shape)
+        cp.Problem(cp.Minimize(cp.sum_squares(X - noisy) + weight * cp.tv(X))).solve(
+            "CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11
+        )
+        return X.value
+
+    X, weight = co.Variable(noisy.shape), parameter(0.2, nonneg=True)
+    problem = solved(co.sum_squares(X - noisy) + weight * co.tv(X), method="admm")
+    weight.delta = 1.0
+    problem.derivative()
+    expected = (denoised(0.2001) - denoised(0.1999)) / 2e-4
+    assert np.linalg.norm(X.delta - expected) < 2e-3 * np.linalg.norm(expected)
+
+
 def test_a_rough_solve_of_an_image_is_polished():
     rng = np.random.default_rng(0)
     X, noisy = co.Variable((32, 32)), parameter(np.tri(32) + 0.1 * normal(rng, 32, 32))
