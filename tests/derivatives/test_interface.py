@@ -169,7 +169,7 @@ def test_dependent_constraints_that_move_together_are_no_kink():
 
 
 def test_the_weight_of_an_isotropic_denoiser():
-    """Newton's method fails on it from the first solve, whose active set would put the derivative a few per cent out."""
+    """Newton's method fails from the first solve, whose active set would put the derivative a few per cent out."""
     cp = pytest.importorskip("cvxpy")
     noisy = np.tri(24) + 0.1 * normal(np.random.default_rng(0), 24, 24)
 
