@@ -9,6 +9,9 @@ from typing import Any, ClassVar, Literal
 from compose.arrays import Array
 from compose.canonical.form import Form, Point
 
+#: The unit of `Operator.cost` and of every estimate: one multiply-add of a dense matrix-vector product.
+SECONDS_PER_UNIT = 2.5e-10
+
 
 @dataclass(frozen=True)
 class Options:
@@ -19,6 +22,8 @@ class Options:
     steps: Mapping[str, float] = field(default_factory=dict)
     #: A callback wants to see every iterate, which an engine cannot show.
     watched: bool = False
+    #: The problem is being solved again and again, so the planner takes the cheapest method and prefers none.
+    repeated: bool = False
     #: What methods leave for the next solve of the same problem, under their names. It is never pickled.
     kept: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 
@@ -52,6 +57,15 @@ class Estimate:
     iterations: float
     #: In bytes, beyond a few vectors.
     memory: float = 0.0
+    #: The work of an iteration by its kind, where kinds run at different rates; and which set of rates applies.
+    parts: Mapping[str, float] = field(default_factory=dict)
+    variant: str = ""
+
+    @staticmethod
+    def of_parts(
+        variant: str, setup: float, parts: Mapping[str, float], iterations: float, memory: float
+    ) -> "Estimate":
+        return Estimate(setup, sum(parts.values()), iterations, memory, parts, variant)
 
     @property
     def total(self) -> float:
@@ -115,6 +129,10 @@ class Method(ABC):
     @abstractmethod
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """Yield after every iteration. Return only when no more progress is possible."""
+
+    def least_estimate(self) -> Estimate:
+        """A lower bound that is quicker to make, for a method whose `estimate` takes a symbolic factorisation."""
+        return self.estimate()
 
     def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
         """What the driver calls. Most methods yield often enough for it to keep the budget itself."""

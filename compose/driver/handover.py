@@ -7,23 +7,30 @@ from compose.canonical.form import Form
 from compose.planner import Successor
 
 #: Iterations before a rate is believed.
-LEAST_TRIAL = 50
+LEAST_TRIAL = 24
 #: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
 #: start seldom mends, and a smaller one is.
 SWITCH_WORK, CONSTRAINED_SWITCH_WORK = 5e8, 8e7
+#: A rate is often poor at first, so a run goes on until it has cost this share of the method that would follow it.
+TRIAL_SHARE = 0.25
 
 
 def should_hand_over(
     form: Form, own: Estimate, done: float, to_do: float, successors: Callable[[], list[Successor]]
 ) -> bool:
-    """`done` and `to_do` are in iterations of `own`. Listing the successors takes their forecasts."""
+    """Whether the work that the run's own rate forecasts exceeds the whole cost of the next method.
+
+    `done` and `to_do` are in iterations of `own`. Listing the successors takes their forecasts, so it comes last.
+    """
     spent, left = done * own.per_iteration, to_do * own.per_iteration
-    if done < min(LEAST_TRIAL, 3 * own.iterations) or left < 0.5 * spent or not successors():
+    is_constrained = not all(term.function.full_domain for term in form.terms)
+    least = CONSTRAINED_SWITCH_WORK if is_constrained else SWITCH_WORK
+    if done < min(LEAST_TRIAL, 3 * own.iterations) or left < max(0.5 * spent, least) or spent < TRIAL_SHARE * least:
         return False
-    # As with renting skis: switch once the run has cost a good part of the other method, and is far from done.
+    if not successors():
+        return False
     rival = successors()[0]
     if rival.dependable:
-        is_constrained = not all(term.function.full_domain for term in form.terms)
-        price = max(rival.estimate.total, CONSTRAINED_SWITCH_WORK if is_constrained else SWITCH_WORK)
-        return spent > 0.5 * price and left > price
+        return spent > TRIAL_SHARE * rival.estimate.total and left > rival.estimate.total
+    # Another splitting method's forecast is no better than this one's was.
     return done > 5 * own.iterations and spent > 2 * rival.estimate.total and left > 10 * spent

@@ -1,9 +1,10 @@
 """The choice of a method for one form."""
 
 import difflib
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 from compose.backends.base import Estimate, Method, Options
@@ -11,12 +12,16 @@ from compose.backends.splits.parts import ComposedPart, SmoothPart
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
-from compose.planner.registry import BASELINES, CORE, METHODS, QUICK, SPECIALISTS, SUCCESSORS
+from compose.planner.costs import Cost, least_seconds, priced, traits
+from compose.planner.registry import BASELINES, CORE, DEPENDABLE, ENGINES, METHODS, QUICK, SPECIALISTS, SUCCESSORS
 
-#: A default gives way only if it is forecast to take this long (about 0.5 s), and this many times another's work.
-NOTICEABLE_WORK, CLEAR_LEAD = 2e9, 3.0
-#: Below this (about 25 ms) a method that needs no splitting is taken without asking the others.
-NEGLIGIBLE_WORK = 1e8
+#: A core method gives way on its own class only if it is forecast to take these seconds, and another to be this many
+#: times as quick. On a small problem it is what a student came to see.
+NOTICEABLE_SECONDS, CLEAR_LEAD = 0.1, 2.0
+#: A method that is forecast to take no longer is taken without asking the others, which would take about as long.
+NEGLIGIBLE_SECONDS = 0.02
+#: What has defeated one splitting method is likely to be hard for the next, by about this factor.
+SECOND_SPLITTING_DOUBT = 10.0
 #: With more variables than this, the arrays that the losing methods made for their forecasts are let go.
 LARGE_SIZE = 100_000
 
@@ -25,7 +30,7 @@ _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take
 
 @dataclass(frozen=True)
 class Entrant:
-    """A method, and the rewrites that lead from the tested form to the one that it runs on."""
+    """A method, and the rewrites that lead from the tested form to the one that it runs on. The estimate is priced."""
 
     method: Method
     rewritten: Rewritten
@@ -33,7 +38,7 @@ class Entrant:
 
     @property
     def dependable(self) -> bool:
-        return SUCCESSORS.get(type(self.method), False)
+        return type(self.method) in DEPENDABLE
 
 
 @dataclass(frozen=True)
@@ -45,36 +50,56 @@ class Successor:
     enter: Callable[[], Entrant]
 
 
-class Candidate:
-    """A method on the form as it would reshape it. Nothing here reads the data."""
+class Prices:
+    """Prices estimates. A form's traits are found once, before the rewrites that only condition it."""
 
-    def __init__(self, name: str, rewritten: Rewritten, options: Options) -> None:
-        self.name, self.rewritten = name, rewritten
+    def __init__(self) -> None:
+        self._traits: dict[Form, dict[str, float]] = {}
+
+    def __call__(self, method: Method, estimate: Estimate, reshaped: Form) -> Cost:
+        if reshaped not in self._traits:
+            self._traits[reshaped] = traits(reshaped)
+        return priced(method.name, method.form, estimate, self._traits[reshaped])
+
+
+class Candidate:
+    """A method on the form as it would reshape it."""
+
+    def __init__(self, name: str, rewritten: Rewritten, options: Options, prices: Prices) -> None:
+        self.name, self.rewritten, self._price = name, rewritten, partial(prices, reshaped=rewritten.form)
         self.method = METHODS[name](rewritten.form, options)
         is_barred = not self.method.takes_distributed and any(t.function.distributed for t in rewritten.form.terms)
         self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
 
     @cached_property
-    def estimate(self) -> Estimate:
-        return self.method.estimate()
+    def cost(self) -> Cost:
+        return self._price(self.method, self.method.estimate())
 
-    @property
-    def expected_work(self) -> float:
-        """A splitting method's forecast is for fair conditioning, and it can only be worse."""
-        is_foreseeable = SUCCESSORS.get(type(self.method)) or type(self.method) in QUICK
-        return self.estimate.total * (1.0 if is_foreseeable else 2.0)
+    @cached_property
+    def least_seconds(self) -> float:
+        """A lower bound on the expected cost, which takes no symbolic factorisation."""
+        is_bounded = type(self.method) in DEPENDABLE
+        return (self._price(self.method, self.method.least_estimate()) if is_bounded else self.cost).expected
 
     def enter(self) -> Entrant:
         """The method, set up on its conditioned form."""
         options = self.method.options
         wanted = () if options.textbook or options.steps else self.method.conditioning
         rewritten = self.rewritten.then(*(CONDITIONING[name] for name in wanted if name in CONDITIONING))
-        if rewritten is self.rewritten:
-            return Entrant(self.method, rewritten, self.estimate)
-        method = type(self.method)(rewritten.form, options)
-        if method.refusal() is not None:
-            return Entrant(self.method, self.rewritten, self.estimate)
-        return Entrant(method, rewritten, method.estimate())
+        if rewritten is not self.rewritten and (method := type(self.method)(rewritten.form, options)).refusal() is None:
+            return Entrant(method, rewritten, self._price(method, method.estimate()).estimate)
+        return Entrant(self.method, self.rewritten, self.cost.estimate)
+
+
+def _cheapest(candidates: Iterable[Candidate], below: float = math.inf) -> Candidate | None:
+    """The one with the least expected cost, if that is below this many seconds."""
+    best = None
+    for candidate in sorted((each for each in candidates if each.refusal is None), key=lambda each: each.least_seconds):
+        if candidate.least_seconds >= below:
+            break
+        if candidate.cost.expected < below:
+            best, below = candidate, candidate.cost.expected
+    return best
 
 
 class Choice:
@@ -84,10 +109,11 @@ class Choice:
         self, form: Form, method: str | Sequence[str], options: Options, precedent: tuple[str, str] | None = None
     ) -> None:
         """A `precedent` is the `decision` for a form of the same structure."""
-        self.form, self.options = form, options
+        self.form, self.options, self._asked = form, options, method
         self._automatic = isinstance(method, str) and method == "auto"
         self._allowed = self._names(method)
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
+        self._prices = Prices()
         self._candidates: dict[str, Candidate] = {}
         if precedent and self.candidate(precedent[0]).refusal is None:
             self.chosen, self.reason = self.candidate(precedent[0]), precedent[1]
@@ -102,7 +128,7 @@ class Choice:
 
     def _names(self, method: str | Sequence[str]) -> list[str]:
         if self._automatic:
-            offered = [each.name for each in (*CORE, *SPECIALISTS)]
+            offered = [each.name for each in (*CORE, *SPECIALISTS, *ENGINES) if not self._withheld(each)]
             fitting = [name for name in offered if set(self.options.steps) <= set(METHODS[name].step_names)]
             return fitting or offered
         names: list[Any] = list(method) if isinstance(method, list | tuple | set | frozenset) else [method]
@@ -113,11 +139,23 @@ class Choice:
                 raise PlanningError(f"There is no method {name!r}. {hint}The methods are: auto, {', '.join(METHODS)}.")
         return [name for name in METHODS if name in names]
 
+    def _withheld(self, method: type[Method]) -> str | None:
+        """Why the automatic choice leaves a method out, whatever its cost."""
+        if preferred := BASELINES.get(method):
+            return f"is a baseline that runs only on request; the planner prefers {preferred.name}"
+        if method in ENGINES and (self.options.watched or self.options.textbook):
+            return "an engine cannot show its iterates"
+        if method.name == "highs" and not self.form.is_piecewise_linear:
+            return "the planner prefers an interior point method to its active set method for a quadratic objective"
+        return None
+
     def candidate(self, name: str) -> Candidate:
         if name not in self._candidates:
-            wanted = () if self.options.textbook or self.options.steps else METHODS[name].conditioning
+            # An exact projection serves every method that takes a prox.
+            wanted = ("monotone",) * (METHODS[name] not in DEPENDABLE) + METHODS[name].conditioning
+            wanted = () if self.options.textbook or self.options.steps else wanted
             reshaped = self._reshape(tuple(each for each in wanted if each in RESHAPING))
-            self._candidates[name] = Candidate(name, reshaped, self.options)
+            self._candidates[name] = Candidate(name, reshaped, self.options, self._prices)
         return self._candidates[name]
 
     def _reshape(self, names: tuple[str, ...]) -> Rewritten:
@@ -125,13 +163,32 @@ class Choice:
             self._reshaped[names] = self._reshape(names[:-1]).then(RESHAPING[names[-1]])
         return self._reshaped[names]
 
+    def _among(self, kinds: Sequence[type[Method]]) -> list[Candidate]:
+        return [self.candidate(each.name) for each in kinds if each.name in self._allowed]
+
+    def _distinct(self, candidates: Iterable[Candidate]) -> list[Candidate]:
+        """Those that apply, without any that would only run as another one on offer, and miss its rewrites."""
+        able = (each for each in candidates if each.refusal is None)
+        return [each for each in able if each.method.alias is None or each.method.alias.name not in self._allowed]
+
     def _choose(self) -> tuple[Candidate, str]:
-        core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
         only_core = all(METHODS[name] in CORE for name in self._allowed)
+        core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
         claims = ((each, each.method.default_for(only_core)) for each in core if each.refusal is None)
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
-        if default and (self.options.textbook or default.estimate.total <= NOTICEABLE_WORK):
-            return default, f"the problem has {structure}"
+        if default and (self.options.textbook or not self.options.repeated):
+            rival = None
+            if not self.options.textbook and default.cost.seconds > NOTICEABLE_SECONDS:
+                others = self._distinct(map(self.candidate, self._allowed))
+                rival = _cheapest(others, default.cost.expected / CLEAR_LEAD)
+            if rival is None:
+                return default, f"the problem has {structure}"
+            return rival, f"it is forecast to be clearly quicker than {default.name}, the default for this class"
+        if self._automatic and not (self.options.textbook or self.options.repeated):
+            if quick := _cheapest(self._among(QUICK), max(NOTICEABLE_SECONDS / 2, least_seconds(self.form))):
+                return quick, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
+            if dependable := _cheapest(self._among(DEPENDABLE), NEGLIGIBLE_SECONDS):
+                return dependable, "it is forecast to finish at once"
         candidates = [self.candidate(name) for name in self._allowed]
         able = [each for each in candidates if each.refusal is None]
         if not able:
@@ -146,13 +203,7 @@ class Choice:
             plain = ("proximal_gradient", "ppg", "admm")
             for candidate in (each for name in plain for each in able if each.name == name):
                 return candidate, "it is the plainest splitting method that applies"
-        quick = (each for each in able if METHODS[each.name] in QUICK and each.estimate.total <= NEGLIGIBLE_WORK)
-        if quickest := min(quick, key=lambda each: each.estimate.total, default=None):
-            return quickest, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
-        cheapest = min(able, key=lambda each: each.expected_work)
-        if default and default.estimate.total <= CLEAR_LEAD * cheapest.estimate.total:
-            return default, f"the problem has {structure}"
-        return cheapest, "it is forecast to take the least work of the methods that apply"
+        return _cheapest(self._distinct(able)) or able[0], "it is forecast to be the quickest of the methods that apply"
 
     @cached_property
     def entrant(self) -> Entrant:
@@ -172,9 +223,8 @@ class Choice:
         return Choice(form, "auto", Options(self.options.tol))
 
     def moved(self, form: Form, preferred: str) -> "Choice":
-        """The same request for an equivalent form, keeping the preferred method unless it refuses."""
-        method = "auto" if self._automatic else self._allowed
-        return Choice(form, method, replace(self.options, kept={}), (preferred, self.reason))
+        """The choice among the same methods for an equivalent form. It keeps `preferred`, unless that refuses."""
+        return Choice(form, self._asked, replace(self.options, kept={}), (preferred, self.reason))
 
     def rejected(self) -> dict[str, str]:
         return {name: self._why_not(name) for name in METHODS if name != self.chosen.name}
@@ -183,26 +233,28 @@ class Choice:
         candidate = self.candidate(name)
         if candidate.refusal is not None:
             return _clause(candidate.refusal)
+        if self._automatic and (withheld := self._withheld(METHODS[name])):
+            return f"it applies, but {withheld}"
         if name not in self._allowed:
-            preferred = BASELINES.get(METHODS[name])
-            if self._automatic and preferred:
-                return f"it applies, but is a baseline that runs only on request; the planner prefers {preferred.name}"
             return "it applies, but was not asked for"
-        ratio = candidate.expected_work / self.chosen.expected_work
-        if ratio >= 1.05:
-            return f"it applies, but is forecast to take {ratio:.{1 if ratio < 10 else 0}f} times the work"
-        return f"it applies, but would save too little to displace {self.chosen.name}"
+        alias, forecast = candidate.method.alias, f"forecast: {candidate.cost}"
+        if alias is not None:
+            return f"it applies, but would run as {alias.name}, which the planner prefers ({forecast})"
+        if candidate.cost.expected < self.chosen.cost.expected:
+            return (
+                f"it applies, but would save too little to overrule the preference for {self.chosen.name} ({forecast})"
+            )
+        return f"it applies, but is expected to cost more ({forecast})"
 
     def successors(self) -> list[Successor]:
-        """Those that can take over a stalled run. A method that the user forced has none."""
+        """Those that can take over a stalled run, the most promising first. A method that the user forced has none."""
         if self.options.textbook or self.options.steps:
             return []
-        order = {each.name: dependable for each, dependable in SUCCESSORS.items()}
-        if not self._automatic:
-            order |= {name: False for name in self._allowed if name not in order}
-        names = [name for name in order if name in self._allowed and name != self.chosen.name]
-        able = [each for each in map(self.candidate, names) if each.refusal is None]
-        return [Successor(each.estimate, order[each.name], each.enter) for each in able]
+        names = (name for name in self._allowed if METHODS[name] in SUCCESSORS or not self._automatic)
+        able = [each for each in map(self.candidate, names) if each.name != self.chosen.name and each.refusal is None]
+        doubts = {each: 1.0 if type(each.method) in DEPENDABLE else SECOND_SPLITTING_DOUBT for each in able}
+        able.sort(key=lambda each: each.cost.expected * doubts[each])
+        return [Successor(each.cost.estimate, type(each.method) in DEPENDABLE, each.enter) for each in able]
 
 
 def _clause(sentence: str | None) -> str:

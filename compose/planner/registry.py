@@ -11,6 +11,7 @@ from compose.backends.baselines.subgradient import Subgradient
 from compose.backends.condat_vu import CondatVu
 from compose.backends.coordinate.method import CoordinateDescent
 from compose.backends.egadm import EGADM
+from compose.backends.engines import PIQP, Clarabel, HiGHS
 from compose.backends.interior_point import InteriorPoint
 from compose.backends.ppg import PPG
 from compose.backends.proximal_ama import ProximalAMA
@@ -20,6 +21,10 @@ from compose.backends.proximal_gradient import ProximalGradient
 CORE: tuple[type[Method], ...] = (ProximalAMA, EGADM, PPG)
 #: These take over where structure makes them clearly faster, or where no core method applies.
 SPECIALISTS: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent, ADMM, CondatVu, InteriorPoint)
+#: Compiled solvers, for what has no structure to exploit.
+ENGINES: tuple[type[Method], ...] = (PIQP, HiGHS, Clarabel)
+#: Those whose cost hardly depends on the conditioning.
+DEPENDABLE: tuple[type[Method], ...] = (InteriorPoint, *ENGINES)
 #: Those that apply only where nothing needs splitting.
 QUICK: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent)
 #: These run when they are asked for, each beside the method that the planner prefers to it.
@@ -31,7 +36,7 @@ BASELINES: dict[type[Method], type[Method]] = {
     DouglasRachford: ADMM,
     Subgradient: ADMM,
 }
-#: Those to which a stalled run is handed, in order, and whether their cost can be foreseen.
-SUCCESSORS: dict[type[Method], bool] = {InteriorPoint: True, ADMM: False, PPG: False, CondatVu: False}
+#: Those to which a stalled run may be handed.
+SUCCESSORS: tuple[type[Method], ...] = (*DEPENDABLE, ADMM, PPG, CondatVu)
 
-METHODS: dict[str, type[Method]] = {method.name: method for method in (*CORE, *SPECIALISTS, *BASELINES)}
+METHODS: dict[str, type[Method]] = {method.name: method for method in (*CORE, *SPECIALISTS, *ENGINES, *BASELINES)}

@@ -112,6 +112,8 @@ class Plan:
             "Constraints": _abridged([(self._kinds.get(index, "prox"), short(each)) for index, each in constraints]),
             "Method": [
                 (self.method, f"{self._method.title}, because {self.reason}"),
+                *([("runs as", f"{alias.name}: {alias.reason}")] if (alias := self._method.alias) else []),
+                ("forecast", str(self._choice.chosen.cost)),
                 ("assumes", self._method.assumptions),
                 ("source", self._method.citation),
             ],

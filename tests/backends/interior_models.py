@@ -1,7 +1,9 @@
-"""Seeded models for the interior point's tests. Each is written once, for compose and for CVXPY."""
+"""Seeded models for the interior point method and the engines. Each is written once, for compose and for CVXPY."""
 
 import warnings
+from functools import cache
 
+import cvxpy
 import numpy as np
 
 import compose
@@ -37,10 +39,21 @@ def instance(name, library, seed, rows=30, columns=12, decades=0.0, factor=1.0, 
     return library.Problem(library.Minimize(factor * objective), constraints)
 
 
-def solved(problem, **options):
+def solved(problem, method="interior_point", **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", compose.ComposeWarning)
-        problem.solve(method="interior_point", **options)
+        problem.solve(method, **options)
+    return problem
+
+
+@cache
+def reference(name, seed=0):
+    """The model as SCS solves it, which shares no code with any method here."""
+    problem = instance(name, cvxpy, seed)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        problem.solve(solver="SCS", eps=1e-9)
+    assert problem.status == "optimal"
     return problem
 
 
@@ -174,6 +187,20 @@ def semidefinite(lib, x, A, b, rng):
 
 
 @model
+def standard_semidefinite(lib, x, A, b, rng):
+    """A matrix variable under a few rows, which is solved through its dual."""
+    X, C = lib.Variable((10, 10), symmetric=True), A[:10, :10]
+    return lib.trace(C @ X), [lib.diag(X) == 1, X >> 0, X[0, 1] + X[2, 3] >= 1.5]
+
+
+@model
+def transport(lib, x, A, b, rng):
+    """Far more columns than rows, and rows that depend on each other."""
+    P = lib.Variable(A.shape, nonneg=True)
+    return lib.sum(lib.multiply(A**2, P)), [lib.sum(P, axis=1) == 1 / len(A), lib.sum(P, axis=0) == 1 / A.shape[1]]
+
+
+@model
 def log_det(lib, x, A, b, rng):
     M = square(lib, A @ x, 3)
     return -lib.log_det(M + M.T + np.eye(3)) + 5 * lib.norm2(x), []
@@ -224,6 +251,18 @@ def small_powers(lib, x, A, b, rng):
 def negative_trace(lib, x, A, b, rng):
     M = square(lib, A @ x, 4)
     return lib.sum_squares(x), [M + M.T >> 0, M[0, 0] + M[1, 1] <= -1]
+
+
+@infeasible
+def large_correlation(lib, x, A, b, rng):
+    X = lib.Variable((10, 10), symmetric=True)
+    return lib.trace(A[:10, :10] @ X), [lib.diag(X) == 1, X >> 0, X[0, 1] + X[2, 3] >= 2.5]
+
+
+@unbounded
+def free_diagonal(lib, x, A, b, rng):
+    X = lib.Variable((10, 10), symmetric=True)
+    return X[0, 1] - X[2, 2], [X[0, 0] + X[1, 1] == 1, X >> 0]
 
 
 @unbounded

@@ -125,7 +125,7 @@ def test_the_default_hands_over_when_the_data_defeats_it():
     problem = co.Problem(co.sum_squares(A @ x - rng.standard_normal(60)) + 1e-3 * co.l1(rng.random((9, 40)) @ x))
     assert problem.plan().method == "ppg"
     problem.solve()
-    assert (problem.status, problem.result.method) == ("optimal", "interior_point")
+    assert problem.status == "optimal" and problem.result.method in ("interior_point", "piqp", "clarabel")
     assert "ppg was making too little progress" in problem.result.notes[0]
     assert problem.result.notes[0] in problem.explain()
 

@@ -11,7 +11,8 @@ from compose.planner.registry import METHODS
 rng = np.random.default_rng(0)
 A, B, D = rng.standard_normal((30, 12)), rng.standard_normal((5, 12)), rng.standard_normal((7, 12))
 b = rng.standard_normal(30)
-SPLITTING = [name for name in METHODS if name not in ("coordinate_descent", "interior_point")]
+OTHERS = ("coordinate_descent", "interior_point", "clarabel", "piqp", "highs")
+SPLITTING = [name for name in METHODS if name not in OTHERS]
 DEFAULTS = {"graph_logistic": "ppg", "kernel_svm": "proximal_ama", "tv_denoise": "proximal_ama", "two_block": "egadm"}
 
 
@@ -65,7 +66,7 @@ def test_the_explanation_accounts_for_every_method():
     z = co.Variable(12)
     problem = co.Problem(co.logistic(A @ z) + co.l1(D @ z))
     plan, text = problem.plan(), problem.explain()
-    assert {plan.method, *plan.rejected} == {*SPLITTING, "coordinate_descent", "interior_point"}
+    assert {plan.method, *plan.rejected} == {*SPLITTING, *OTHERS}
     assert all(name in text and reason in text for name, reason in plan.rejected.items())
     assert all(words in text for words in ("smooth", "composed", "Lipschitz", "beta", "β‖M‖²"))
 

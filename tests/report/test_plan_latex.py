@@ -63,7 +63,9 @@ def replay(problem, method, steps=None):
     return True
 
 
-@pytest.mark.parametrize("method", sorted(METHODS.keys() - {"coordinate_descent", "interior_point"}))
+@pytest.mark.parametrize(
+    "method", sorted(METHODS.keys() - {"coordinate_descent", "interior_point", "clarabel", "piqp", "highs"})
+)
 def test_the_written_iteration_gives_the_iterates_of_the_run(method):
     checked = []
     for name, problem in models().items():

@@ -14,10 +14,9 @@ from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 import numpy as np
 
 from compose.arrays import Array, Matrix
-from compose.backends.base import Budget, Estimate, Iterate, Method
-from compose.backends.interior_point.forecast import Forecast, out_of_time, unwritten_map
+from compose.backends.base import Budget, Iterate
+from compose.backends.interior_point.factorising import FactorisingMethod
 from compose.canonical.form import Point
-from compose.operators.solves.base import fits
 
 Verdict = Literal["infeasible", "unbounded"]
 
@@ -94,19 +93,14 @@ class Interrupt:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-class Engine(Method, Generic[Data]):
+class Engine(FactorisingMethod, Generic[Data]):
     """A compiled solver as a method. Each iterate is a whole run; if another is drawn, the last one was refused."""
 
-    conditioning = ("levels",)
     attempts: ClassVar[tuple[Attempt, ...]]
 
     @cached_property
     def kept(self) -> Kept[Data]:
         return self.options.kept.setdefault(self.name, Kept())
-
-    @cached_property
-    def forecast(self) -> Forecast:
-        return Forecast(self.form)
 
     @abstractmethod
     def translate(self, scaled: bool) -> Data: ...
@@ -115,17 +109,12 @@ class Engine(Method, Generic[Data]):
     def run(self, data: Data, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer: ...
 
     def refusal(self) -> str | None:
+        if not self.form.size:
+            return "The problem has no variables."
         for term in self.form.terms:
             if not term.function.has_graph:
                 return f"{term.function.name} has no description by cones."
-        if reason := unwritten_map(self.form):
-            return reason
-        if not fits(needed := self.estimate().memory):
-            return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
-        return None
-
-    def estimate(self) -> Estimate:
-        return self.forecast.estimate()
+        return super().refusal()
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         return self.iterate_within(start, Budget())
@@ -133,7 +122,7 @@ class Engine(Method, Generic[Data]):
     def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
         interrupt, size = Interrupt(), None
         for index in np.roll(np.arange(len(self.attempts)), -self.kept.attempt):
-            if note := out_of_time(self.name, self.estimate(), budget):
+            if note := self.out_of_time(budget):
                 yield Iterate(lambda: start, test_now=False, note=note, count=0)
                 return
             attempt = self.attempts[index]
@@ -144,12 +133,10 @@ class Engine(Method, Generic[Data]):
             self.kept.attempt = int(index)
             is_finite = bool(np.isfinite(answer.x).all() and np.isfinite(answer.y).all())
             read = partial(data.ray if answer.verdict else data.point, answer.x, answer.y)
-            if is_finite:
+            if is_finite and not (answer.verdict and interrupt.is_pending):
                 names = {"x": answer.x, "y": answer.y}
-                count = max(answer.iterations, 1)
-                yield Iterate(
-                    read, names, test_now=True, effort=count, verdict=answer.verdict, count=count, conclusive=True
-                )
+                count, is_whole = max(answer.iterations, 1), not interrupt.is_pending
+                yield Iterate(read, names, is_whole, count, verdict=answer.verdict, count=count, conclusive=is_whole)
             if interrupt.is_pending:
                 raise KeyboardInterrupt
             if is_finite and not answer.verdict:

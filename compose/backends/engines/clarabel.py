@@ -8,13 +8,16 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
-from compose.backends.base import Budget
+from compose.backends.base import Budget, Estimate
 from compose.backends.engines.base import TIGHTEST, Answer, Attempt, Engine, Goal, Interrupt, Verdict, same_pattern
 from compose.backends.interior_point.conic import Conic, Programme
+from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.symmetric import Cone, SecondOrder, Semidefinite
 from compose.canonical.form import Form, Point
 
+#: The mean height of a column from which Clarabel uses faer.
+SUPERNODAL_HEIGHT = 40
 _VERDICTS: dict[str, Verdict] = {
     "PrimalInfeasible": "infeasible",
     "AlmostPrimalInfeasible": "infeasible",
@@ -88,6 +91,32 @@ class Clarabel(Engine[ClarabelData]):
     # Its residuals are norms over all rows, and ours are taken row by row.
     attempts = (Attempt(False, 1e-3), Attempt(True, 1e-5))
 
+    def estimate_with(self, fill: Fill) -> Estimate:
+        """A matrix cone is a full block over its triangle. What a chordal decomposition would save is not foreseen."""
+        counts, entries, stored, work = self.forecast, self.forecast.entries, fill.entries, fill.work
+        blocks = 0.0
+        for cone in counts.matrix_cones:
+            triangle = cone.order * (cone.order + 1) / 2
+            shared = min(cone.columns, triangle) if cone.columns < triangle or cone.entries > 2 * triangle else 0.0
+            entries, blocks = entries + cone.copies * cone.entries, blocks + cone.copies * triangle**2 / 2
+            stored += cone.copies * (triangle + shared) ** 2 / 2
+            work += cone.copies * (triangle + shared) ** 3 / 6
+        # It turns to a supernodal factorisation when the columns are long.
+        plain = min(work, SUPERNODAL_HEIGHT * stored)
+        parts = {
+            "lines": 800 * counts.lines,
+            "curved": 3000.0 * counts.curved_rows,
+            "nonsymmetric": 1e4 * counts.nonsymmetric_rows,
+            "matrix calls": 1e5 * sum(cone.copies for cone in counts.matrix_cones),
+            "entries": 100 * entries,
+            "blocks": 100 * blocks,
+            "fill": 60 * stored,
+            "sparse": 2.5 * plain,
+            "dense": 0.4 * (work - plain),
+        }
+        setup = 6e6 + 4e6 * len(counts.terms) + 1500 * (entries + counts.lines) + 500 * blocks
+        return Estimate.of_parts("", setup, parts, 18, 16 * stored + 80 * blocks + 250 * entries + 600 * counts.lines)
+
     def translate(self, scaled: bool) -> ClarabelData:
         return ClarabelData(self.form, scaled)
 
@@ -133,6 +162,7 @@ def _settings(goal: Goal, budget: Budget) -> Any:
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.tol_feas = budget.verbose, goal.accuracy
     settings.tol_gap_abs = settings.tol_gap_rel = max(goal.accuracy * 1e-4, TIGHTEST)
+    settings.tol_infeas_rel = max(goal.accuracy * 1e-4, TIGHTEST * 1e-2)  # A ray must cancel to rounding.
     # The default merge, by the clique graph, leaves a dual residual of 1e-2 on SDPLIB's control1 and calls it solved.
     settings.chordal_decomposition_merge_method = "parent_child"
     if budget.iterations is not None:

@@ -1,13 +1,14 @@
 """HiGHS: presolve and the dual simplex method, or an active set method for a quadratic objective."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from compose.backends.base import Budget
+from compose.backends.base import SECONDS_PER_UNIT, Budget, Estimate
 from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, same_pattern, seconds_left
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
-from compose.backends.interior_point.forecast import SECONDS_PER_UNIT
+from compose.backends.interior_point.forecast import Fill
 
 #: HiGHS accepts no smaller feasibility tolerance, and keeps no smaller entry of a matrix.
 LEAST_TOLERANCE, LEAST_ENTRY = 1e-10, 1e-12
@@ -21,6 +22,22 @@ class HiGHS(QuadraticEngine):
     title = "The engine HiGHS, a dual simplex method"
     citation = "Huangfu and Hall (2018)"
     attempts = (Attempt(False, 1e-2), Attempt(True, 1e-5))
+
+    def estimate_with(self, fill: Fill) -> Estimate:
+        """A pivot takes a solve with the basis and a pass over a row, and most rows take about one."""
+        counts = self.forecast
+        rows = max(min(counts.dense_rows + counts.sparse_rows, counts.size), 1)
+        # With two entries in each column the matrix is a network's, and every basis is a tree that does not fill.
+        tangle = max(1 - 2 * counts.size / max(counts.entries, 1), 0.0)
+        fill = Fill(tangle * fill.entries, tangle * fill.work)
+        parts = {"pivot": 3e4, "entries": 4 * counts.entries, "fill": 2 * fill.entries, "lines": 2 * counts.lines}
+        setup = 5e6 + 6e5 * len(counts.terms) + 2000 * (counts.entries + counts.lines)
+        # The more the factor fills, the more the rows depend on each other.
+        pivots = rows * (1 + math.log1p(fill.work / (counts.entries + 1) / 10))
+        variant = "" if self.form.is_piecewise_linear else "quadratic"
+        return Estimate.of_parts(
+            variant, setup, parts, pivots, 4 * fill.entries + 300 * (counts.entries + counts.lines)
+        )
 
     def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
         solver = self._load(data, budget.verbose)

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from compose.backends.base import Budget
+from compose.backends.base import SECONDS_PER_UNIT, Budget, Estimate
 from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, Verdict, same_pattern, seconds_left
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
-from compose.backends.interior_point.forecast import SECONDS_PER_UNIT
+from compose.backends.interior_point.forecast import Fill
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
@@ -22,6 +22,12 @@ class PIQP(QuadraticEngine):
     title = "The engine PIQP, a proximal interior point method"
     citation = "Schwan, Jiang, Kuhn and Jones (2023)"
     attempts = (Attempt(True, 1e-2), Attempt(False, 1e-4))
+
+    def estimate_with(self, fill: Fill) -> Estimate:
+        counts = self.forecast
+        parts = {"lines": 300 * counts.lines, "fill": 30 * fill.entries, "sparse": 2.5 * fill.work}
+        setup = 3e6 + 6e5 * len(counts.terms) + 600 * (counts.entries + counts.lines)
+        return Estimate.of_parts("", setup, parts, 18, 12 * fill.entries + 150 * counts.entries + 400 * counts.lines)
 
     def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
         solver = self._load(data, budget.verbose)

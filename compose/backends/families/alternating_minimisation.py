@@ -3,7 +3,6 @@
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import cached_property
 from typing import ClassVar
 
@@ -23,8 +22,6 @@ from compose.canonical.form import Point
 from compose.errors import PlanningError
 from compose.operators import CALL_COST
 
-#: As PPG it runs without the rewrites that condition PPG, which is forecast to take this many times as long.
-UNCONDITIONED = 3
 NOT_STRONGLY_CONVEX = "the objective has no strongly convex part with a cheap conjugate gradient in every variable"
 ON_DUAL = "runs on the Fenchel dual, which is strongly convex because the smooth part is smooth"
 
@@ -126,8 +123,7 @@ class AlternatingMethod(SplittingMethod):
         """Without the factorisation that would show a quadratic to be singular."""
         if self._dual_fista or not self._ppg:
             return self._dual_fista.estimate() if self._dual_fista else self.published_estimate()
-        estimate = self._ppg.estimate()
-        return replace(estimate, iterations=UNCONDITIONED * estimate.iterations)
+        return self._ppg.estimate()
 
     def published_estimate(self) -> Estimate:
         everything = Part(self.form, range(len(self.form.terms)))

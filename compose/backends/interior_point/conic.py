@@ -19,6 +19,9 @@ from compose.backends.interior_point.symmetric import Cone, Orthant, SecondOrder
 from compose.canonical.form import Form, Point
 from compose.operators.matrices import rescale, to_csr
 
+#: A constant counts as at most this many times a typical one: a loose bound says little about its row's scale.
+LOOSE_CONSTANT = 100.0
+
 
 @dataclass(frozen=True)
 class Programme:
@@ -171,10 +174,14 @@ class Conic:
         for cone, part in raw.parts:
             constants[part] = cone.stretches & ~filled[part] & (raw.b[part] != 0)
 
+        # So b is balanced as one more column, or parts of the model that share only constants would drift apart.
+        given = constants | ((raw.b != 0) & ((matrix.lengths > 1) | tied))
+
         def row_factors(factors: Array, sums: Array, counts: Array) -> Array:
             if constants.any():
                 sizes = np.abs(raw.b) * factors
-                sums, counts = np.where(constants, sizes / typical(sizes[filled]), sums), counts + constants
+                sizes /= typical(sizes[given])
+                sums, counts = sums + given * np.minimum(sizes, LOOSE_CONSTANT), counts + given
             changes = np.divide(counts, sums, out=np.ones(sums.size), where=sums > 0)
             for cone, part in raw.parts:
                 changes[part] = np.exp(cone.row_scales(sums[part], counts[part]))

@@ -112,6 +112,8 @@ class _Newton:
         self._column[self.size :] += 2 * at.s
         self._row[self.size :] *= -1
         self._weights = np.append(at.weights, 1.0)
+        # A matrix cone's rows are eliminated exactly. Its H is so ill-conditioned that their residual is only noise.
+        self._weights[system.kept_rows : -1] = 0.0
         self.system.factor(self.at.model[0], self.at.balance)
         self._response = self.system.solve(self._column)
         self._pivot = self.at.gap - dot(self._row, self._response)

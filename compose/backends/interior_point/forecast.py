@@ -1,47 +1,31 @@
-"""What the factorisations will cost, judged without writing out any matrix."""
+"""What a Newton system holds and what factoring it takes, counted from the form. The engines share these counts."""
 
 import math
-import time
 from functools import cached_property, singledispatch
 from typing import NamedTuple
 
 import numpy as np
 
 from compose.arrays import Array, Matrix
-from compose.atoms import ConvexAtom, NegLogDet, NuclearNorm, QuadForm
+from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, QuadForm
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
-from compose.backends.base import Budget, Estimate
-from compose.backends.interior_point.piecewise import has_pieces
+from compose.backends.base import Options
+from compose.backends.interior_point.bands import bandwidth
+from compose.backends.interior_point.piecewise import has_pieces, is_kept_dense
 from compose.canonical.form import Form, Term
-from compose.functions import Function, PSDCone
+from compose.functions import Function, GroupNorm, PSDCone
 from compose.functions.rows import OverRows
-from compose.operators import Operator
+from compose.kernels.ordering import column_heights
 from compose.operators.matrices import is_array
 
-#: The cost of a multiply-add in a dense factorisation or Gram matrix, and in a sparse one.
-DENSE, SPARSE = 0.2, 2.5
-#: Up to this many rows or columns the fill is guessed; beyond it a look at the pattern is cheap beside the solve.
-GUESSED = 1500
-STEPS = 18
-SECONDS_PER_UNIT = 2.5e-10
-#: A step that is forecast to be shorter than this is begun whatever time is left.
-BRIEF_SECONDS = 0.2
-
-
-def unwritten_map(form: Form) -> str | None:
-    """The refusal of a method that factorises, if some map has no entries to give."""
-    for term in form.terms:
-        if term.operator.entries == math.inf:
-            return f"It needs the entries of every map, and {term.operator.describe()} is known only by its action."
-    return None
-
-
-def out_of_time(name: str, estimate: Estimate, budget: Budget) -> str | None:
-    """A factorisation cannot be interrupted, so none is begun that would overrun the deadline. This says so."""
-    seconds = estimate.per_iteration * SECONDS_PER_UNIT
-    if seconds <= max(BRIEF_SECONDS, budget.deadline - time.perf_counter()):
-        return None
-    return f"{name} began no further factorisation: one takes about {seconds:.2g} s, which time_limit does not leave"
+#: Up to this order even a full front takes only milliseconds, so the fill is guessed and Numba is not waited for.
+GUESSED_FRONT = 500
+#: The guess: this many entries of fill for each entry of the matrix.
+GUESSED_FILL = 2.0
+#: A node with this many times the mean degree, and at least this many neighbours, is ordered last.
+HUB_RATIO, HUB_DEGREE = 10, 64
+#: The symbolic factorisation stops at this many entries of L for each edge, so it costs a few Newton steps at most.
+TRACED_FILL = 12
 
 
 class Coupling(NamedTuple):
@@ -52,10 +36,18 @@ class Coupling(NamedTuple):
     order: int = 0
     cones: int = 1
     unknowns: float = 0.0
+    #: Whether it needs exponential or power cones.
+    is_nonsymmetric: bool = False
 
 
 @singledispatch
 def coupling(subject: Function | ConvexAtom) -> Coupling:
+    return Coupling(is_nonsymmetric=not subject.polyhedral)
+
+
+@coupling.register(Norm2)
+@coupling.register(GroupNorm)
+def _(subject: Norm2 | GroupNorm) -> Coupling:
     return Coupling()
 
 
@@ -86,120 +78,165 @@ def _(subject: SingularNorm) -> Coupling:
     return Coupling(order=rows + columns, unknowns=isinstance(subject, NuclearNorm) * (rows**2 + columns**2) / 2)
 
 
+class MatrixCone(NamedTuple):
+    """`copies` semidefinite cones, each with this order, this many columns that it touches and this many entries."""
+
+    order: int
+    copies: int
+    columns: float
+    entries: float
+
+
+class Fill(NamedTuple):
+    """The entries of a factor, and the multiply-adds that compute it."""
+
+    entries: float
+    work: float
+
+
 class Forecast:
-    """A count of the form's rows by their kind, and what follows from it."""
+    """A count of the form's rows by their kind, and the fill that follows."""
 
-    def __init__(self, form: Form, conic: bool = False) -> None:
-        self.form = form
-        self.is_piecewise = not conic and all(has_pieces(term.function) for term in form.terms)
-        self._rows = self._dense = self._varying = self._sparse = 0
-        self._entries = self._products = self._block_work = self._block_entries = self._cone_work = 0.0
-        self._maps: list[tuple[Operator, Matrix | None]] = []
-        self._has_hessian = False
-        for term in form.terms:
-            self._count(term)
+    def __init__(self, form: Form) -> None:
+        self.size, self.terms = form.size, form.terms
+        self.is_piecewise = all(has_pieces(term.function) for term in form.terms)
+        #: All rows; those of dense maps, and of these the ones whose weights change; those of sparse maps.
+        self.rows = self.dense_rows = self.varying_rows = self.sparse_rows = 0
+        #: Rows in exponential or power cones, and rows that are neither polyhedral nor in a matrix cone.
+        self.nonsymmetric_rows = self.curved_rows = 0
+        #: Of the sparse maps and Hessians; of the dense maps; the products of entries that share a sparse row.
+        self.sparse_entries = self.dense_entries = self.products = 0.0
+        #: The order of each full Hessian.
+        self.full_blocks: list[int] = []
+        self.matrix_cones: list[MatrixCone] = []
+        self.has_hessian = False
+        self._width: int | None = None
+        self._couplings = [coupling(term.function) for term in form.terms]
+        for term, ties in zip(form.terms, self._couplings, strict=True):
+            self._count(term, ties)
 
-    def _count(self, term: Term) -> None:
-        operator, rows, ties = term.operator, term.function.size, coupling(term.function)
-        self._rows += rows
+    @staticmethod
+    def of(form: Form, options: Options) -> "Forecast":
+        """One forecast serves every method that factorises, and later solves of a form with the same counts."""
+        outline = form.size, [(term.function.name, term.function.size, term.operator.entries) for term in form.terms]
+        if options.kept.get("forecast", (None,))[0] != outline:
+            options.kept["forecast"] = outline, Forecast(form)
+        return options.kept["forecast"][1]
+
+    def _count(self, term: Term, ties: Coupling) -> None:
+        operator, rows = term.operator, term.function.size
         if ties.order:
-            touched = min(self.form.size, operator.entries / ties.cones) + ties.unknowns
-            self._add_block(touched, ties.cones)
-            each = DENSE * touched * ties.order**2 * (2 * ties.order + touched / 4 + 150) + 300 * ties.order**3
-            self._cone_work += ties.cones * (each + 3e6)
-            self._block_entries += ties.cones * touched * ties.order**2 / 8
-        elif ties.hessian is not None and is_array(ties.hessian):
-            self._add_block(len(ties.hessian), ties.cones)
+            entries = operator.entries / ties.cones / 2 + ties.unknowns
+            start, stop = operator.span
+            columns = min(stop - start, operator.entries / ties.cones, entries + ties.order / 2) + ties.unknowns
+            self.matrix_cones.append(MatrixCone(ties.order, ties.cones, columns, entries))
+            return
+        self.rows += rows
+        self.nonsymmetric_rows += rows * ties.is_nonsymmetric
+        self.curved_rows += 0 if term.function.polyhedral else rows
+        if ties.hessian is not None and is_array(ties.hessian):
+            self.full_blocks += [len(ties.hessian)] * ties.cones
         elif ties.hessian is not None:
-            self._add_sparse(
-                operator, rows, ties.cones * ties.hessian.nnz / 2, ties.hessian if ties.cones == 1 else None
-            )
-        self._has_hessian |= ties.hessian is not None
+            self.sparse_rows += rows
+            self.sparse_entries += ties.cones * ties.hessian.nnz / 2
+        self.has_hessian |= ties.hessian is not None
         if operator.entries <= rows:
             return
-        if operator.is_dense:
-            self._dense += rows
-            self._varying += 0 if term.function.quadratic else rows
+        if is_kept_dense(operator):
+            self.dense_rows, self.dense_entries = self.dense_rows + rows, self.dense_entries + operator.entries
+            self.varying_rows += 0 if term.function.quadratic else rows
         else:
-            self._add_sparse(operator, rows, operator.entries, None)
-            self._products += operator.row_products
-
-    def _add_block(self, order: float, count: int) -> None:
-        self._block_work += count * order**3 / 6
-        self._block_entries += count * order**2
-
-    def _add_sparse(self, operator: Operator, rows: int, entries: float, hessian: Matrix | None) -> None:
-        self._sparse += rows
-        self._entries += entries
-        self._maps.append((operator, hessian))
-
-    @cached_property
-    def _front(self) -> float:
-        """The order of a full block that costs as much as eliminating the sparse rows will."""
-        order = min(self.form.size, self._sparse)
-        guess = order * min(1.0, math.sqrt(self._entries / max(order, 1)) / 8)
-        return guess if order <= GUESSED else min(guess, _separator(self._maps, self.form.size))
-
-    @cached_property
-    def _plans(self) -> dict[str, tuple[float, float]]:
-        """For each way to factor, its cost and the number of entries that it stores."""
-        size, dense, data = float(self.form.size), float(self._dense), self._dense * float(self.form.size)
-        entries = self._entries + data + self._block_entries
-        speed = 2 * DENSE if not self.is_piecewise and 8 * self._block_entries > size**2 else SPARSE
-        work = SPARSE * (self._front**3 / 6 + data * min(dense, size) / 2) + speed * self._block_work
-        plans = {"sparse": (work + 100 * (size + self._rows) + 60 * entries, 8 * entries + 2 * self._front**2)}
-        if self.is_piecewise:
-            work = DENSE * size**2 * (size / 6 + self._varying / 2) + 20 * size**2 + 15 * self._products
-            plans["dense"] = work + 10 * data + 1e6 * bool(self._products), 4 * size**2 + 2 * data
-            if 0 < dense < size / 2 and not self._has_hessian and self._products <= 16 * self._sparse:
-                plans["wide"] = DENSE * dense**2 * (size + dense / 3) / 2 + 50 * data, 4 * data
-        return plans
+            self.sparse_rows, self.sparse_entries = self.sparse_rows + rows, self.sparse_entries + operator.entries
+            self.products += operator.row_products
 
     @property
-    def fills(self) -> bool:
-        """Whether dense normal equations are quicker than a sparse factorisation."""
-        return "dense" in self._plans and self._plans["dense"] < self._plans["sparse"]
+    def lines(self) -> float:
+        """The order of the Newton system, without the matrix cones' rows."""
+        return float(self.size + self.rows)
 
     @property
-    def memory(self) -> float:
-        """In bytes."""
-        return 8 * (min(self._plans.values())[1] + 40 * (self.form.size + self._rows))
+    def entries(self) -> float:
+        return self.sparse_entries + self.dense_entries + sum(order**2 / 2 for order in self.full_blocks)
 
-    def estimate(self) -> Estimate:
-        size, terms, factor = self.form.size + self._rows, len(self.form.terms), min(self._plans.values())[0]
-        data = self._entries + self._rows + self._dense * self.form.size / 4
-        if self.is_piecewise:
-            return Estimate(3e6 + 6e5 * terms + 200 * data, 8e5 + 60 * size + factor, STEPS)
-        per_step = 3e6 + 2000 * size + 300 * data + 2 * factor + self._cone_work
-        return Estimate(1e7 + 6e6 * terms + 3000 * data, per_step, STEPS)
+    @cached_property
+    def has_diagonal(self) -> bool:
+        """Whether every column has a term of its own, which puts a bound's barrier or curvature on the diagonal."""
+        own = np.zeros(self.size, dtype=bool)
+        for term in self.terms:
+            if term.operator.entries <= term.function.size and not getattr(term.function, "is_equation", False):
+                own |= term.operator.support()
+        return bool(own.all())
+
+    def is_banded(self, widest: int) -> bool:
+        """Whether one map has all the longer rows, and each of those lies within a few neighbouring columns."""
+        maps = [term.operator for term in self.terms if term.operator.entries > term.function.size]
+        if len(maps) != 1 or maps[0].entries > (widest + 1) * min(maps[0].shape):
+            return False
+        if self._width is None:
+            self._width = bandwidth(maps[0].sparse())
+        return self._width <= widest
+
+    @cached_property
+    def least_fill(self) -> Fill:
+        """What the dense rows and blocks alone make, which takes no look at a pattern."""
+        front = float(min(self.dense_rows, self.size))
+        work = self.dense_entries**2 / max(self.dense_rows, self.size, 1) / 2 + front**3 / 6
+        return Fill(self.entries + front**2 / 2, work + sum(order**3 / 6 for order in self.full_blocks))
+
+    @cached_property
+    def fill(self) -> Fill:
+        """Of a sparse LDLᵀ factorisation of the whole system."""
+        front = float(min(self.size, self.sparse_rows))
+        if front <= GUESSED_FRONT:
+            added = min(GUESSED_FILL * self.sparse_entries, front**2 / 2)
+            return Fill(self.least_fill.entries + added, self.least_fill.work + added * math.sqrt(added) / 2)
+        nodes, firsts, seconds = self._graph()
+        hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // nodes)
+        heights = column_heights(nodes, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
+        added = max(float(heights.sum()) - self.sparse_entries, 0.0)
+        return Fill(self.least_fill.entries + added, self.least_fill.work + float(heights @ heights) / 2)
+
+    @property
+    def most_fill(self) -> Fill:
+        """If the shorter side of the sparse rows fills in completely."""
+        front = float(min(self.size, self.sparse_rows))
+        return Fill(self.least_fill.entries + front**2 / 2, self.least_fill.work + front**3 / 6)
+
+    def _graph(self) -> tuple[int, Array, Array]:
+        """A node for each column, for each row that is more than a bound, and for each group that a cone ties."""
+        nodes, edges = self.size, list[tuple[Array, Array]]([(np.zeros(0, int), np.zeros(0, int))])
+        for term, ties in zip(self.terms, self._couplings, strict=True):
+            function, operator, count = term.function, term.operator, term.function.size
+            hessian = None if is_array(ties.hessian) or ties.cones > 1 else ties.hessian
+            is_tied = not (function.separable or function.quadratic)
+            if (
+                ties.order
+                or is_kept_dense(operator)
+                or not (is_tied or hessian is not None or operator.entries > count)
+            ):
+                continue
+            if (select := operator.selection()) is not None:
+                own = select.index
+            else:
+                rows, columns, _ = operator.triplets()
+                own, nodes = nodes + np.arange(count), nodes + count
+                edges.append((own[rows], columns))
+            if hessian is not None:
+                pairs = hessian.tocoo()
+                edges.append((own[pairs.row[pairs.row < pairs.col]], own[pairs.col[pairs.row < pairs.col]]))
+            elif is_tied:
+                edges.append((own, nodes + _groups(function)))
+                nodes += int(edges[-1][1].max() - nodes) + 1
+        firsts, seconds = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
+        return nodes, firsts[firsts != seconds], seconds[firsts != seconds]
 
 
-def _separator(maps: list[tuple[Operator, Matrix | None]], size: int) -> float:
-    """About how many columns cut the rest in two, from how fast the neighbourhood of a column grows.
-
-    It grows linearly along a path, quadratically in a grid, and exponentially in a random graph. Columns that are
-    near two distant ones are hubs, which an ordering leaves to the end.
-    """
-    uneven = np.random.default_rng(0).uniform(1, 2, size)
-
-    def neighbours(marked: Array) -> Array:
-        found, probe = marked.copy(), marked * uneven
-        for operator, hessian in maps:
-            image = operator.apply(probe)
-            back = np.abs(operator.adjoint(image if hessian is None else hessian @ image))
-            found |= back > 1e-13 * back.max()
-        return found
-
-    columns = np.flatnonzero(np.any([operator.support() for operator, _ in maps], axis=0))
-    if not columns.size:
-        return 0.0
-    reached, other = (neighbours(np.arange(size) == columns[int(share * columns.size)]) for share in (0.381, 0.707))
-    hubs, counts = reached & other, list[int]()
-    while len(counts) < 4:
-        reached = (neighbours(reached) if counts else reached) & ~hubs
-        counts.append(max(1, int(np.count_nonzero(reached))))
-        if counts[-1] > columns.size / 8:
-            return float(columns.size)
-    dimension = max(1.0, math.log(counts[3] / counts[1]) / math.log(4.5 / 2.5))
-    cut = (counts[3] - counts[2]) * (columns.size / counts[3]) ** (1 - 1 / dimension)
-    return np.count_nonzero(hubs) + 2 * cut
+def _groups(function: Function) -> Array:
+    """For each entry, the number of the cone that it lies in."""
+    if isinstance(function, GroupNorm):
+        return function.labels
+    if not isinstance(function, OverRows):
+        return np.zeros(function.size, dtype=int)
+    rows = np.arange(function.rows)
+    # An epigraph's heights follow its rows.
+    return np.append(function.spread(rows), rows)[: function.size]

@@ -7,25 +7,8 @@ from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented
 from compose.backends.interior_point.conic import Programme
 from compose.backends.interior_point.reductions import MARGIN, SLIGHT, STATIC
+from compose.backends.interior_point.schur import SchurBlock
 from compose.backends.interior_point.symmetric import Semidefinite
-from compose.operators.matrices import slabs
-
-
-class _Condensed:
-    """The rows of a semidefinite cone, which add a full block to P over the columns that they touch."""
-
-    def __init__(self, cone: Semidefinite, part: slice, A: Matrix) -> None:
-        self.cone, self.part, self.rows = cone, part, A[part]
-        self.transposed = sp.csr_array(self.rows.T)
-        touched = np.unique(self.rows.indices)
-        self._columns, self._upper = self.transposed[touched].toarray(), np.triu_indices(touched.size)
-        self.pattern = touched[self._upper[0]], touched[self._upper[1]]
-
-    def entries(self) -> Array:
-        whitened = np.empty(self._columns.shape)
-        for some in slabs(len(whitened), self.cone.degree**2):
-            whitened[some] = self.cone.whiten(self._columns[some])
-        return (whitened @ whitened.T)[self._upper]
 
 
 class ConeSystem:
@@ -35,25 +18,24 @@ class ConeSystem:
         self.programme, self.pivots = programme, False
         self._size = size = programme.q.size
         self._condensed = [
-            _Condensed(c, part, programme.A) for c, part in programme.parts if isinstance(c, Semidefinite)
+            SchurBlock(c, part, programme.A) for c, part in programme.parts if isinstance(c, Semidefinite)
         ]
         self._kept = [(cone, part) for cone, part in programme.parts if not isinstance(cone, Semidefinite)]
-        self._stop = order = size + programme.b.size - sum(each.cone.size for each in self._condensed)
-        coupling = sp.coo_array(programme.A[: self._stop - size])
+        self.kept_rows = order = size + programme.b.size - sum(each.cone.size for each in self._condensed)
+        coupling = sp.coo_array(programme.A[: self.kept_rows - size])
         self._coupling, self._patterns = coupling.data, [(coupling.col, size + coupling.row)]
         for cone, part in self._kept:
             places = np.append(size + np.arange(part.start, part.stop), order + np.arange(cone.extra_signs.size))
             rows, columns = cone.pattern()
             self._patterns.append((places[rows], places[columns]))
             order += cone.extra_signs.size
-        self._patterns += [each.pattern for each in self._condensed]
         self._order, self._P = order, None
 
     def _lay_out(self, P: Matrix) -> None:
         self._P, entries = P, sp.coo_array(P)
         upper = entries.row <= entries.col
         rows, columns = map(np.concatenate, zip((entries.row[upper], entries.col[upper]), *self._patterns, strict=True))
-        self._system = Augmented(self._order, rows, columns)
+        self._system = Augmented(self._order, rows, columns, [each.touched for each in self._condensed])
         self._fixed = np.append(entries.data[upper], self._coupling)
         self._diagonal = np.flatnonzero(rows == columns)
 
@@ -65,21 +47,24 @@ class ConeSystem:
         """`balance` is the size of x over that of z. Raises LinAlgError if no regularisation helps."""
         if P is not self._P:
             self._lay_out(P)
-        changing = [cone.entries() for cone, _ in self._kept] + [each.entries() for each in self._condensed]
+        changing = [cone.entries() for cone, _ in self._kept]
+        blocks = [each.matrix() for each in self._condensed]
         values, shifts = np.concatenate([self._fixed, *changing]), np.zeros(self._order)
         for boost in (1.0, 1e2, 1e4):
             shift = boost * (STATIC if self.can_pivot else SLIGHT)
-            shifts[: self._size], shifts[self._size : self._stop] = shift / balance, -shift * balance
+            shifts[: self._size], shifts[self._size : self.kept_rows] = shift / balance, -shift * balance
             values[self._diagonal] *= 1 + MARGIN * boost
+            for block in blocks:
+                np.einsum("ii->i", block)[:] *= 1 + MARGIN * boost
             try:
-                self._solve = self._system.factor(values, shifts, self.pivots)
+                self._solve = self._system.factor(values, shifts, self.pivots, blocks)
                 return
             except np.linalg.LinAlgError:
                 self.pivots = True
         raise np.linalg.LinAlgError("The Newton system cannot be factored.")
 
     def solve(self, right: Array) -> Array:
-        size, stop = self._size, self._stop
+        size, stop = self._size, self.kept_rows
         padded = np.zeros(self._order)
         padded[:stop] = right[:stop]
         for each in self._condensed:
@@ -89,10 +74,10 @@ class ConeSystem:
         return np.concatenate([both, *rest]) if rest else both
 
     def multiply(self, both: Array) -> Array:
-        """The product with the matrix, without regularisation."""
+        """The product with the matrix, without regularisation. It is right in the first `kept_rows`."""
         size, programme = self._size, self.programme
         dx, dz = both[:size], both[size:]
         image = programme.A @ dx
-        for cone, part in programme.parts:
+        for cone, part in self._kept:
             image[part] -= cone.multiply(dz[part])
         return np.concatenate([self._P @ dx + programme.At @ dz, image])

@@ -3,19 +3,22 @@
 import math
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import Budget, Estimate, Iterate, Method
+from compose.backends.base import Budget, Estimate, Iterate
 from compose.backends.interior_point.conic import Conic, as_saddle
+from compose.backends.interior_point.dual import Dual, has_smaller_dual
 from compose.backends.interior_point.embedding import embed
-from compose.backends.interior_point.forecast import Forecast, out_of_time, unwritten_map
+from compose.backends.interior_point.factorising import FactorisingMethod
+from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.path import Position, follow
 from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
+from compose.backends.interior_point.work import conic_estimate, piecewise_plans
 from compose.canonical.form import Point
 from compose.operators.solves.base import fits
 
@@ -27,7 +30,10 @@ SETTLED = 1e-10
 POLISHABLE = 1e-8
 #: Steps that cost less than this (about 25 ms) can be spent more freely on an exact answer.
 CHEAP_STEP = 1e8
+#: Once τ is this far below κ, the embedding is heading for a ray.
+RAY_RATIO = 1e-3
 
+_VERDICTS: tuple[Literal["infeasible", "unbounded"], ...] = ("infeasible", "unbounded")
 Reader = Callable[[Array, Array], Point]
 
 
@@ -64,7 +70,7 @@ class _Run:
         yield offer(best, self._grace < 0 or not at.distances.size)
 
 
-class InteriorPoint(Method):
+class InteriorPoint(FactorisingMethod):
     """Newton's method along the central path.
 
     Piecewise linear-quadratic and separable smooth terms keep no slacks, so a step is one structured solve. Other
@@ -75,7 +81,6 @@ class InteriorPoint(Method):
     title = "Primal-dual interior point method"
     citation = "Mehrotra (1992); Andersen and Ye (1999); Dahl and Andersen (2022)"
     assumptions = "Every term has a description by cones or a Hessian, and the Newton system can be factored."
-    conditioning = ("levels",)
     recurrence: ClassVar[tuple[str, ...]] = (
         r"\begin{bmatrix} P & M^\top \\ M & -D \end{bmatrix} \begin{bmatrix} \Delta x \\ \Delta y \end{bmatrix}"
         r" = -r_{\sigma\mu}(x, y)",
@@ -84,37 +89,32 @@ class InteriorPoint(Method):
     )
 
     @cached_property
-    def _forecast(self) -> Forecast:
-        return Forecast(self.form)
-
-    @cached_property
     def _piecewise(self) -> tuple[Piecewise, NewtonSystem]:
         with np.errstate(all="ignore"):
             piecewise = Piecewise(self.form)
-        return piecewise, NewtonSystem(piecewise.saddle, self._forecast.fills)
+        plans = piecewise_plans(self.forecast, self.forecast.fill)
+        return piecewise, NewtonSystem(piecewise.saddle, min(plans, key=lambda name: plans[name].total))
 
     def refusal(self) -> str | None:
         for term in self.form.terms:
             function = term.function
             if not (function.has_graph or function.has_hessian):
                 return f"{function.name} has neither a description by cones nor a second derivative."
-        if reason := unwritten_map(self.form):
-            return reason
-        if not fits(needed := self._forecast.memory):
-            return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
-        return None
+        return super().refusal()
 
-    def estimate(self) -> Estimate:
-        return self._forecast.estimate()
+    def estimate_with(self, fill: Fill) -> Estimate:
+        if self.forecast.is_piecewise:
+            return min(piecewise_plans(self.forecast, fill).values(), key=lambda plan: plan.total)
+        return conic_estimate(self.forecast, fill)
 
     def techniques(self) -> list[str]:
-        if self._forecast.is_piecewise:
+        if self.forecast.is_piecewise:
             return [f"eliminated the slacks, so that each Newton step is {self._piecewise[1].description}"]
         return ["embedded the model's cones in a homogeneous one, whose Newton system is factored whole"]
 
     def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
-        states, estimate, state = self.iterate(start), self.estimate(), Iterate(lambda: start)
-        while not (note := out_of_time(self.name, estimate, budget)):
+        states, state = self.iterate(start), Iterate(lambda: start)
+        while not (note := self.out_of_time(budget)):
             if (following := next(states, None)) is None:
                 return
             yield (state := following)
@@ -123,29 +123,30 @@ class InteriorPoint(Method):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """A point near the boundary is a bad start for following the central path, so `start` is not used."""
         run = _Run(self.options.tol, self.estimate().per_iteration < CHEAP_STEP)
-        if self._forecast.is_piecewise:
+        if self.forecast.is_piecewise:
             (piecewise, system), before = self._piecewise, None
             for at in follow(system):
                 yield from run.polished(system, piecewise.point, before, at)
                 before = at
-        if run.error > SETTLED and fits(Forecast(self.form, conic=True).memory):
+        if run.error > SETTLED and fits(conic_estimate(self.forecast, self.forecast.fill).memory):
             yield from self._through_cones(run)
         if run.best is not None:
             yield Iterate(run.best, test_now=True)
 
     def _through_cones(self, run: _Run) -> Iterator[Iterate]:
-        conic = Conic(self.form)
+        primal = Conic(self.form)
+        conic = Dual(primal) if has_smaller_dual(primal.programme) else primal
         programme, before = conic.programme, None
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
-        system = NewtonSystem(as_saddle(programme), fills=False) if is_plain else None
+        system = NewtonSystem(as_saddle(programme), "sparse") if is_plain else None
         for state in embed(programme):
             x, z = state.x / state.tau, state.z / state.tau
-            if state.tau <= 1e-3 * state.kappa:
-                ray = partial(conic.ray, state.x, state.z)
-                if programme.b @ state.z < 0:
-                    yield Iterate(ray, test_now=False, verdict="infeasible")
-                if programme.q @ state.x < 0:
-                    yield Iterate(ray, test_now=False, verdict="unbounded")
+            if state.tau <= RAY_RATIO * state.kappa:
+                ray, gains = partial(conic.ray, state.x, state.z), (programme.b @ state.z, programme.q @ state.x)
+                # The dual's contradiction is the primal's direction, and the other way round.
+                for verdict, gain in zip(_VERDICTS, gains if conic is primal else gains[::-1], strict=True):
+                    if gain < 0:
+                        yield Iterate(ray, test_now=False, verdict=verdict)
             if system is None:
                 yield run.offer(partial(conic.point, x, z), x, z, state.error)
                 continue

@@ -9,6 +9,7 @@ from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.reductions import (
     Bordered,
     DualBand,
+    DualNormal,
     Lighter,
     Normal,
     Pivoted,
@@ -25,7 +26,7 @@ LEAST_BANDED = 200
 LARGEST_RETREAT = 4000
 
 
-def _reductions(saddle: Saddle, fills: bool) -> list[Reduction]:
+def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     """The quickest reduction, then stabler ones that are affordable."""
     matrix, plain = saddle.matrix, saddle.hessian is None
     (count, size), dense = matrix.shape, len(matrix.dense)
@@ -38,18 +39,20 @@ def _reductions(saddle: Saddle, fills: bool) -> list[Reduction]:
         banded = DualBand(saddle)
         if banded.width <= WIDEST and banded.is_definite:
             return [banded, PivotedBand(saddle)]
-    if fills:
+    if plan == "dual" and plain and not dense and (dual := DualNormal(saddle)).is_definite:
+        return [dual, Whole(saddle), Pivoted(saddle)]
+    if plan == "dense":
         return [Normal(saddle), *careful]
     is_tall = 4 * size < count and size**2 < 20 * matrix.sparse.nnz
     return [Whole(saddle), Lighter(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
 
 class NewtonSystem:
-    """[P, Mᵀ; M, -D]. `fills` says that its factors would be dense."""
+    """[P, Mᵀ; M, -D]. `plan` is the way to factor it that the forecast found quickest."""
 
-    def __init__(self, saddle: Saddle, fills: bool) -> None:
+    def __init__(self, saddle: Saddle, plan: str) -> None:
         self.saddle = saddle
-        self._ladder = _reductions(saddle, fills)
+        self._ladder = _reductions(saddle, plan)
         self.description, self.spare_solves = self._ladder[0].description, self._ladder[0].spare_solves
 
     def factor(self, D: Array, balance: float) -> None:

@@ -132,11 +132,6 @@ class Exponential(Nonsymmetric):
         a, b, c = (V[:, 0] - V[:, 1], -V[:, 0], V[:, 2]) if dual else V.T
         return np.where(b > 0, np.log(c / b) - a / b, np.nan)
 
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        V = v.reshape(-1, 3)
-        a, b = (-V[:, 1], V[:, 0]) if dual else (V[:, 0], V[:, 1])
-        return bool(((self._depth(V, dual) >= -slack) | ((b == 0) & (a <= 0) & (V[:, 2] >= 0))).all())
-
     def row_scales(self, sums: Array, counts: Array) -> Array:
         """The first two rows share a factor. The third may have its own, if `shear` follows."""
         sums, counts = (np.add.reduceat(v.reshape(-1, 3), [0, 2], axis=1) for v in (sums, counts))
@@ -195,10 +190,6 @@ class Power(Nonsymmetric):
     def _depth(self, V: Array, dual: bool) -> Array:
         sides = V[:, :2] / self._shares if dual else V[:, :2]
         return np.log(sides) @ self._shares - np.log(np.abs(V[:, 2]))
-
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        V = v.reshape(-1, 3)
-        return bool((V[:, :2] >= 0).all() and ((V[:, 2] == 0) | (self._depth(V, dual) >= -slack)).all())
 
     def row_scales(self, sums: Array, counts: Array) -> Array:
         return balanced(sums.reshape(-1, 3), counts.reshape(-1, 3), self._shares[0]).ravel()

@@ -12,7 +12,11 @@ from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two
 from compose.backends.interior_point.smooth import Curve
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Function
-from compose.operators.matrices import is_array, product, rescale, to_csr, total
+from compose.operators import Operator
+from compose.operators.matrices import is_array, product, rescale, to_csr, to_dense, total
+
+#: Rows with one entry in this many, or more, are stored as an array.
+DENSE_SHARE = 6
 
 
 def _span(mask: Array) -> Array | slice:
@@ -83,6 +87,12 @@ class Saddle:
         return total
 
 
+def is_kept_dense(operator: Operator) -> bool:
+    """A sparse Gram matrix takes about a hundred times as long for each product as a dense one."""
+    rows, columns = operator.shape
+    return operator.is_dense or (operator.entries > rows and rows * columns <= DENSE_SHARE * operator.entries)
+
+
 def has_pieces(function: Function) -> bool:
     return function.quadratic or is_piecewise(function)
 
@@ -138,6 +148,8 @@ class Piecewise:
         else:
             found = [self._without_lines(piece, term) for piece in pieces(function)]
         blocks, whole = [], term.operator.matrix()
+        if is_kept_dense(term.operator):
+            whole = to_dense(whole)
         for piece in found:
             matrix, offset = whole, term.shift
             if piece.inner is not None:

@@ -13,7 +13,8 @@ from compose.backends.interior_point.augmented import Augmented, Solve
 from compose.backends.interior_point.bands import Band, band_cholesky, band_solver, bandwidth
 from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.rows import Rows
-from compose.operators.matrices import gram, to_dense, with_values
+from compose.operators.matrices import gram, rescale, to_dense, with_values
+from compose.operators.solves.factorisations import dense_cholesky
 
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -38,10 +39,9 @@ class Reduction(ABC):
 
 
 def _cholesky(matrix: Array) -> Solve:
-    from scipy.linalg.lapack import dpotrs
-
-    upper = np.linalg.cholesky(matrix).T
-    return lambda right: dpotrs(upper, right)[0]
+    if (found := dense_cholesky(matrix)) is None:
+        raise np.linalg.LinAlgError("The normal equations are not positive definite.")
+    return found[0]
 
 
 def _raise_diagonal(diagonal: Array, shift: Array | float, boost: float) -> None:
@@ -219,10 +219,10 @@ class Woodbury(Reduction):
         return solve_pair
 
 
-class DualBand(Reduction):
+class DualNormal(Reduction):
     """The normal equations in y, for a diagonal P. A tiny D does them no harm, where it ruins those in x."""
 
-    description = "a banded Cholesky factorisation of the normal equations in the multipliers"
+    description = "a dense Cholesky factorisation of the normal equations in the multipliers"
     spare_solves = 0
 
     def __init__(self, saddle: Saddle) -> None:
@@ -235,7 +235,6 @@ class DualBand(Reduction):
             self._long = self._long[np.argsort(firsts, kind="stable")]
         self._singles, self._rows = sparse[self._short], sparse if self._in_place else sparse[self._long]
         self._columns = sp.csr_array(self._rows.T)
-        self.width = bandwidth(self._columns)
 
     @property
     def is_definite(self) -> bool:
@@ -244,26 +243,21 @@ class DualBand(Reduction):
         curved[self._singles.indices] = True
         return bool(curved.all())
 
-    @cached_property
-    def _band(self) -> Band:
-        return Band(self._columns, self.width)
-
-    @cached_property
-    def _constant(self) -> tuple[Array, Array]:
-        inverse = 1 / self.saddle.diagonal
-        return inverse, self._band.gram(inverse)
+    def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
+        """For the long rows' Gram matrix under these weights, plus D."""
+        normal = (self._rows @ rescale(self._columns, inverse)).toarray()
+        # Equations may depend on each other, as the margins of a table do.
+        _raise_diagonal(np.einsum("ii->i", normal), D, 100 * boost)
+        return _cholesky(normal)
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
         short, long, singles, rows, columns = self._short, self._long, self._singles, self._rows, self._columns
-        weights = 1 / (D[short] + boost * SLIGHT * balance)
+        weights, curvature = 1 / (D[short] + boost * SLIGHT * balance), self.saddle.diagonal
         if short.size:
             squares: Matrix = with_values(singles, singles.data**2)
-            inverse = 1 / (_curved(self.saddle.diagonal, boost * STATIC / balance) + squares.T @ weights)
-            band = self._band.gram(inverse)
-        else:
-            inverse, band = self._constant[0], self._constant[1].copy()
-        _raise_diagonal(band[:, 0], D if self._in_place else D[long], boost - 1)
-        solve = band_solver(band)
+            curvature = _curved(curvature, boost * STATIC / balance) + squares.T @ weights
+        inverse = 1 / curvature
+        solve = self._solver(inverse, D if self._in_place else D[long], boost)
 
         def solve_long(right_x: Array, right_y: Array) -> tuple[Array, Array]:
             dy = solve(rows @ (inverse * right_x) - right_y)
@@ -276,3 +270,24 @@ class DualBand(Reduction):
             return dx, dy
 
         return solve_long if self._in_place else solve_pair
+
+
+class DualBand(DualNormal):
+    description = "a banded Cholesky factorisation of the normal equations in the multipliers"
+
+    @cached_property
+    def width(self) -> int:
+        return bandwidth(self._columns)
+
+    @cached_property
+    def _band(self) -> Band:
+        return Band(self._columns, self.width)
+
+    @cached_property
+    def _constant(self) -> Array:
+        return self._band.gram(1 / self.saddle.diagonal)
+
+    def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
+        band = self._band.gram(inverse) if self._short.size else self._constant.copy()
+        _raise_diagonal(band[:, 0], D, boost - 1)
+        return band_solver(band)

@@ -19,14 +19,14 @@ def refined(
     """A solution, and its weighted sum of residuals, which is below `goal` unless progress ceased.
 
     Regularisation spoils a factorisation in only a few directions. Plain refinement crawls along those, whereas a
-    Krylov method needs about one round for each.
+    Krylov method needs about one round for each. Rows of weight zero are taken to hold exactly.
     """
     guess = solve(right)
     left = right - multiply(guess)
     best, least, idle = guess, dot(weights, np.abs(left)), 0
     basis: list[tuple[Array, Array]] = []
     while least > goal and idle < 2 and len(basis) < MOST_ROUNDS:
-        move = solve(left)
+        move = solve(np.where(weights > 0, left, 0.0))
         image = weights * multiply(move)
         for earlier_move, earlier_image in basis:
             overlap = dot(image, earlier_image)

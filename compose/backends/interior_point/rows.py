@@ -131,7 +131,7 @@ def equilibrate(
         rows = balanced_rows(rows, columns)
         sums = sizes.adjoint(rows * informative) + _ratios(hint_lengths, hints @ columns) @ hints
         previous, logs = logs, np.log(_ratios(counts, sums))
-        if np.abs(logs - ahead).max() < SETTLED:
+        if np.abs(logs - ahead).max(initial=0.0) < SETTLED:
             break
         age = age + 1 if dot(logs - ahead, logs - previous) > 0 else 0
         ahead = logs + max(age - 2, 0) / (age + 1) * (logs - previous)

@@ -72,10 +72,6 @@ class Cone(ABC):
         return True
 
     @abstractmethod
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        """Whether v is in the closed cone or its dual, up to a relative `slack`."""
-
-    @abstractmethod
     def row_scales(self, sums: Array, counts: Array) -> Array:
         """Logarithms of factors that map the cone on itself and bring the rows' mean entries, sums/counts, near 1."""
 
@@ -122,9 +118,6 @@ class Orthant(Cone):
 
     def reach(self, ds: Array, dz: Array) -> float:
         return min(reach(self._s, ds), reach(self._z, dz))
-
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        return bool((v >= 0).all())
 
     def row_scales(self, sums: Array, counts: Array) -> Array:
         return log_ratios(sums, counts)
@@ -225,11 +218,6 @@ class SecondOrder(Cone):
             steepest = max(steepest, float((np.sqrt(_dots(turned, turned)) - along).max()))
         return 1 / steepest if steepest else math.inf
 
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        V, head = self._rows(v), 1 + self.rotated
-        room = 2 * V[:, 0] * V[:, 1] if self.rotated else V[:, 0] ** 2
-        return bool((V[:, :head] >= 0).all() and (_dots(V[:, head:], V[:, head:])[:, 0] <= room * (1 + slack)).all())
-
     def row_scales(self, sums: Array, counts: Array) -> Array:
         groups = [0, 1, 2] if self.rotated else [0]
         sums, counts = (np.add.reduceat(self._rows(v), groups, axis=1) for v in (sums, counts))
@@ -248,6 +236,7 @@ class Semidefinite(Cone):
     def __init__(self, order: int) -> None:
         self.degree, self.size = order, order * (order + 1) // 2
         self._upper = np.triu_indices(order)
+        self._flat_upper = self._upper[0] * order + self._upper[1]
         self._weights = np.where(np.equal(*self._upper), 1.0, math.sqrt(2))
 
     @cached_property
@@ -262,10 +251,10 @@ class Semidefinite(Cone):
         return sp.csr_array((1 / self._weights[places], (places, np.arange(places.size))))
 
     def _pack(self, matrices: Array) -> Array:
-        return matrices[..., self._upper[0], self._upper[1]] * self._weights
+        return matrices.reshape(*matrices.shape[:-2], self.degree**2).take(self._flat_upper, axis=-1) * self._weights
 
     def _unpack(self, v: Array) -> Array:
-        return (v / self._weights)[..., self._places]
+        return (v / self._weights).take(self._places, axis=-1)
 
     def centre(self) -> Array:
         return self._pack(np.eye(self.degree))
@@ -275,6 +264,8 @@ class Semidefinite(Cone):
         left, self._values, right = np.linalg.svd(z_factor.T @ s_factor)
         roots = np.sqrt(self._values)
         self._s, self._root, self._inverse = s, s_factor @ right.T / roots, (z_factor @ left / roots).T
+        self._transposed, self._inverse = self._inverse.T, np.ascontiguousarray(self._inverse)
+        self._metric = self._transposed @ self._inverse
 
     def pattern(self) -> tuple[Array, Array]:
         return NO_ENTRIES, NO_ENTRIES
@@ -287,11 +278,22 @@ class Semidefinite(Cone):
 
     def whiten(self, rows: Array) -> Array:
         """W⁻ᵀ applied to each row, where H = WᵀW."""
-        return self._pack(self._inverse @ self._unpack(rows) @ self._inverse.T)
+        matrices = self._unpack(rows)
+        halves = (matrices.reshape(-1, self.degree) @ self._transposed).reshape(matrices.shape)
+        return self._pack(self._inverse @ halves)
 
     def divide(self, ds: Array) -> Array:
-        """H⁻¹ ds."""
+        """H⁻¹ ds. Packing halfway keeps the rounding symmetric, without which the second half would magnify it."""
         return self._pack(self._inverse.T @ self._unpack(self.whiten(ds)) @ self._inverse)
+
+    def inverse_entries(self, rows: Array, columns: Array) -> Array:
+        """A submatrix of H⁻¹, which is the symmetric Kronecker product of `_metric` with itself."""
+        (i, j), (k, m) = ((self._upper[0][at], self._upper[1][at]) for at in (rows, columns))
+        left, right = self._metric[:, k] * (self._weights[columns] / 2), self._metric[:, m]
+        entries = left[i] * right[j]
+        entries += left[j] * right[i]
+        entries *= self._weights[rows, None]
+        return entries
 
     def _scaled(self, ds: Array, dz: Array) -> tuple[Array, Array]:
         return self._inverse @ self._unpack(ds) @ self._inverse.T, self._root.T @ self._unpack(dz) @ self._root
@@ -305,14 +307,6 @@ class Semidefinite(Cone):
         roots = np.sqrt(self._values)
         lowest = np.linalg.eigvalsh(np.array(self._scaled(ds, dz)) / np.outer(roots, roots))[:, 0]
         return reach(np.ones(2), lowest)
-
-    def holds(self, v: Array, dual: bool, slack: float) -> bool:
-        matrix = self._unpack(v)
-        diagonal = matrix.diagonal()
-        if (diagonal < 0).any() or matrix[diagonal == 0].any():
-            return False
-        roots = np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
-        return bool(np.linalg.eigvalsh(matrix / np.outer(roots, roots))[0] >= -slack)
 
     def row_scales(self, sums: Array, counts: Array) -> Array:
         halves = log_ratios(sums[self._places].sum(axis=1), counts[self._places].sum(axis=1)) / 2

@@ -8,9 +8,11 @@ from compose.canonical.rewrites.gather import gather_absolute_values, gather_bou
 from compose.canonical.rewrites.gram import use_gram_matrix
 from compose.canonical.rewrites.levels import bound_each_entry, introduce_levels
 from compose.canonical.rewrites.merge_proxes import merge_proxes
+from compose.canonical.rewrites.monotone import recognise_monotone
 from compose.canonical.rewrites.peel import peel_single_entries
 from compose.canonical.rewrites.projections import project_on_affine_set, project_on_hyperplane
 from compose.canonical.rewrites.scaling import scale_columns, scale_rows
+from compose.canonical.rewrites.sparsity import drop_padding, lift_recurrences, sum_rank_one_terms
 from compose.canonical.rewrites.stack import stack_like_terms
 from compose.canonical.rewrites.variation import recognise_total_variation
 
@@ -20,6 +22,7 @@ TIDYING: tuple[Rewrite, ...] = (stack_like_terms, gather_bounds)
 #: These keep the variables and every value, so the optimality test can be made on their result. They rely on a box
 #: having its offset folded into its bounds, and must keep that so.
 REGROUPING: tuple[Rewrite, ...] = (
+    sum_rank_one_terms,
     stack_like_terms,
     bound_each_entry,
     pair_sides,
@@ -37,6 +40,9 @@ RESHAPING: dict[str, Rewrite] = {
     "eliminate": eliminate_determined,
     "affine_set": project_on_affine_set,
     "levels": introduce_levels,
+    "monotone": recognise_monotone,
+    "padding": drop_padding,
+    "recurrences": lift_recurrences,
 }
 
 #: These too are asked for by name. They read the data, so only the chosen method gets them.

@@ -12,6 +12,7 @@ from compose.canonical.layout import Layout
 from compose.canonical.model import Model
 from compose.errors import PlanningError
 from compose.expressions import latex
+from compose.planner.registry import ENGINES
 from compose.report.maths import blocks, primal
 from compose.report.maths.calculus import GLOSSARY
 from compose.report.maths.primal import MAXIMISE, SUBJECT_TO, Steps
@@ -26,6 +27,7 @@ WRITERS: dict[str, Callable[[Sheet, Any, Steps], None]] = {
     "proximal_gradient": primal.proximal_gradient,
     "coordinate_descent": primal.coordinate_descent,
     "interior_point": primal.interior_point,
+    **{engine.name: primal.engine for engine in ENGINES},
     "subgradient": primal.subgradient,
     "ppg": primal.ppg,
     "condat_vu": primal.condat_vu,

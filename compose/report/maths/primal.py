@@ -95,6 +95,13 @@ def interior_point(sheet: Sheet, method: Any, steps: Steps) -> None:
     sheet.explain(r"r_{\sigma\mu}" + words(": the residual of the optimality conditions, relaxed by ") + r"\sigma\mu")
 
 
+def engine(sheet: Sheet, method: Any, steps: Steps) -> None:
+    sheet.split.append(MINIMISE % "x" + "f(x)" + words(", written as a cone programme for a compiled solver"))
+    sheet.define("f(x)", Sum(sheet, method.form.terms, method.form.linear).value(x))
+    sheet.locate("x")
+    sheet.lines.append(words("The engine runs its own iteration, and its answer is tested like any other."))
+
+
 def subgradient(sheet: Sheet, method: Any, steps: Steps) -> None:
     form = method.form
     f = Sum(sheet, [term for term in form.terms if not term.function.indicator], form.linear)

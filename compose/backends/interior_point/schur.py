@@ -1,0 +1,59 @@
+"""What a semidefinite cone adds to the Newton system: AᵀH⁻¹A, over the columns that its rows touch."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from compose.arrays import Array, Matrix, Weights
+from compose.backends.interior_point.symmetric import Semidefinite
+from compose.operators.matrices import slabs
+
+#: In multiply-adds of a dense matrix product: one entry of H⁻¹, moving one entry about, and a sparse multiply-add.
+ENTRY_COST, MOVE_COST, SPARSE_COST = 200.0, 100.0, 15.0
+
+
+def whitening_cost(order: float, columns: float) -> float:
+    return columns * order**2 * (2 * order + MOVE_COST + columns / 4)
+
+
+def entrywise_cost(order: float, thin_entries: Weights, thin_columns: Weights, thick_columns: Weights) -> Weights:
+    places = np.minimum(thin_entries, order * (order + 1) / 2)
+    thin = ENTRY_COST * places**2 + SPARSE_COST * thin_entries * (places + thin_columns)
+    return thin + thick_columns * order**2 * (4 * order + 2 * MOVE_COST)
+
+
+class SchurBlock:
+    """Dense columns are whitened, and the block is their Gram matrix. Where most columns have few entries, it is
+    quicker to write out only the entries of H⁻¹ that they meet (Fujisawa, Kojima and Nakata, 1997)."""
+
+    def __init__(self, cone: Semidefinite, part: slice, A: Matrix) -> None:
+        self.cone, self.part, self.rows = cone, part, A[part]
+        self.transposed = sp.csr_array(self.rows.T)
+        lengths = np.diff(self.transposed.indptr)
+        self.touched = np.flatnonzero(lengths)
+        columns, lengths = self.transposed[self.touched], lengths[self.touched]
+        order = np.argsort(lengths, kind="stable")
+        counts = np.arange(order.size + 1.0)
+        costs = entrywise_cost(cone.degree, np.append(0.0, np.cumsum(lengths[order])), counts, counts[::-1])
+        count = int(np.argmin(costs)) if np.min(costs) < whitening_cost(cone.degree, order.size) else 0
+        self._thin, self._thick = np.sort(order[:count]), np.sort(order[count:])
+        self._columns, self._dense = columns, columns[self._thick].toarray()
+        self._places = np.unique(columns[self._thin].indices)
+        self._sparse = columns[self._thin][:, self._places]
+
+    def matrix(self) -> Array:
+        cone, thin, thick = self.cone, self._thin, self._thick
+        images = np.empty(self._dense.shape)
+        for some in slabs(len(images), cone.degree**2):
+            images[some] = cone.divide(self._dense[some]) if thin.size else cone.whiten(self._dense[some])
+        if not thin.size:
+            return images @ images.T
+        products = np.empty((self._places.size, thin.size))
+        for some in slabs(self._places.size, self._places.size):
+            products[some] = (self._sparse @ cone.inverse_entries(self._places, self._places[some])).T
+        if not thick.size:
+            return self._sparse @ products
+        block = np.empty((self.touched.size, self.touched.size))
+        block[np.ix_(thin, thin)] = self._sparse @ products
+        block[:, thick] = self._columns @ images.T
+        block[thick] = block[:, thick].T
+        return block
