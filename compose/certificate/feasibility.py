@@ -125,7 +125,7 @@ def _share(vouched: Array) -> Array:
 def _room(function: Function, u: Array, terms: Array) -> Array:
     """How far each row is from its bounds or its centre. A bound that may be a stand-in shows nothing."""
     if not isinstance(function, Box):
-        return np.abs(u)
+        return np.abs(u) * (function.full_domain | (np.abs(u) < STAND_IN))
     slacks = np.array([u - function.lower, function.upper - u])
     return np.where((slacks < STAND_IN) & (slacks <= SPREAD * terms), slacks, 0.0).max(axis=0)
 
