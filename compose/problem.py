@@ -162,7 +162,7 @@ class Problem:
                 stop = callback(state)
             return isinstance(stop, bool | np.bool_) and bool(stop)
 
-        driver = Driver(choice, limits, observe, watchful=callback is not None)
+        driver = Driver(choice, replace(limits, verbose=verbose), observe, watchful=callback is not None)
         versions = self._model.parameter_versions
         may_be_solved = self._memory is None or self._memory.parameter_versions == versions
         try:

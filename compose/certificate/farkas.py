@@ -108,7 +108,7 @@ class Farkas:
         if not self._absorbers.members:
             return y
         _, residual, terms = self._sums(y, [0.0] * len(parts))
-        residual = residual * (np.abs(residual) > sum_rounding(y.size) * terms)
+        residual = residual * (np.abs(residual) > sum_rounding(np.count_nonzero(y)) * terms)
         for member in self._absorbers.members:
             parts[member.index] = parts[member.index] - member.select.apply(member.shares * residual)
         return np.concatenate(parts)
@@ -147,21 +147,21 @@ class Farkas:
 
     def _proves(self, y: Array, gain: float, residual: Array, terms: Array) -> bool:
         is_flat = all(flat or not part.any() for flat, part in zip(self._is_flat, self.split(y), strict=True))
-        if not (np.abs(residual) <= (sum_rounding(y.size) if is_flat else CURVED_ROUNDING) * terms).all():
+        if not (np.abs(residual) <= (sum_rounding(np.count_nonzero(y)) if is_flat else CURVED_ROUNDING) * terms).all():
             return False
         # What is left of a variable is worth this much at the points that the data, or x, makes likely.
-        rounding, (sizes, distances) = sum_rounding(y.size) * terms, self._extents
-        left = np.maximum(np.abs(residual) - rounding, 0.0)
+        primal, rounding = self.primal, sum_rounding(np.count_nonzero(y)) * terms
+        left, (sizes, distances) = np.maximum(np.abs(residual) - rounding, 0.0), self._extents
+        parts = zip(self.indices, self.split(y), strict=True)
+        violation = sum(length(primal.violations[i] * (part != 0)) for i, part in parts if i in primal.violations)
+        distances = np.maximum(distances, violation / primal.sizes.columns)
         return math.inf > gain > dot(rounding, sizes) + SPREAD**2 * dot(left, distances)
 
     @cached_property
     def _extents(self) -> tuple[Array, Array]:
         """How large a feasible point might be, and how far from x."""
-        primal, feasibility = self.primal, Feasibility(self.primal)
-        high, size = np.nan_to_num(primal.sizes.implied[1], posinf=0.0), np.abs(primal.x)
-        violation = sum(map(length, primal.violations.values())) / primal.sizes.columns
-        distances = np.maximum(np.maximum(feasibility.resolution, violation), high * (SPREAD * size < high))
-        return np.maximum(size, high), distances
+        high, size = np.nan_to_num(self.primal.sizes.implied[1], posinf=0.0), np.abs(self.primal.x)
+        return np.maximum(size, high), np.maximum(Feasibility(self.primal).resolution, high * (SPREAD * size < high))
 
 
 def contradiction(primal: Primal, duals: Sequence[Array | None], effort: float) -> tuple[Array, ...] | None:

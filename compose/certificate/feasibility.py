@@ -36,7 +36,9 @@ class Feasibility:
             if most > SPREAD * sizes.rounding and (is_huge or most > sizes.least_constants[index] / SPREAD):
                 constant, u, function = self._constant(index), primal.arguments[index], term.function
                 slack = np.minimum(u - function.lower, function.upper - u) if isinstance(function, Box) else 0.0
-                allowed = np.maximum(slack + (0.0 if is_huge else constant / SPREAD), SPREAD * sizes.rounding)
+                allowed = np.maximum(
+                    slack + constant * (SPREAD * ROUNDING if is_huge else 1 / SPREAD), SPREAD * sizes.rounding
+                )
                 if ((constant > 0) & (self._rounding(index) > allowed)).any():
                     return True
         return False
@@ -54,21 +56,17 @@ class Feasibility:
         """Whether the rows look met only because the origin is far away."""
         return self.error > SPREAD * self.by_constants and self.by_constants < LOOSE_TOL
 
-    def is_coarse(self, tol: float) -> bool:
-        """Whether the rows hold only for their large terms: a violation or its rounding exceeds tol·|aᵢ|.
+    @property
+    def is_coarse(self) -> bool:
+        """Whether some row holds only by its large terms, and is violated by a visible amount in the user's units.
 
-        A contradiction of the size of the user's own units could then hide in them, and is worth looking for.
+        That decides no verdict, only whether a contradiction is looked for.
         """
-        primal = self.primal
-        constrained = (index for index, term in enumerate(self.form.terms) if not term.function.full_domain)
-        if ROUNDING * np.abs(primal.x).max(initial=0.0) > tol:
-            return any(True for _ in constrained)
-        ones = np.ones(self.form.size)
-        lengths = {index: self.form.terms[index].operator.magnitude(ones) for index in primal.violations}
-        return any(
-            (np.abs(v) > tol * _shared(self.form.terms[i].function, lengths[i])).any()
-            for i, v in primal.violations.items()
-        )
+        for index, violation in self.primal.violations.items():
+            visible = LOOSE_TOL * self._row_sizes(index, np.ones(self.form.size))
+            if (np.abs(violation) > visible + self._rounding(index)).any():
+                return True
+        return False
 
     @cached_property
     def reach(self) -> Array:

@@ -124,7 +124,7 @@ class Certificate:
     def floor(self, primal: Primal) -> float:
         """The sum of the terms' own minima, which is what the dual point zero proves."""
         if self._floor is None:
-            dual = None if self.form.linear.any() else zero_dual(primal)
+            dual = None if self.sizes.has_linear else zero_dual(primal)
             self._floor = -sum(dual.conjugates.values()) if dual and not any(y.any() for y in dual.ys) else -math.inf
             if dual and math.isfinite(self._floor):
                 self._keep(Fraction(self._floor), dual)
@@ -183,7 +183,7 @@ class Certificate:
         """The objective's size; or where it cannot be told from zero, the size at which zero is within `tol`."""
         primal = feasibility.primal
         may_be_zero = primal.scale <= LOOSE_TOL * max(self._largest_objective, primal.gross(dual.ys))
-        if not may_be_zero and not (self.form.linear.any() and primal.scale <= self._linear_range(feasibility)):
+        if not may_be_zero and not (self.sizes.has_linear and primal.scale <= self._linear_range(feasibility)):
             return primal.scale
         zero = zero_level(feasibility, self.tol)
         return primal.scale + zero / self.tol if primal.scale <= zero else primal.scale

@@ -62,6 +62,7 @@ class Primal:
         moved = copy(self)
         moved.form, moved.local, moved.plain = move_origin(self.form, self.x).form, np.zeros(self.x.size), self
         moved.level = accurate_dot(self.form.linear, self.x)
+        vars(moved).pop("_extent", None)
         moved._evaluate()
         return moved if moved.is_finite else None
 
@@ -103,13 +104,25 @@ class Primal:
 
     def gross(self, duals: list[Array], step: Array | None = None) -> float:
         """A bound on the numbers that cancel in the Lagrangian here, or a step away. It takes no pass over the data."""
-        reach = np.abs(self.local) if step is None else np.abs(self.local) + np.abs(step)
-        total = dot(np.abs(self.form.linear), reach) + sum(map(abs, self.values))
-        for index, (term, u, y) in enumerate(zip(self.form.terms, self.arguments, duals, strict=True)):
-            total += dot(np.abs(y), np.abs(u) if term.offset is None else np.abs(u) + np.abs(term.offset))
-            if self.sizes.selections[index] is None:
-                total += length(y) * length(self.sizes.by_term[index] * reach)
+        linear, images = self._extent if step is None else self._extent_of(np.abs(self.local) + np.abs(step))
+        total = linear + sum(map(abs, self.values))
+        for term, u, y, image in zip(self.form.terms, self.arguments, duals, images, strict=True):
+            if term.function.full_domain:
+                total += length(y) * (image + length(u) + (0.0 if term.offset is None else length(term.offset)))
+            else:  # A slack row may be huge, and has no multiplier.
+                total += length(y) * image + dot(np.abs(y), np.abs(u) + np.abs(term.shift))
         return total
+
+    @cached_property
+    def _extent(self) -> tuple[float, list[float]]:
+        return self._extent_of(self.local)
+
+    def _extent_of(self, x: Array) -> tuple[float, list[float]]:
+        """|linear|·|x|, and about the length of |A||x| for each map that adds anything up."""
+        terms = zip(self.form.terms, self.sizes.selections, strict=True)
+        squares = (0.0 if select else np.einsum("i,i,i->", t.operator.column_squares(), x, x) for t, select in terms)
+        linear = dot(np.abs(self.form.linear), np.abs(x)) if self.sizes.has_linear else 0.0
+        return linear, [math.sqrt(each) for each in squares]
 
     def rounding(self, duals: list[Array], step: Array | None = None) -> float:
         return ROUNDING * self.gross(duals, step)

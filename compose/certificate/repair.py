@@ -9,7 +9,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpotrs, dtrcon
+from scipy.linalg.lapack import dpocon, dpotrs
 
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.canonical.form import Form
@@ -97,7 +97,7 @@ class Repair:
             return np.zeros_like
         if len(stacked) > self._unknowns:
             stacked = np.asarray(np.linalg.qr(stacked, mode="r"))
-            if dtrcon(stacked)[0] > 1 / ILL_CONDITIONED:
+            if np.diagonal(stacked).all() and dpocon(stacked, 1.0)[0] > ILL_CONDITIONED**-2:
                 return lambda residual: dpotrs(stacked, residual / lengths)[0] / lengths
         _, values, basis = np.linalg.svd(stacked, full_matrices=False)
         kept = values > RANK_CUT * values[0]

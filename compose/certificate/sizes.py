@@ -20,7 +20,7 @@ class Sizes:
     """What a form's data says of its coordinates."""
 
     def __init__(self, form: Form) -> None:
-        self.form = form
+        self.form, self.has_linear = form, bool(form.linear.any())
         self.selections = [term.operator.selection() for term in form.terms]
 
     @cached_property

@@ -2,23 +2,21 @@
 
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from compose import certificate as tests
-from compose.arrays import Array
 from compose.backends.base import Budget, Estimate, Iterate
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites.base import restored_ray
 from compose.certificate import Assessment, Certificate
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
-from compose.certificate.stationarity import Stationarity
-from compose.certificate.tolerances import LOOSE_TOL, UNCHECKED
+from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, UNCHECKED
 from compose.driver.apart import solve_apart
+from compose.driver.claims import Claims
 from compose.driver.handover import should_hand_over
 from compose.driver.outcome import Ending, Limits, Outcome, Progress
 from compose.driver.recovery import with_duals
@@ -78,7 +76,8 @@ class Driver:
         self._nearest: Assessment | None = None
         self._current: Callable[[], Point] = self.form.origin
         self._relay = Relay(strategy, limits.literal)
-        self._ray: Point | None = None
+        self._claims = Claims(self.certificate, self._auxiliary, lambda: 0.1 * self._work + CHEAP_WORK)
+        self._searches = not limits.literal
 
     def run(self, start: Point, may_be_solved: bool = False) -> Outcome:
         """With `may_be_solved` the starting point is tested before the first iteration."""
@@ -86,6 +85,8 @@ class Driver:
         with np.errstate(all="ignore"):
             try:
                 ending = self._run_legs(start, may_be_solved and bool(start.x.any()) and not self.limits.literal)
+                if ending in ("stalled", "diverged"):
+                    ending = "optimal" if self._has_passed else self._last_look() or ending
             except KeyboardInterrupt:
                 ending = "Ctrl-C"
             return self._conclude(ending)
@@ -124,16 +125,18 @@ class Driver:
             return None
         self._notes.append("solved the independent blocks apart")
         if claim[0] != "optimal":
-            return self._checked(
-                *claim, Primal(self.certificate.sizes, claim[1].x) if claim[0] == "infeasible" else None
-            )
+            at = Primal(self.certificate.sizes, claim[1].x) if claim[0] == "infeasible" else None
+            return self._checked(*claim, at)
         self._test(claim[1], self.tol, self._last_effort)
         return "optimal" if self._has_passed else None
 
-    def _auxiliary(self, choice: Choice) -> Outcome:
+    def _auxiliary(self, choice: Choice, most: int | None = None) -> Outcome:
+        """A run of at most `most` iterations is itself a search for a contradiction, and starts no other."""
         left = None if self.limits.iterations is None else max(self.limits.iterations - self._iterations, 0)
-        outcome = Driver(choice, Limits(left, self.limits.deadline), lambda _: False).run(choice.form.origin())
-        if outcome.ending == "Ctrl-C":
+        driver = Driver(choice, Limits(left if most is None else most, self.limits.deadline), lambda _: False)
+        driver._searches = most is None
+        outcome = driver.run(choice.form.origin())
+        if outcome.ending == "Ctrl-C" and most is None:
             raise KeyboardInterrupt
         return outcome
 
@@ -166,9 +169,8 @@ class Driver:
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)
             if state.verdict:
-                if ending := self._checked(
-                    state.verdict, restored_ray(entrant.rewritten, state.point(), state.verdict)
-                ):
+                ray = restored_ray(entrant.rewritten, state.point(), state.verdict)
+                if ending := self._checked(state.verdict, ray):
                     return ending
                 if state.verdict == "unbounded" and self._relay.is_relaxed:
                     self._latest = None
@@ -263,81 +265,34 @@ class Driver:
         return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._relay.successors)
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
-        """The iterates of a problem without a solution drift along the ray that proves it."""
-        if found.dual is None or earlier.dual is None or self._has_passed:
+        if found.dual is None or not earlier.primal.is_finite or self._has_passed:
             return None
-        primal, drift = found.primal, found.primal.x - earlier.primal.x
-        if found.primal_residual > self.tol:
-            duals = tuple(new - old for new, old in zip(found.dual.ys, earlier.dual.ys, strict=True))
-            if ending := self._checked("infeasible", Point(primal.x, duals), primal):
-                return ending
-        if primal.x @ primal.x < COLLAPSE**2 * (earlier.primal.x @ earlier.primal.x) and self._settles():
+        primal, before, is_feasible = found.primal, earlier.primal.x, found.primal_residual <= self.tol
+        if primal.x @ primal.x < COLLAPSE**2 * (before @ before) and self._settles():
             return "optimal"
-        if found.primal_residual > self.tol or found.progress < 10 * LOOSE_TOL:
+        if is_feasible and found.progress < RESOLUTION:
             return None
-        if ending := self._checked("unbounded", Point(drift, ()), primal):
+        if (ending := self._claims.from_drift(found, earlier)) or not is_feasible or self.limits.literal:
             return ending
-        if not self.limits.literal and (far := tests.approached_limit(self.certificate, primal, drift)) is not None:
-            self._best = self.certificate.assess(Point(far, self.form.origin().duals), self.tol)
-            return "unattained"
-        return None
+        if (far := tests.approached_limit(self.certificate, primal, primal.x - before)) is None:
+            return None
+        self._best = self.certificate.assess(Point(far, self.form.origin().duals), self.tol)
+        return "unattained"
 
     def _checked(self, claim: str, ray: Point, at: Primal | None = None) -> Ending | None:
-        """The ending that a ray proves, if the certificate accepts it. `at` is a point near the constraints."""
         if self._has_passed:
             return "optimal"
-        known = (each.primal for each in (self._nearest, self._best) if each and each.dual)
-        primal = at or next(known, None) or self._origin
-        if claim == "infeasible":
-            # Near the constraints, less cancels in their combination than at a distant origin or iterate.
-            points = [primal] + [self._origin] * (primal is not self._origin)
-            return "infeasible" if any(self._contradicts(each, ray.duals) for each in points) else None
-        if self.certificate.bound > -math.inf:
-            return None
-        if (direction := tests.descent_ray(primal, ray.x, self._ray_effort)) is None:
-            return None
-        # A ray makes a problem unbounded only if some point is feasible.
-        if primal.violations or Feasibility(primal).error:
-            search = self._auxiliary(self._strategy.for_form(self.form.feasibility()))
-            if search.ray:
-                duals = iter(search.ray.duals)
-                spread = tuple(None if term.function.full_domain else next(duals) for term in self.form.terms)
-                self._ray = Point(search.ray.x, spread)
-            if search.ending != "optimal":
-                return "stalled" if search.ending == "inaccurate" else search.ending
-        self._ray = Point(direction, self.form.origin().duals)
-        return "unbounded"
-
-    @cached_property
-    def _origin(self) -> Primal:
-        return Primal(self.certificate.sizes, np.zeros(self.form.size))
-
-    @property
-    def _ray_effort(self) -> float:
-        return 0.1 * self._work + CHEAP_WORK
-
-    def _contradicts(self, primal: Primal, duals: Sequence[Array | None]) -> bool:
-        if proof := tests.contradiction(primal, duals, self._ray_effort):
-            self._ray = Point(primal.x, proof)
-        return proof is not None
-
-    def _hides_contradiction(self, found: Assessment) -> bool:
-        """Whether the multipliers or the violations of a point are near a proof that there is none."""
-        violations = [found.primal.violations.get(index) for index in range(len(self.form.terms))]
-        return any(self._contradicts(found.primal, duals) for duals in (found.point.duals, violations))
+        at = at or next((each.primal for each in (self._nearest, self._best) if each and each.dual), None)
+        return self._claims.infeasible(ray.duals, at) if claim == "infeasible" else self._claims.unbounded(ray.x, at)
 
     def _last_look(self) -> Ending | None:
         """A run that stalls or diverges may have been following a ray, or have left one in its residuals."""
         found = self._latest if self._latest and self._latest.dual else self._best
         if found is None or found.dual is None:
             return None
-        origin = self.certificate.assess(self.form.origin(), self.tol)
-        if ending := self._read_drift(found, origin if origin.dual else Assessment(origin.feasibility, found.dual)):
-            return ending
-        if found.primal_residual > self.tol:
-            return "infeasible" if self._hides_contradiction(found) else None
-        dual = found.dual.projected
-        return self._checked("unbounded", Point(-dual.residual * Stationarity(dual).unresolved, ()), found.primal)
+        return self._read_drift(found, Assessment(Feasibility(self._claims.origin))) or self._claims.from_residuals(
+            found
+        )
 
     def _conclude(self, ending: Ending) -> Outcome:
         if ending in ("iterations", "time", "callback", "Ctrl-C"):
@@ -347,27 +302,20 @@ class Driver:
                 ending, found = "optimal", self._best or found
         else:
             found = self._best or self._test(self._current(), self.tol, 0.0)
-            if ending in ("stalled", "diverged"):
-                ending = "optimal" if self._has_passed else self._last_look() or ending
-                found = self._best or found
         if ending == "stalled" and self.tol < LOOSE_TOL:
             loose = Certificate(self.form, LOOSE_TOL).assess(found.point, LOOSE_TOL, self._last_effort)
             if min(loose.error, found.error) <= LOOSE_TOL:
                 ending, found = "inaccurate", min(found, loose, key=lambda each: each.error)
-        if (
-            ending in ("optimal", "inaccurate")
-            and found.feasibility.is_coarse(self.tol)
-            and self._hides_contradiction(found)
-        ):
-            ending = "infeasible"
+        if ending in ("optimal", "inaccurate") and self._searches:
+            ending = self._claims.second_look(found) or ending
         if ending == "optimal":
             found = self.certificate.with_best_duals(tests.snapped(self.certificate, found))
             if not tests.is_attained(found, self._work + 10 * CHEAP_WORK):
                 ending = "unattained"
         # A point that violates its constraints may lie below the minimum. A lower bound is one still.
-        bound = -math.inf if self._ray else min(self.certificate.bound, found.objective)
+        bound = -math.inf if (ray := self._claims.ray) else min(self.certificate.bound, found.objective)
         digits = any(each.lacks_digits and each.coarse_error <= LOOSE_TOL for each in (found, self._nearest) if each)
-        return Outcome(ending, found, self._iterations, self._methods, bound, self._notes, self._ray, digits)
+        return Outcome(ending, found, self._iterations, self._methods, bound, self._notes, ray, digits)
 
 
 def _same(first: Point, second: Point | None) -> bool:

@@ -218,10 +218,6 @@ class Choice:
             known["operator_norm"] = ComposedPart(form, form.indices("composed")).operator.norm
         return {name: float(value) for name, value in known.items()}
 
-    def for_form(self, form: Form) -> "Choice":
-        """The automatic choice for an auxiliary problem."""
-        return Choice(form, "auto", Options(self.options.tol))
-
     def moved(self, form: Form, preferred: str) -> "Choice":
         """The choice among the same methods for an equivalent form. It keeps `preferred`, unless that refuses."""
         return Choice(form, self._asked, replace(self.options, kept={}), (preferred, self.reason))
