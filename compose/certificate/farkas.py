@@ -12,11 +12,11 @@ from compose.arrays import Array, Matrix, dot, length
 from compose.atoms.base import DUAL_REACH
 from compose.canonical.blocks import pieces_of
 from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, without_noise
-from compose.certificate.dual import Absorbers, entry_sizes
+from compose.certificate.dual import entry_sizes
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
-from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import CURVED_ROUNDING, ROUNDING, SPREAD, sum_rounding
+from compose.functions import Box
 from compose.functions.domain import domain_of
 from compose.operators import vstack
 from compose.operators.accurate import can_be_accurate
@@ -98,19 +98,20 @@ class Farkas:
         starts = np.cumsum([0] + [each.max() + 1 for each in pieces])
         return np.concatenate([start + each for start, each in zip(starts, pieces, strict=False)])
 
-    @cached_property
-    def _absorbers(self) -> Absorbers:
-        return Absorbers(Sizes(replace(self.form, terms=tuple(self.terms))))
-
     def _absorbed(self, y: Array) -> Array:
-        """The bounds on a variable take up what the other rows leave in it, unless that is only rounding."""
-        parts = self.split(y)
-        if not self._absorbers.members:
+        """The sets that hold variables directly take up what is left in them, unless that is only rounding."""
+        selections, parts = [self.primal.sizes.selections[index] for index in self.indices], self.split(y)
+        if not any(selections):
             return y
         _, residual, terms = self._sums(y, [0.0] * len(parts))
         residual = residual * (np.abs(residual) > sum_rounding(np.count_nonzero(y)) * terms)
-        for member in self._absorbers.members:
-            parts[member.index] = parts[member.index] - member.select.apply(member.shares * residual)
+        for place in sorted(range(len(parts)), key=lambda place: not isinstance(self.terms[place].function, Box)):
+            if (select := selections[place]) is not None:
+                squares, function = select.column_squares(), self.terms[place].function
+                moved = parts[place] - select.apply(residual / np.where(squares > 0, squares, np.inf))
+                taken = np.clip(moved, *function.dual_interval()) if isinstance(function, Box) else moved
+                residual = select.adjoint(taken - moved) + residual * (squares == 0)
+                parts[place] = taken
         return np.concatenate(parts)
 
     def _normals(self, y: Array) -> tuple[Array, list[float]]:

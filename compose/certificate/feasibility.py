@@ -29,19 +29,24 @@ class Feasibility:
     def _has_outgrown(self) -> bool:
         """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
         sizes, primal = self.sizes, self.primal
-        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN
+        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN and not self._reaches_huge_bound
         for index, term in enumerate(self.form.terms):
             if term.function.full_domain or (most := ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))) == 0:
                 continue
             if most > SPREAD * sizes.rounding and (is_huge or most > sizes.least_constants[index] / SPREAD):
-                constant, u, function = self._constant(index), primal.arguments[index], term.function
-                slack = np.minimum(u - function.lower, function.upper - u) if isinstance(function, Box) else 0.0
+                constant, slack = self._constant(index), _slack(term.function, primal.arguments[index])
                 allowed = np.maximum(
                     slack + constant * (SPREAD * ROUNDING if is_huge else 1 / SPREAD), SPREAD * sizes.rounding
                 )
                 if ((constant > 0) & (self._rounding(index) > allowed)).any():
                     return True
         return False
+
+    @property
+    def _reaches_huge_bound(self) -> bool:
+        """A stand-in for infinity is data after all, once x is at it."""
+        boxes = ((self.form.terms[index].function, self.primal.arguments[index]) for index in self.sizes.largest_bounds)
+        return any(((np.abs(u) >= STAND_IN) & (_slack(box, u) <= LOOSE_TOL * np.abs(u))).any() for box, u in boxes)
 
     @cached_property
     def error(self) -> float:
@@ -118,6 +123,11 @@ class Feasibility:
 
 def _share(vouched: Array) -> Array:
     return np.minimum(SPREAD * vouched, 1.0)
+
+
+def _slack(function: Function, u: Array) -> Array:
+    """How far each row is from its nearer bound. That of a cone is not known."""
+    return np.minimum(u - function.lower, function.upper - u) if isinstance(function, Box) else 0 * u
 
 
 def _room(function: Function, u: Array, terms: Array) -> Array:

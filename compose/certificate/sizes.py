@@ -9,7 +9,7 @@ from compose.arrays import Array, Weights
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.certificate.tolerances import ROUNDING
-from compose.functions import Box
+from compose.functions import Box, Epigraph, Function, Sublevel
 from compose.operators import Operator
 
 #: How many rows without constants a size is carried across. Variables further off take the median of the others.
@@ -84,11 +84,23 @@ def _constants(term: Term) -> Array:
     function, shift = term.function, term.shift
     if not isinstance(function, Box):
         inside = shift if function.full_domain or function.homogeneous else function.nearest(shift)
-        return np.array([np.abs(shift) + np.abs(inside - shift), np.zeros(function.size)])
+        return np.array([np.abs(shift) + np.abs(inside - shift), np.zeros(function.size) + _extent(function)])
     forcing = np.abs(function.nearest(shift) - shift)
     sides = np.abs([function.lower - shift, function.upper - shift])
     limiting = np.where(sides < STAND_IN, sides, 0.0).max(axis=0)
     return np.array([np.where(forcing < np.inf, forcing, 0.0), limiting * (forcing == 0)])
+
+
+def _extent(function: Function) -> Weights:
+    """The radius of a ball, and the unit that an exponential or a logarithm brings with it."""
+    if not isinstance(function, Sublevel | Epigraph) or function.homogeneous:
+        return 0.0
+    if not (function.atom.homogeneous or function.atom.quadratic):
+        return 1.0
+    if isinstance(function, Epigraph):
+        return 0.0
+    radii = np.abs(function.levels) ** (0.5 if function.atom.quadratic else 1.0)
+    return function.spread(radii * (radii < STAND_IN))
 
 
 def _sizes(operators: Sequence[Operator], constants: Sequence[Array], size: int) -> tuple[Array, Array]:

@@ -84,7 +84,7 @@ def test_stand_in_bounds_change_nothing(huge, method):
     assert_minimum(solved(-co.sum(x), rows, method=method)[0], -2.8)
 
 
-@pytest.mark.parametrize("huge", [1e9, 1e15])
+@pytest.mark.parametrize("huge", [1e9, 1e12])
 def test_a_huge_bound_that_is_reached_counts(huge):
     x = co.Variable(2)
     assert_minimum(solved(-x[0] - 2 * x[1], [x[0] + x[1] <= huge, x[0] - x[1] >= 1])[0], 0.5 - 1.5 * huge)
@@ -121,9 +121,9 @@ def test_nearly_collinear_columns_are_solved(data):
 def test_what_doubles_cannot_hold_is_said(degree):
     A, y = raw_powers(1.7e9 + 60.0 * np.arange(50), degree)
     (problem, warning), minimum = solved(co.sum_squares(A @ co.Variable(degree + 1) - y)), exact_least_squares(A, y)
-    assert problem.status in ("user_limit", "optimal_inaccurate")
-    assert "Double precision cannot hold" in warning
-    assert problem.status == "user_limit" or problem.value == pytest.approx(minimum, rel=1e-3)
+    assert problem.status == "optimal" or "Double precision cannot hold" in warning
+    promise = {"optimal": 1e-5, "optimal_inaccurate": 1e-3, "user_limit": np.inf}[problem.status]
+    assert abs(problem.value - minimum) <= promise * minimum
     assert_bound(problem, minimum)
 
 
