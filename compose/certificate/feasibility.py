@@ -29,7 +29,7 @@ class Feasibility:
     def _has_outgrown(self) -> bool:
         """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
         sizes, primal = self.sizes, self.primal
-        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN and not self._reaches_huge_bound
+        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN and not self.reaches_huge_bound
         for index, term in enumerate(self.form.terms):
             if term.function.full_domain or (most := ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))) == 0:
                 continue
@@ -42,9 +42,11 @@ class Feasibility:
                     return True
         return False
 
-    @property
-    def _reaches_huge_bound(self) -> bool:
+    @cached_property
+    def reaches_huge_bound(self) -> bool:
         """A stand-in for infinity is data after all, once x is at it."""
+        if max(self.sizes.largest_bounds.values(), default=0.0) < STAND_IN:
+            return False
         boxes = ((self.form.terms[index].function, self.primal.arguments[index]) for index in self.sizes.largest_bounds)
         return any(((np.abs(u) >= STAND_IN) & (_slack(box, u) <= LOOSE_TOL * np.abs(u))).any() for box, u in boxes)
 

@@ -20,8 +20,8 @@ from compose.certificate.zero import zero_level
 from compose.operators import CALL_COST
 
 # These decide only how much work goes into looking for evidence, never what counts as evidence.
-#: The rounds of a repair, and the cost of one in usual tests.
-REPAIR_ROUNDS, ROUND_COST = 3, 4
+#: The most rounds of a repair, and the cost of one in usual tests.
+REPAIR_ROUNDS, ROUND_COST = 6, 4
 #: A large repair is worth trying again if it is forecast to miss by no more than this factor.
 RETRY_MARGIN = 3.0
 #: The share of the effort that goes on a lower bound for a point that passes without one.
@@ -281,7 +281,7 @@ class Certificate:
         travelled, decrement = np.zeros(self.form.size), 0.0
         for done in range(REPAIR_ROUNDS):
             self.repair_work += ROUND_COST * self.cost
-            z = repair.direction(dual.residual)
+            z, before = repair.direction(dual.residual), dual.rough_residual
             travelled, decrement = travelled + z, decrement + abs(dot(z, dual.residual)) / 2
             if self._is_ambiguous(dual, repair, travelled, found.unit):
                 return replace(best, lacks_digits=True)
@@ -301,7 +301,10 @@ class Certificate:
             # The projection on a curved cone undoes some of the step, but the step has shown that nothing is flat.
             share = 1.0 if self._is_curved or not repair.is_exact else UNCHECKED
             best = _better(best, self._by_residuals(found, dual, _dual_error(dual, aim, share), decrement))
-            if (best.error > 30 * aim and not repair.is_dense) or (best.error <= aim and self._is_curved):
+            is_converging = dual.rough_residual < 0.1 * before or (
+                done < 2 and (repair.is_dense or best.error <= 30 * aim)
+            )
+            if not is_converging or (best.error <= aim and self._is_curved):
                 break
         if self._all_absorbers is not None:
             self._offer(self._all_absorbers.feasible(dual), travelled)

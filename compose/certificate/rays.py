@@ -9,7 +9,7 @@ import numpy as np
 from compose.arrays import Array, dot, length
 from compose.canonical.form import Term
 from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, without_noise
-from compose.certificate.primal import Primal
+from compose.certificate.primal import Primal, projected
 from compose.certificate.tolerances import CURVED_ROUNDING, sum_rounding
 from compose.operators import vstack
 from compose.operators.accurate import can_be_accurate
@@ -44,8 +44,11 @@ def _is_ray(primal: Primal, direction: Array, allowance: float = 0.0) -> bool:
 
 
 def _straightened(primal: Primal, direction: Array, effort: float) -> Array | None:
-    """The direction, made parallel to the rows that it is nearly parallel to."""
-    operator = vstack([term.operator for term in primal.sizes.form.terms])
+    """The direction within the sets on x itself, made parallel to the rows that it is nearly parallel to."""
+    form, far = primal.sizes.form, DISTANCES[-1] / np.abs(direction).max()
+    direction = (projected(form, primal.x + far * direction) - primal.x) / far
+    direction *= np.abs(direction) * far > DISTANCES[-2]
+    operator = vstack([term.operator for term in form.terms])
     if not can_be_accurate(operator):
         return None
     parallel = np.abs(operator.apply(direction)) <= NEARLY * operator.magnitude(direction)
@@ -53,7 +56,7 @@ def _straightened(primal: Primal, direction: Array, effort: float) -> Array | No
 
 
 def _is_flat(term: Term) -> bool:
-    return term.function.full_domain or term.function.separable or term.function.polyhedral
+    return term.function.full_domain or term.function.separable
 
 
 def values_along(

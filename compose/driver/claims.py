@@ -13,6 +13,7 @@ from compose.certificate import Assessment, Certificate, contradiction, descent_
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
 from compose.certificate.stationarity import Stationarity
+from compose.certificate.tolerances import LOOSE_TOL, ROUNDING
 from compose.driver.outcome import Ending, Outcome
 from compose.planner import Choice
 
@@ -69,6 +70,12 @@ class Claims:
 
     def second_look(self, found: Assessment) -> Ending | None:
         """Rows that hold only by their large terms may still clash, and a proof of that overrules a tolerance."""
+        # Out at the stand-ins for infinity, rounding hides what the rows would show nearer the origin.
+        is_remote = found.feasibility.reaches_huge_bound and ROUNDING * np.abs(found.primal.x).max() > LOOSE_TOL
+        choice = self._interior(self.form.feasibility()) if is_remote else None
+        if choice and (ray := self._solve(choice, MOST_ITERATIONS).ray):
+            self.ray = Point(ray.x, self._spread(ray))
+            return "infeasible"
         if not found.feasibility.is_coarse:
             return None
         if self._is_near_proof(found):

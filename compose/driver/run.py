@@ -172,7 +172,7 @@ class Driver:
                 ray = restored_ray(entrant.rewritten, state.point(), state.verdict)
                 if ending := self._checked(state.verdict, ray):
                     return ending
-                if state.verdict == "unbounded" and self._relay.is_relaxed:
+                if state.verdict == "unbounded" and self._relay.is_relaxed and not state.conclusive:
                     self._latest = None
                     return "stalled"
                 continue
