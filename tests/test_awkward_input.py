@@ -236,8 +236,8 @@ for extra in ("cvxpy", "dask", "distributed", "matplotlib", "pandas", "sklearn")
 import numpy as np
 import compose as co
 assert not {"sympy", "numba"} & set(sys.modules)
-z = co.Variable(300)
-problem = co.Problem(co.logistic(np.random.default_rng(0).standard_normal((40, 300)) @ z) + co.l1(z) + co.tv(z))
+z = co.Variable(2000)
+problem = co.Problem(co.logistic(np.random.default_rng(0).standard_normal((40, 2000)) @ z) + co.l1(z) + co.tv(z))
 problem.solve("proximal_gradient")
 print(co.__file__, problem.status, "numba" in sys.modules)
 for feature in (co.register_cvxpy, problem.result.plot):
