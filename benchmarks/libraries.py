@@ -6,8 +6,10 @@ import re
 import statistics
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 import cvxpy as cp
+import numpy as np
 
 import compose as co
 from benchmarks.library_calls import CALLS, Call, Solve, market, observed
@@ -18,27 +20,19 @@ ALLOWANCE = 0.02
 
 
 def reference_value(problem: cp.Problem) -> float:
-    """Clarabel's optimum at tight tolerances, since its default absolute gap is large beside a daily variance."""
-    variables = problem.variables()
+    """Clarabel's optimum; NaN if it fails. Its gap is absolute below 1, so the objective is scaled to about that."""
+    variables, scale = problem.variables(), abs(float(problem.objective.value)) or 1.0
     found = [variable.value for variable in variables]
-    twin = cp.Problem(problem.objective, problem.constraints)
-    with warnings.catch_warnings(action="ignore"):
-        for tolerance in (1e-12, 1e-10, 1e-8):
-            try:
-                twin.solve(
-                    solver="CLARABEL",
-                    tol_gap_abs=tolerance,
-                    tol_gap_rel=1e-8,
-                    tol_feas=100 * tolerance,
-                    ignore_dpp=True,
-                )
-            except cp.SolverError:
-                continue
-            if twin.status == "optimal":
-                break
+    twin = cp.Problem(problem.objective / scale, problem.constraints)
+    # Shorter steps get it through exponential cones on which it otherwise stalls.
+    for settings in ({"tol_feas": 1e-10}, {}, {"max_step_fraction": 0.8}, {"equilibrate_enable": False}):
+        with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
+            twin.solve(solver="CLARABEL", ignore_dpp=True, warm_start=False, **settings)
+        if twin.status == "optimal":
+            break
     for variable, value in zip(variables, found, strict=True):
         variable.save_value(value)
-    return twin.value if twin.status == "optimal" else math.nan
+    return scale * twin.value if twin.status == "optimal" else math.nan
 
 
 def checked(call: Call, returns: object) -> tuple[list[Solve], list[float]]:
@@ -75,22 +69,26 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 continue
             try:
                 solves, differences = checked(call, returns)
-                ours, theirs = (
-                    min(observed(call, returns, solver)[0] for _ in range(asked.repeats))
-                    for solver in ("COMPOSE", "CLARABEL")
-                )
-            except cp.SolverError as error:
+            except Exception as error:  # Each library has errors of its own.
                 table.row(library, name, *[""] * 5, f"failed: {error}"[:80])
                 wrong += 1
                 continue
+            ours = min(observed(call, returns, "COMPOSE")[0] for _ in range(asked.repeats))
+            try:
+                theirs = min(observed(call, returns, "CLARABEL")[0] for _ in range(asked.repeats))
+            except cp.SolverError:
+                theirs = math.nan
             endings = {(solve.solver, solve.status) for solve in solves} - {("COMPOSE", "optimal")}
-            is_slow, is_wrong = ours > 2 * theirs + ALLOWANCE, bool(endings) or not max(differences) <= 1e-5
+            is_slow, is_wrong = ours > 2 * theirs + ALLOWANCE, bool(endings) or not np.max(differences) <= 1e-5
             slow, wrong = slow + is_slow, wrong + is_wrong
-            ratios.append(ours / theirs)
+            ratios += [ours / theirs] * (theirs > 0)
             method = getattr(solves[-1].problem.solver_stats.extra_stats, "method", "")
             remarks = ["slow"] * is_slow + ["differs"] * is_wrong + [" ".join(ending) for ending in endings]
-            times = figure(1e3 * ours), figure(1e3 * theirs), f"{ratios[-1]:.2f}"
-            table.row(library, name, method, *times, f"{max(differences):.0e}", ", ".join(remarks))
+            times = (
+                figure(1e3 * ours),
+                *((figure(1e3 * theirs), f"{ours / theirs:.2f}") if theirs > 0 else ("failed", "")),
+            )
+            table.row(library, name, method, *times, f"{np.max(differences):.0e}", ", ".join(remarks))
     if ratios:
         table.note(
             f"{len(ratios)} calls on {len(returns)} days of {returns.shape[1]} assets, at a geometric mean of "
