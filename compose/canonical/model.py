@@ -69,7 +69,8 @@ class Model:
         check_convexity(self.objective, self.constraints)
         check_rows(self.objective.expression, self.constraints)
         summands = [(summand, float(sign * self.objective.sign)) for summand, sign in self.summands]
-        return Canonicalizer(summands, list(dict.fromkeys(self.constraints)), self.variables)
+        # The methods need at least one coordinate, even if all is data.
+        return Canonicalizer(summands, list(dict.fromkeys(self.constraints)), self.variables or [Variable()])
 
     @property
     def parameter_versions(self) -> list[int]:

@@ -14,7 +14,7 @@ from compose.expressions.base import Expression, UsageError, require_real, requi
 from compose.expressions.constants import Constant, Zeros, as_expression, beside
 from compose.expressions.linear import Add, Map, Stack
 from compose.expressions.nonlinear import Apply
-from compose.expressions.notation import LOOSE, Notation, Printable, call, latex_text, named, short
+from compose.expressions.notation import LOOSE, Notation, Printable, call, named, short
 from compose.expressions.rounding import real_entries
 
 
@@ -137,20 +137,19 @@ class InEpigraph(Constraint):
         return np.maximum(self.lhs.value - self.rhs.value, 0.0)
 
 
-def _decided(holds: bool, place: int) -> Constraint:
+def _decided(holds: bool) -> Constraint:
     """`True` is a constraint with no entries, and `False` is 1 <= 0."""
     constraint = Inequality(Zeros((0,), named("nothing"), (), ()) if holds else 1, 0)
-    text = "True" if holds else f"False (constraints[{place}])"
-    constraint.notation, constraint.operands = Notation(text, latex_text(text)), ()
+    constraint.notation, constraint.operands = named(str(holds)), ()
     return constraint
 
 
 def as_constraints(given: Constraint | Iterable[Any] | None) -> tuple[Constraint, ...]:
     """A problem's list. A comparison of data alone is a boolean, or an array of them, and keeps its place."""
     constraints = []
-    for place, each in enumerate([given] if isinstance(given, Constraint | bool | np.bool_) else given or ()):
+    for each in [given] if isinstance(given, Constraint | bool | np.bool_) else given or ():
         if isinstance(each, bool | np.bool_) or (isinstance(each, np.ndarray) and each.dtype == bool):
-            each = _decided(bool(np.all(each)), place)
+            each = _decided(bool(np.all(each)))
         if not isinstance(each, Constraint):
             raise UsageError(
                 f"The constraints hold {each!r:.60}, which is not a constraint. Give a flat list of "

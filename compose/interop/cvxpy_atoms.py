@@ -173,7 +173,7 @@ RULES: dict[str, Rule] = {
 
 def kind_of(node: Any) -> str:
     """The name under which a node is translated. A subclass may mean something else, so only known ones count."""
-    return _kind(type(node))
+    return _kind(node.__class__)
 
 
 @functools.cache

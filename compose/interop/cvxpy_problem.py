@@ -11,6 +11,7 @@ from cvxpy.reductions.solution import Solution
 from compose.expressions import Maximize, Minimize
 from compose.interop.cvxpy_batch import ForeignKeys, own_stacks
 from compose.interop.cvxpy_derivatives import Crossing
+from compose.interop.cvxpy_diagnosis import in_cvxpys_terms
 from compose.interop.cvxpy_errors import Refused
 from compose.interop.cvxpy_solver import NAME
 from compose.interop.cvxpy_translation import Translator
@@ -30,10 +31,13 @@ class BridgedProblem(Problem):
         direction = Minimize if source.objective.NAME == "minimize" else Maximize
         cost, self._infinite_cost = translator.cost(source.objective.args[0])
         stated = {constraint.id: constraint for constraint in source.constraints}
-        self._translated = [(constraint, translator.constraint(constraint)) for constraint in stated.values()]
-        super().__init__(
-            direction(cost), [each for _, pair in self._translated for each in pair.constraints] + translator.extra
-        )
+        translations = {key: translator.constraint(constraint) for key, constraint in stated.items()}
+        self._translated = [(stated[key], translated) for key, translated in translations.items()]
+        # Each keeps its place in the list, by which messages name it.
+        leading = [translations[constraint.id].constraints[0] for constraint in source.constraints]
+        others = [each for translated in translations.values() for each in translated.constraints[1:]]
+        super().__init__(direction(cost), [*leading, *others, *translator.extra])
+        self._owners = translator.extra
         self.source = source
         self._variable_links = list(translator.variables.values())
         # Parameters come before the functions of them.
@@ -60,6 +64,10 @@ class BridgedProblem(Problem):
         assert self.result is not None
         if self._infinite_cost and self.status != "infeasible":
             self.value = self._infinite_cost
+        if self.status in ("infeasible", "unbounded"):
+            self.result = in_cvxpys_terms(
+                self.result, self.source, self._translated, self._variable_links, self._owners
+            )
         self._write(self.result, self.value)
         return self.value
 

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -53,8 +54,20 @@ class _InLogarithms:
         for variable in self.source.variables() if solved else ():
             solution.primal_vars.setdefault(variable.id, np.ones(variable.shape))
         self.source.unpack(solution)
-        self.source._solver_stats, self.source._compose_solved = self.convex.solver_stats, self
+        stats = self.convex.solver_stats
+        stats.extra_stats = self._diagnosed(stats.extra_stats)
+        self.source._solver_stats, self.source._compose_solved = stats, self
         self._values = {leaf.id: np.copy(leaf.value) for leaf in (*self.source.variables(), *self.source.parameters())}
+
+    def _diagnosed(self, result: Result) -> Result:
+        """With the user's own constraints and variables in the conflict and the ray, whose entries are logarithms."""
+        if result.conflict is None and result.ray is None:
+            return result
+        own = {logarithm.id: variable for variable, logarithm in self._reduction.canon_methods._variables.items()}
+        own |= {self._inverse.cons_id_map[constraint.id]: constraint for constraint in self.source.constraints}
+        conflict = result.conflict and [(own.get(each.id, each), weights) for each, weights in result.conflict]
+        ray = result.ray and {own[x.id]: direction for x, direction in result.ray.items() if x.id in own}
+        return replace(result, conflict=conflict, ray=ray)
 
     def _pairs(self, kind: str) -> list[tuple[Any, Any, Any]]:
         """The variables or the parameters, each with its logarithm and its value at the last solve."""
@@ -96,6 +109,8 @@ def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], sear
     _check(problem)
     if settings.get("requires_grad"):
         raise Refused("A bisection has no derivatives. Leave out requires_grad, or state a convex problem.")
+    # CVXPY states a strict inequality, as ceil(x) >= 16 is, as a weak one, and counts on a point inside the set.
+    settings = {"method": "clarabel", **settings, "warm_start": False}
     results: list[Result] = []
 
     def decide(level: Any) -> None:

@@ -39,7 +39,7 @@ _SMALL = 2500
 
 
 #: CVXPY's classes are abstract, which makes `isinstance` slow.
-_is_a = functools.cache(issubclass)
+_is_a: Callable[[Any, Any], bool] = functools.cache(issubclass)
 
 
 def _arguments(node: Any) -> list[Any]:
@@ -91,13 +91,13 @@ def _needed_equations(left: Expression, right: Expression) -> list[Constraint]:
 
 
 class Translator:
-    """Translates the parts of one problem. `extra` gathers the constraints that variables and atoms bring along."""
+    """Translates the parts of one problem. `extra` maps constraints to the variable or atom that brings them."""
 
     def __init__(self, problem: Any) -> None:
         self._problem = problem
         self.variables: dict[int, VariableLink] = {}
         self.parameters: list[ParameterLink] = []
-        self.extra: list[Constraint] = []
+        self.extra: dict[Constraint, Any] = {}
         #: Parameters whose values became part of the translation, each with that value.
         self.frozen: list[tuple[Any, Any]] = []
         # Both are keyed on identity; the nodes are kept, so that no identity is used again.
@@ -241,7 +241,7 @@ class Translator:
     def _by_rule(self, node: Any, *operands: Expression) -> Expression:
         kind = kind_of(node)
         if kind == "lambda_max" and self._holds[id(node)][1] == _VARIABLES and node.args[0].ndim == 2:
-            self._keep_hermitian(node.args[0], operands[0])
+            self._keep_hermitian(node, operands[0])
         result = RULES[kind](node, *(_aligned(operands) if kind in BROADCASTING else operands))
         return self._without_rule(node) if result is None else result
 
@@ -255,14 +255,14 @@ class Translator:
         if node.id not in self.variables:
             bounds = [None if bound is None else self._bound(bound) for bound in node.attributes.get("bounds") or ()]
             self.variables[node.id] = VariableLink(node, bounds)
-            self.extra += self.variables[node.id].constraints
+            self.extra |= dict.fromkeys(self.variables[node.id].constraints, node)
         return self.variables[node.id].expression
 
-    def _keep_hermitian(self, source: Any, matrix: Expression) -> None:
+    def _keep_hermitian(self, node: Any, matrix: Expression) -> None:
         """CVXPY's lambda_max constrains its argument to be symmetric; compose's takes the symmetric part."""
-        if matrix.size > 1 and not source.is_hermitian():
+        if matrix.size > 1 and not node.args[0].is_hermitian():
             upper = np.triu_indices(len(matrix), int(not matrix.is_complex))
-            self.extra += _needed_equations(matrix[upper], matrix.H[upper])
+            self.extra |= dict.fromkeys(_needed_equations(matrix[upper], matrix.H[upper]), node)
 
     def _restated(self, node: Any) -> Expression:
         """An atom that compose lacks, through the new variables and constraints by which CVXPY defines it."""
@@ -275,6 +275,6 @@ class Translator:
                 "Solve it once with another solver to see which part is at fault."
             )
         implied = self._implied(constraints, as_stated=not isinstance(node, Atom))
-        self.extra += implied
+        self.extra |= dict.fromkeys(implied, node)
         body = self.expression(stand_in)
         return Alias(body, body.notation, body.operands, node.is_nonneg(), node.is_nonpos())
