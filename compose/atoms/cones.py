@@ -3,12 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Any, Literal
 
 import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape, Weights
+
+#: An exponent with a denominator up to this takes at most three second-order cones.
+LARGEST_DENOMINATOR = 8
 
 
 class Forms:
@@ -167,5 +171,25 @@ class ConeBuilder:
         self.memberships.append(Membership("exponential", columns(a, b, c)))
 
     def power(self, a: Forms | Weights, b: Forms | Weights, c: Forms | Weights, exponent: float) -> None:
-        """a^exponent · b^(1 - exponent) ≥ |c| with a, b ≥ 0, entry by entry; kept as rows (a, b, c)."""
-        self.memberships.append(Membership("power", columns(a, b, c), exponent))
+        """a^exponent · b^(1 - exponent) ≥ |c| with a, b ≥ 0, entry by entry; kept as rows (a, b, c).
+
+        A simple fraction is written with second-order cones, on which interior point methods are far more reliable.
+        """
+        rows, fraction = columns(a, b, c), Fraction(exponent).limit_denominator(LARGEST_DENOMINATOR)
+        if not (0 < fraction < 1 and math.isclose(fraction, exponent, rel_tol=1e-15)):
+            self.memberships.append(Membership("power", rows, exponent))
+            return
+        total, mean = 1 << (fraction.denominator - 1).bit_length(), rows[:, 2]
+        factors = [(rows[:, 0], fraction.numerator), (rows[:, 1], fraction.denominator - fraction.numerator)]
+        if total > fraction.denominator:
+            # t is at most a weighted mean of a and b exactly if it is at most a mean of that and of itself.
+            mean = self.variable(rows.shape[0])
+            self.nonneg(concatenate([mean - rows[:, 2], mean + rows[:, 2]]))
+            factors.append((mean, total - fraction.denominator))
+        while total > 1:
+            odd, total = [forms for forms, weight in factors if weight % 2], total // 2
+            factors = [(forms, weight // 2) for forms, weight in factors if weight > 1]
+            for left, right in zip(odd[::2], odd[1::2], strict=True):
+                root = mean if total == 1 else self.variable(rows.shape[0])
+                self.second_order(columns(left + right, left - right, 2.0 * root))
+                factors.append((root, 1))

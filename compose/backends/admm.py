@@ -8,7 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Step
-from compose.backends.families.adaptive_admm import AdaptiveADMM, point_of
+from compose.backends.families.adaptive_admm import PIECEWISE_LINEAR, SOLVE_ITERATIONS, AdaptiveADMM, point_of
 from compose.backends.splits.admm_blocks import EXACT_SOLVE, ADMMBlocks
 from compose.backends.splits.parts import Duals, ProxPart, SmoothPart
 from compose.backends.splits.stack import Stack, finite, lipschitz_split, without_prox
@@ -73,6 +73,14 @@ class ADMM(SplittingMethod):
 
     def accelerate(self) -> AdaptiveADMM:
         return AdaptiveADMM(self.form, self.options.tol, self.options.steps.get("rho"))
+
+    def least_estimate(self) -> Estimate:
+        """Without the linear solve, whose forecast orders a factor."""
+        terms = self.form.terms
+        if not self.accelerated or not self.form.indices("composed"):
+            return self.estimate()
+        work = sum(2 * term.operator.cost + term.function.prox_cost + 30.0 * term.function.size for term in terms)
+        return Estimate(0.0, work, SOLVE_ITERATIONS * (PIECEWISE_LINEAR if self.form.is_piecewise_linear else 1))
 
     def published_estimate(self) -> Estimate:
         if not self._gradient_steps:

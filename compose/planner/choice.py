@@ -78,8 +78,7 @@ class Candidate:
     @cached_property
     def least_seconds(self) -> float:
         """A lower bound on the expected cost, which takes no symbolic factorisation."""
-        is_bounded = type(self.method) in DEPENDABLE
-        return (self._price(self.method, self.method.least_estimate()) if is_bounded else self.cost).expected
+        return self._price(self.method, self.method.least_estimate()).expected
 
     def enter(self) -> Entrant:
         """The method, set up on its conditioned form."""

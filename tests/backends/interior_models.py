@@ -165,6 +165,12 @@ def powers(lib, x, A, b, rng):
 
 
 @model
+def odd_powers(lib, x, A, b, rng):
+    """No simple fraction, so it takes the power cone itself."""
+    return lib.sum(lib.power(lib.abs(A @ x - b), 1.3)) + lib.sum(lib.power(lib.abs(x), 1.4)), []
+
+
+@model
 def geometric_mean(lib, x, A, b, rng):
     return -lib.geo_mean(x[:4]) + 0.01 * lib.sum(lib.inv_pos(x)), [np.abs(A) @ x <= 1 + np.abs(b)]
 

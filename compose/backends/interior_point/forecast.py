@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from compose.arrays import Array, Matrix
-from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, QuadForm
+from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, PNorm, Power, QuadForm, QuadOverLin
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
 from compose.backends.base import Options
 from compose.backends.interior_point.bands import bandwidth
@@ -18,8 +18,8 @@ from compose.functions.rows import OverRows
 from compose.kernels.ordering import column_heights
 from compose.operators.matrices import is_array
 
-#: Up to this order even a full front takes only milliseconds, so the fill is guessed and Numba is not waited for.
-GUESSED_FRONT = 500
+#: Up to this order, or with so few entries, the worst fill costs less than loading Numba would, and is guessed.
+GUESSED_FRONT, GUESSED_ENTRIES = 500, 6000
 #: The guess: this many entries of fill for each entry of the matrix.
 GUESSED_FILL = 2.0
 #: A node with this many times the mean degree, and at least this many neighbours, is ordered last.
@@ -47,7 +47,11 @@ def coupling(subject: Function | ConvexAtom) -> Coupling:
 
 @coupling.register(Norm2)
 @coupling.register(GroupNorm)
-def _(subject: Norm2 | GroupNorm) -> Coupling:
+@coupling.register(PNorm)
+@coupling.register(Power)
+@coupling.register(QuadOverLin)
+def _(subject: Function | ConvexAtom) -> Coupling:
+    """Most exponents are simple fractions, which take second-order cones."""
     return Coupling()
 
 
@@ -187,7 +191,7 @@ class Forecast:
     def fill(self) -> Fill:
         """Of a sparse LDLᵀ factorisation of the whole system."""
         front = float(min(self.size, self.sparse_rows))
-        if front <= GUESSED_FRONT:
+        if front <= GUESSED_FRONT or self.sparse_entries <= GUESSED_ENTRIES:
             added = min(GUESSED_FILL * self.sparse_entries, front**2 / 2)
             return Fill(self.least_fill.entries + added, self.least_fill.work + added * math.sqrt(added) / 2)
         nodes, firsts, seconds = self._graph()

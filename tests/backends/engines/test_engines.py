@@ -51,7 +51,7 @@ def test_units_do_not_matter(engine, name, factor):
     assert problem.value == pytest.approx(factor * reference(name).value, rel=1e-5, abs=0)
 
 
-@pytest.mark.parametrize(("engine", "name"), cases(sorted((INFEASIBLE | UNBOUNDED).keys() - {"flat_square"})))
+@pytest.mark.parametrize(("engine", "name"), cases(INFEASIBLE | UNBOUNDED))
 def test_problems_without_a_solution(engine, name):
     assert solved(instance(name, co, 0), engine).status == ("infeasible" if name in INFEASIBLE else "unbounded")
 
