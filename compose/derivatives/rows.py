@@ -9,15 +9,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
-from compose.operators import Operator, Select
+from compose.operators import Operator, Select, along_axis
 from compose.operators.matrices import add_at, from_triplets, is_array, product, to_csr
 
 
 class Argument:
-    """A term's linear map, with the explicit forms that each Newton step asks for again."""
+    """A term's linear map, `count` times along a diagonal, with the explicit forms that each Newton step asks for."""
 
-    def __init__(self, operator: Operator) -> None:
-        self.operator = operator
+    def __init__(self, single: Operator, count: int = 1) -> None:
+        self._single, self.count, self.operator = single, count, along_axis(single, count, 1)
 
     @cached_property
     def selection(self) -> Select | None:
@@ -26,18 +26,25 @@ class Argument:
     @cached_property
     def gain(self) -> float:
         """The length of the longest row."""
-        return float(np.sqrt(self.operator.row_squares().max()))
+        return float(np.sqrt(self._single.row_squares().max()))
 
     @cached_property
     def _sparse(self) -> Matrix:
-        return self.operator.sparse()
+        return self._single.sparse()
 
-    def part(self, rows: Array, columns: Array) -> Matrix:
-        if self.operator.is_dense:
-            return self.operator.columns(columns)[rows]
-        is_whole = len(rows) == self._sparse.shape[0] and (rows[1:] > rows[:-1]).all()
-        picked = self._sparse if is_whole else self._sparse[rows]
-        return picked if len(columns) == picked.shape[1] else picked[:, columns]
+    def part(self, rows: Array, free: Array, places: Array) -> Matrix:
+        """Some rows, over the free columns. A dense result leaves out those that lie beyond the map's own."""
+        if self.count == 1 and self._single.is_dense:
+            return self._single.columns(free[free < self._single.shape[1]])[rows]
+        height, width = self._single.shape
+        instances, own = np.divmod(rows, height)
+        picked = self._sparse[own]
+        columns = places[picked.indices + np.repeat(instances * width, np.diff(picked.indptr))]
+        values, starts = picked.data, picked.indptr
+        if len(free) < len(places):
+            kept = np.flatnonzero(columns >= 0)
+            values, columns, starts = values[kept], columns[kept], np.searchsorted(kept, starts)
+        return sp.csr_array((values, columns.astype(np.int32), starts.astype(np.int32)), shape=(len(rows), len(free)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,13 +83,13 @@ class Rows:
 
     def matrix(self, free: Array, places: Array) -> Matrix:
         """Over the `free` columns; `places` numbers them, and is -1 for the others."""
-        matrix = self.argument.part(self.entries, free[free < self.argument.operator.shape[1]])
+        matrix = self.argument.part(self.entries, free, places)
         if self.basis is not None:
             matrix = product(self.basis.matrix(), matrix)
         shape, added = (matrix.shape[0], len(free)), len(free) - matrix.shape[1]
         if is_array(matrix) and added <= matrix.shape[1]:
             matrix = np.pad(matrix, ((0, 0), (0, added))) if added else matrix
-        else:
+        elif added:
             matrix = to_csr(matrix)
             matrix = sp.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=shape)
         if self.columns is None or self.coefficients is None:

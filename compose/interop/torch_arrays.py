@@ -9,13 +9,16 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.affine import linearize
 from compose.derivatives import Points, Solutions
+from compose.derivatives.graph import graph_of
 from compose.derivatives.products import coordinates, shaped
+from compose.driver import row_solver
 from compose.errors import ComposeWarning, DataError, DerivativeError, ShapeError
-from compose.expressions import Expression, Parameter
+from compose.expressions import Expression, Parameter, Variable, check_convexity
 from compose.expressions.base import UsageError
 from compose.instances import preserved
+from compose.language import sum_squares
 from compose.problem import Problem
-from compose.settings import Settings
+from compose.settings import ACTIVE_SET, Settings
 
 
 def _own(given: Any, known: Sequence[tuple[Any, Any]], kind: str) -> list[Any]:
@@ -31,6 +34,13 @@ def _own(given: Any, known: Sequence[tuple[Any, Any]], kind: str) -> list[Any]:
     if not found:
         raise UsageError(f"torch_layer needs at least one {kind}.")
     return found
+
+
+def _load_solver() -> None:
+    """Numba's wait for the cached solver of batches belongs to building a layer, not to its first call."""
+    if row_solver.is_cached() and not row_solver.is_loaded():
+        x, point = Variable(1), Parameter(1)
+        Problem(sum_squares(x - point), [x >= 0]).batch({point: [[1.0]]}, method=ACTIVE_SET)
 
 
 class SolutionMap:
@@ -64,6 +74,9 @@ class SolutionMap:
         # A CVXPY variable with a structure of its own is a linear map of compose's variables.
         used = set(self._problem.variables())
         self._maps = [{v: op for v, op in linearize(each).parts.items() if v in used} for each in self.outputs]
+        check_convexity(problem.objective, problem.constraints)
+        graph_of(self._problem._model)
+        _load_solver()
 
     def _refuse_hidden_uses(self, problem: Problem, listed: set[int]) -> None:
         hidden = [link.source for link in self._other_links] + [each for each, _ in getattr(problem, "_frozen", ())]

@@ -159,6 +159,8 @@ def test_bad_arguments():
         co.torch_layer(problem, [x], [x])
     with pytest.raises(co.DataError, match="not a variable"):
         co.torch_layer(problem, [point], [co.Variable()])
+    with pytest.raises(co.DCPError):
+        co.torch_layer(co.Problem(-co.sum_squares(x - point)), [point], [x])
     with pytest.raises(TypeError, match="twice"):
         co.torch_layer(problem, [point, point], [x])
     with pytest.raises(TypeError, match="tolerance"):
