@@ -9,7 +9,6 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
-from compose.operators import Operator
 from compose.report.result import Result
 from compose.settings import Request
 
@@ -25,6 +24,11 @@ class Solved(NamedTuple):
     inner_duals: Callable[[], Mapping[Any, Array]]
 
 
+def map_kinds(compiled: Compiled) -> list[tuple[type, float]]:
+    """What the planner's forecasts read of each map."""
+    return [(type(term.operator), term.operator.entries) for term in compiled.lowered.form.terms]
+
+
 @dataclass(frozen=True)
 class Memory:
     """Each part is reused only while what it was computed from still holds."""
@@ -32,15 +36,15 @@ class Memory:
     request: Request
     #: The method that the planner chose, and why.
     decision: tuple[str, str]
-    operators: list[Operator]
+    map_kinds: list[tuple[type, float]]
     signature: list[Any]
     parameter_versions: list[int]
     #: None after a solve that left no point.
     point: Point | None
 
     def precedent(self, compiled: Compiled, request: Request) -> tuple[str, str] | None:
-        """The last decision, if only weights and offsets have changed since."""
-        is_alike = self.signature == compiled.regrouped.form.signature and self.operators == compiled.operators
+        """The last decision, if only numbers have changed since."""
+        is_alike = self.signature == compiled.regrouped.form.signature and self.map_kinds == map_kinds(compiled)
         return self.decision if is_alike and request == self.request else None
 
 

@@ -4,6 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from functools import cached_property, partial
@@ -21,7 +22,8 @@ from compose.driver.stepping import stepped
 from compose.errors import ComposeWarning
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, as_constraints, short
 from compose.instances import Instances, require_parameter
-from compose.memory import Memory, Solved, starting_point
+from compose.memory import Memory, Solved, map_kinds, starting_point
+from compose.operators.reuse import Reuse
 from compose.planner import Choice
 from compose.repeats import Repeats
 from compose.report.batch import Batch
@@ -66,6 +68,10 @@ class Problem:
     @cached_property
     def _repeats(self) -> Repeats:
         return Repeats(self._model)
+
+    @cached_property
+    def _reuse(self) -> Reuse:
+        return Reuse()
 
     @cached_property
     def _kept(self) -> dict[str, Any]:
@@ -141,16 +147,21 @@ class Problem:
         return solved
 
     def _solve(self, settings: Settings) -> Solved:
+        with self._reuse.setting_up() if self._model.parameters else nullcontext():
+            return self._run(settings)
+
+    def _run(self, settings: Settings) -> Solved:
         started, tol, verbose, callback = time.perf_counter(), settings.tol, settings.verbose, settings.callback
         request = settings.request
         compiled, choice = self._choose(request)
-        limits = checked_limits(settings.max_iter, settings.time_limit, started, choice.options)
+        limits = checked_limits(settings.max_iter, settings.time_limit, started, choice.options, verbose)
         if verbose:
             print(Plan(self._model, compiled, choice).explain())
         history: list[Record] = []
         display, errors = Display(verbose, tol), np.geterr()
 
         def observe(progress: Progress) -> bool:
+            Reuse.finish()
             history.append(record_of(progress, self._objective.sign, time.perf_counter() - started))
             display.show(history[-1])
             if callback is None or progress.state is None:
@@ -170,9 +181,10 @@ class Problem:
         finally:
             display.close()
         point = outcome.found.point if outcome.has_point else None
-        self._memory = Memory(request, choice.decision, compiled.operators, choice.form.signature, versions, point)
-        forecast = choice.entrant.estimate
-        self._repeats.note_pipeline(forecast.setup + forecast.per_iteration * outcome.iterations)
+        self._memory = Memory(request, choice.decision, map_kinds(compiled), choice.form.signature, versions, point)
+        self._repeats.note_pipeline(
+            driver._work + driver.certificate.repair_work + len(history) * driver.certificate.cost
+        )
         result, advice = self._publish(compiled, outcome, tol, history, started)
         if verbose:
             print(as_text({"Result": result._rows()}))
@@ -245,7 +257,7 @@ class Problem:
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
                 message = f"The step {name} = {step.value:g} is outside the theorem's range {condition}."
-                warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=4)
+                warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=5)
         return compiled, choice
 
     def _start(self, compiled: Compiled, warm: bool) -> Point:
@@ -291,9 +303,8 @@ class Problem:
         return self.result, advice
 
     def __getstate__(self) -> dict[str, Any]:
-        memory = self._memory and replace(self._memory, operators=[])
-        derived = ("_model", "_repeats", "_kept")
-        return {name: value for name, value in vars(self).items() if name not in derived} | {"_memory": memory}
+        derived = ("_model", "_repeats", "_reuse", "_kept")
+        return {name: value for name, value in vars(self).items() if name not in derived}
 
     def _repr_latex_(self) -> str:
         return model_latex(self._objective, self._constraints)._repr_latex_()

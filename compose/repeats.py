@@ -22,8 +22,8 @@ from compose.memory import Solved
 from compose.report.batch import tested_result
 from compose.settings import ACTIVE_SET, Settings, checked_limits, checked_options
 
-#: What the pipeline costs beside its method (about 3 ms), in the planner's units. A kernel's multiply-add takes two.
-PIPELINE_WORK, KERNEL_UNIT = 1.2e7, 2.0
+#: What the pipeline costs beside its method (about 5 ms), in the planner's units. Then a kernel's multiply-add.
+PIPELINE_WORK, KERNEL_UNIT = 2e7, 1.5
 #: The steps that a solve is forecast to take until some have been seen, and the most that one can take.
 USUAL_STEPS, MOST_STEPS = 6, 150
 #: A process waits for Numba only after this many repeated solves, which show that it is in a loop.

@@ -67,10 +67,11 @@ def checked_options(tol: Any, textbook: bool, steps: Any, watched: bool = False)
     return Options(float(tol), bool(textbook), sizes, watched=watched)
 
 
-def checked_limits(max_iter: Any, time_limit: Any, started: float, options: Options) -> Limits:
+def checked_limits(max_iter: Any, time_limit: Any, started: float, options: Options, verbose: bool = False) -> Limits:
     if max_iter is not None and not (_is_number(max_iter) and 0 <= max_iter < math.inf and max_iter == int(max_iter)):
         raise PlanningError(f"max_iter must be a whole number that is not negative, or None, not {max_iter!r}.")
     if time_limit is not None and not (_is_number(time_limit) and time_limit >= 0):
         raise PlanningError(f"time_limit must be a number of seconds, or None, not {time_limit!r}.")
     deadline = math.inf if time_limit is None else started + time_limit
-    return Limits(None if max_iter is None else int(max_iter), deadline, options.textbook or bool(options.steps))
+    is_literal = options.textbook or bool(options.steps)
+    return Limits(None if max_iter is None else int(max_iter), deadline, is_literal, verbose=bool(verbose))

@@ -96,6 +96,7 @@ def test_hung_solver_is_ended_and_the_next_still_runs(tmp_path, monkeypatch):
         ("breakdown", ["--problems", "two_block"], "| two_block | egadm |"),
         ("textbook", ["--cutoff", "0.2"], "textbook PPG"),
         ("path", [], "50 of 50"),
+        ("repeated", ["--problems", "pixel_by_pixel"], "(of 3)"),
         ("scaling", ["--problems", "trend_filter"], "200 → 2,000"),
         ("bridge", ["--problems", "lasso"], "| lasso | 0."),
     ],

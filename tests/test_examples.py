@@ -40,6 +40,26 @@ def lasso_path(X, y, weights, path, **_):
 
 
 @check
+def control_loop(A, B, horizon, limit, states, inputs, **_):
+    x, u = cp.Variable((4, horizon + 1)), cp.Variable((2, horizon))
+    for step in (0, 25):
+        limits = [x[:, 0] == states[step], x[:, 1:] == A @ x[:, :-1] + B @ u, cp.abs(u) <= limit]
+        clarabel(cp.sum_squares(x) + 0.1 * cp.sum_squares(u), limits)
+        np.testing.assert_allclose(inputs[step], u.value[:, 0], atol=1e-3)
+    assert np.abs(inputs).max() <= limit * (1 + 1e-9) and np.linalg.norm(states[-1]) < 0.2
+
+
+@check
+def unmixing(spectra, pixels, results, shares, error, **_):
+    assert (results.status == "optimal").all()
+    s = cp.Variable(4, nonneg=True)
+    for index in (0, 4321):
+        clarabel(cp.sum_squares(spectra @ s - pixels[index]), [cp.sum(s) == 1])
+        np.testing.assert_allclose(shares.reshape(-1, 4)[index], s.value, atol=1e-4)
+    assert error < 0.03 and shares.min() == 0
+
+
+@check
 def group_lasso(kept, **_):
     assert list(kept) == [2, 11, 20]
 
@@ -114,5 +134,5 @@ def test_example(script, monkeypatch):
     monkeypatch.setattr("matplotlib.pyplot.show", lambda: matplotlib.pyplot.close("all"))
     found = runpy.run_path(str(script), run_name="__main__")
     # A layer leaves its problem unsolved, and raises on any other status.
-    assert "layer" in found or found["problem"].status == "optimal"
+    assert "layer" in found or "results" in found or found["problem"].status == "optimal"
     CHECKS[script.stem](**found)

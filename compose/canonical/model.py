@@ -23,7 +23,6 @@ from compose.expressions import (
     walk,
 )
 from compose.expressions.row_totals import RowTotal, check_rows
-from compose.operators import Operator
 
 
 @dataclass(frozen=True)
@@ -32,11 +31,6 @@ class Compiled:
 
     lowered: Lowered
     regrouped: Rewritten
-
-    @property
-    def operators(self) -> list[Operator]:
-        """The model's maps. Those that hold no parameter stay the same objects from one compilation to the next."""
-        return [term.operator for term in self.lowered.form.terms]
 
     def multipliers(self, point: Point) -> list[tuple[Constraint, Array | None]]:
         """The constraints' dual values, from a point of the regrouped form."""

@@ -3,7 +3,9 @@
 Its structure is fixed once, and each instance brings only numbers. A row is one of
 - PIECEWISE: φ(u) = weight · max of y·u - softness·y²/2 over low ≤ y ≤ high. With no softness this is an equation
   (-∞, ∞), an inequality u ≤ 0 (0, ∞) or an absolute value (-1, 1); with it, a square or a Huber function.
-- SOFTPLUS, EXP, NEG_ENTROPY or NEG_LOG: that function, times the weight.
+- SOFTPLUS, EXP, NEG_ENTROPY or NEG_LOG: that function, times the weight. A logarithm of weight zero is left out
+  with its domain, which another row must state.
+- POWER: weight · |u|^p for 1 < p < 2, with p in the place of the softness.
 - CONE: one of the consecutive rows (t, v) of a constraint ‖v‖ ≤ t.
 """
 

@@ -9,17 +9,16 @@ import math
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array
+from compose.arrays import Array
 from compose.canonical.row_form import Numbers, RowForm
+from compose.certificate import tolerances
+from compose.certificate.tolerances import ROUNDING, SPREAD, ZERO, sum_rounding
 from compose.kernels.active_set import state
-from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, SOFTPLUS
+from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, POWER, SOFTPLUS
 from compose.kernels.linked import LinkedKernel, part
 
 #: What each instance's row of the findings holds. It is optimal if its error is at most `tol`.
 ERROR, OBJECTIVE, BOUND, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(6)
-ROUNDING = 4 * EPSILON
-ZERO = 4 * ROUNDING
-SPREAD = 1e2
 
 
 @part()
@@ -33,7 +32,7 @@ def _piecewise(u: float, y: float, low: float, high: float, softness: float) -> 
 
 
 @part()
-def _smooth(kind: int, u: float, y: float) -> tuple[float, float]:
+def _smooth(kind: int, u: float, y: float, p: float) -> tuple[float, float]:
     """The value at u and the conjugate at y, infinite unless each is well inside its domain."""
     if kind == SOFTPLUS:
         value = max(u, 0.0) + math.log1p(math.exp(-abs(u)))
@@ -42,24 +41,23 @@ def _smooth(kind: int, u: float, y: float) -> tuple[float, float]:
         return value, (y * math.log(y) if y > 0.0 else 0.0) + ((1.0 - y) * math.log1p(-y) if y < 1.0 else 0.0)
     if kind == EXP:
         return math.exp(u), y * math.log(y) - y if y > 0.0 else 0.0 if y == 0.0 else np.inf
+    if kind == POWER:
+        return abs(u) ** p, (p - 1.0) * (abs(y) / p) ** (p / (p - 1.0))
     if kind == NEG_ENTROPY:
         return u * math.log(u) if u > 0.0 else 0.0 if u == 0.0 else np.inf, math.exp(y - 1.0)
     return -math.log(u) if u > 0.0 else np.inf, -1.0 - math.log(-y) if y < 0.0 else np.inf
 
 
 @part()
-def _constants(form: RowForm, entries: Array, offset: Array) -> tuple[float, float]:
-    """The size below which a constant may be a rounded zero, and the least size that another implies for a variable."""
-    negligible, least = 0.0, np.inf
-    for constant in offset:
-        negligible = max(negligible, ROUNDING * abs(constant) if abs(constant) < np.inf else 0.0)
+def _least_size(form: RowForm, entries: Array, offset: Array) -> float:
+    """The least size that any constant implies for a variable. What is rounding beside that is rounding in any row."""
+    least = np.inf
     for i in range(offset.size):
-        if abs(offset[i]) > negligible:
-            total = 0.0
-            for p in range(form.starts[i], form.starts[i + 1]):
-                total += abs(entries[p])
-            least = min(least, abs(offset[i]) / total if total > 0.0 else np.inf)
-    return negligible, least if least < np.inf else 0.0
+        total = 0.0
+        for p in range(form.starts[i], form.starts[i + 1] if offset[i] != 0.0 else form.starts[i]):
+            total += abs(entries[p])
+        least = min(least, abs(offset[i]) / total if total > 0.0 else np.inf)
+    return least if least < np.inf else 0.0
 
 
 @part()
@@ -68,8 +66,9 @@ def _is_met(excess: float, rounding: float, constant: float) -> bool:
     return excess <= rounding and (constant == 0.0 or rounding <= constant / SPREAD - min(excess, 0.0))
 
 
-def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, findings: Array) -> None:
-    """Write each instance's findings. The duals are moved into their domains, in place."""
+def _assess_each(
+    form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, long_rounding: float, findings: Array
+) -> None:
     residual, gross = np.empty(xs.shape[1]), np.empty(xs.shape[1])
     u, rounding = np.empty(ys.shape[1]), np.empty(ys.shape[1])
     for k in range(len(xs)):
@@ -77,7 +76,7 @@ def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: flo
         linear, entries = numbers.linear[k % len(numbers.linear)], numbers.entries[k % len(numbers.entries)]
         offset, weight = numbers.offset[k % len(numbers.offset)], numbers.weight[k % len(numbers.weight)]
         lows, highs = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
-        negligible, least = _constants(form, entries, offset)
+        least = _least_size(form, entries, offset)
         # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
         # that rounding can make of an objective that is zero, and `blur` the rounding of the gap itself.
         objective = gap = zero = blur = primal_residual = dual_residual = 0.0
@@ -93,7 +92,7 @@ def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: flo
         for i in range(y.size):
             kind, w, low, high = form.kinds[i], weight[i], lows[i], highs[i]
             is_unbounded = offset[i] == -np.inf and kind == PIECEWISE and low == 0.0 and high == np.inf
-            if is_unbounded or (w == 0.0 and kind <= EXP and abs(offset[i]) < np.inf):
+            if is_unbounded or (w == 0.0 and kind != NEG_ENTROPY and abs(offset[i]) < np.inf):
                 y[i] = 0.0
                 continue
             if kind == PIECEWISE:
@@ -114,15 +113,15 @@ def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: flo
                 softness = form.softness[i]
                 value, conjugate, excess = _piecewise(total, y[i] / w, low, high, softness)
                 if softness == 0.0 and high == np.inf:
-                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]) if abs(offset[i]) > negligible else 0.0)
+                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]))
                     primal_residual = max(primal_residual, excess / size if excess > 0.0 else 0.0)
                 else:
                     shifted = total + (ZERO * size if total > 0.0 else -ZERO * size)
                     zero += w * abs(_piecewise(shifted, 0.0, low, high, softness)[0] - value)
             else:
-                value, conjugate = _smooth(kind, total, y[i] / w)
+                value, conjugate = _smooth(kind, total, y[i] / w, form.softness[i])
                 # A loss whose dual has no slope left may be on its way to a minimum that is not attained.
-                is_valid &= y[i] != 0.0 or value == 0.0 or kind == NEG_ENTROPY
+                is_valid &= y[i] != 0.0 or value == 0.0 or kind > EXP
             objective += w * value
             gap += abs(w * (value + conjugate) - y[i] * total)
         for cone in range(len(form.cones)):
@@ -132,13 +131,13 @@ def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: flo
                 tail += u[i] * u[i] if i > head else 0.0
                 error, constant, product = error + rounding[i], max(constant, abs(offset[i])), product + y[i] * u[i]
             excess = math.sqrt(tail) - u[head]
-            is_valid &= _is_met(excess, error, constant if constant > negligible else 0.0)
+            is_valid &= _is_met(excess, error, constant)
             # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
             is_valid &= not form.is_rotated[cone] or error <= tol * (u[head] - abs(u[head + 1]))
             primal_residual = max(primal_residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
             gap += abs(product) - y[head] * max(excess, 0.0)
         for j in range(x.size):
-            is_valid &= abs(residual[j]) <= SPREAD * ROUNDING * gross[j]
+            is_valid &= abs(residual[j]) <= long_rounding * gross[j]
             dual_residual = max(dual_residual, abs(residual[j]) / gross[j] if gross[j] > 0.0 else 0.0)
             gap += abs(residual[j] * x[j])
         constant = numbers.constant[k % len(numbers.constant), 0]
@@ -151,4 +150,11 @@ def _assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: flo
         found[PRIMAL_RESIDUAL], found[DUAL_RESIDUAL], found[GAP] = primal_residual, dual_residual, relative
 
 
-assess_each = LinkedKernel(_assess_each, state)
+kernel = LinkedKernel(_assess_each, state, tolerances)
+
+
+def assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float) -> Array:
+    """The findings for each instance's point. The duals are moved into their domains, in place."""
+    findings = np.empty((len(xs), GAP + 1))
+    kernel(form, numbers, xs, ys, float(tol), sum_rounding(ys.shape[1]), findings)
+    return findings

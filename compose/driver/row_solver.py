@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array
 from compose.canonical.row_form import Numbers, RowForm
-from compose.certificate.instances import GAP, assess_each
+from compose.certificate import instances
 from compose.kernels.active_set.ldl import Pattern
 from compose.kernels.active_set.method import empty_workspace, solve_each, solve_work
 from compose.kernels.active_set.system import System
@@ -30,7 +30,7 @@ class Answers(NamedTuple):
 
 def is_loaded() -> bool:
     """Whether a run can start without waiting for Numba."""
-    return solve_each.is_loaded and assess_each.is_loaded
+    return solve_each.is_loaded and instances.kernel.is_loaded
 
 
 def is_cached() -> bool:
@@ -122,7 +122,6 @@ class RowSolver:
     def run(self, numbers: Numbers, count: int, tol: float, warm: bool = True) -> Answers:
         state = self._state
         x, y = np.empty((count, state.columns.x.size)), np.empty((count, state.rows.y.size))
-        findings, counts = np.empty((count, GAP + 1)), np.empty((count, 2))
+        counts = np.empty((count, 2))
         solve_each(self.form, self._system, numbers, state, bool(warm), x, y, counts)
-        assess_each(self.form, numbers, x, y, float(tol), findings)
-        return Answers(x, y, findings, counts)
+        return Answers(x, y, instances.assess_each(self.form, numbers, x, y, tol), counts)

@@ -18,6 +18,7 @@ from compose.operators.blocks import BlockRow, Stack, Sum, stack_selections
 from compose.operators.explicit import Dense, Sparse
 from compose.operators.matrices import from_triplets, is_array, is_one, pick, simplest, to_dense
 from compose.operators.products import Chain, Scaled, peel, product_of
+from compose.operators.reuse import reusable
 from compose.operators.select import Select, Zero
 
 #: Up to this many entries a dense product takes no longer than the call that starts it.
@@ -28,6 +29,7 @@ def transpose(operator: Operator) -> Operator:
     return operator.transposed
 
 
+@reusable
 def scale(operator: Operator, factor: float) -> Operator:
     return _rescaled(float(factor), operator, 1.0)
 
@@ -51,6 +53,7 @@ def split_diagonal(operator: Operator) -> tuple[Weights, Operator, Weights]:
     return peel(operator)
 
 
+@reusable
 def chain(outer: Operator, inner: Operator) -> Operator:
     """outer @ inner."""
     if outer.shape[1] != inner.shape[0]:
@@ -170,6 +173,7 @@ def _is_cheap_to_copy(operator: Operator) -> bool:
     return is_thin and not operator.is_structured and operator.entries <= min(operator.cost / 3, 1e7)
 
 
+@reusable
 def add(operators: list[Operator]) -> Operator:
     """The sum of operators of one shape."""
     shape = operators[0].shape
@@ -231,6 +235,7 @@ def column_groups(spans: list[tuple[int, int]]) -> list[tuple[int, int, list[int
     return groups
 
 
+@reusable
 def vstack(operators: list[Operator]) -> Operator:
     """Operators one above another."""
     columns = operators[0].shape[1]
@@ -255,6 +260,7 @@ def _merged_stack(parts: list[Operator]) -> Operator:
     return Dense(stack.matrix()) if stack.is_dense else _explicit(stack.triplets(), stack.shape)
 
 
+@reusable
 def place(blocks: list[tuple[int, Operator]], columns: int) -> Operator:
     """A block row: each operator reads the columns from its start on. Blocks that overlap add up."""
     rows = blocks[0][1].shape[0]
@@ -283,6 +289,7 @@ def blocks_of(operator: Operator) -> list[tuple[int, Operator]]:
     return [(at, _rescaled(rows, block, pick(columns, slice(at, at + block.shape[1])))) for at, block in core.blocks]
 
 
+@reusable
 def restrict(operator: Operator, start: int, stop: int) -> Operator:
     """The columns from `start` up to `stop`."""
     if start == 0 and stop == operator.shape[1]:

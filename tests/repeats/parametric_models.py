@@ -114,6 +114,14 @@ def water_filling(lib, rng, new):
 
 
 @model
+def counts(lib, rng, new):
+    """Weights that are often zero, on logarithms and on a power."""
+    x, A = lib.Variable(3, nonneg=True), rng.random((6, 3))
+    impact = lib.pos(new(3)) @ lib.power(lib.abs(x - new(3, "positive")), 1.5)
+    return lib.sum(A @ x) - lib.pos(new(6)) @ lib.log(A @ x) + impact, []
+
+
+@model
 def entropy(lib, rng, new):
     p, z = lib.Variable(5), lib.Variable(2)
     other = (

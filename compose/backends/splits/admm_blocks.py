@@ -12,6 +12,7 @@ from compose.backends.splits.parts import SAME_CURVATURE, Duals, Part, ProxPart
 from compose.backends.splits.stack import Stack
 from compose.canonical.form import Form, Term
 from compose.operators import CALL_COST, NormalSystem, chain, diagonal
+from compose.operators.solves.system import kept_system
 
 #: The weight of ‖x - x_old‖², relative to the system. It lets x run off along a ray that no term resists.
 DAMPING = 1e-10
@@ -89,7 +90,7 @@ class ADMMBlocks:
     def _unweighted_system(self) -> NormalSystem:
         """What forecasts go by, since the row weights take a pass over the data."""
         operators = [self.form.terms[i].operator for i in [*self._hessians, *self.split]]
-        return NormalSystem(operators, self.form.size, uniform=not any(map(np.ndim, self._hessians.values())))
+        return kept_system(operators, self.form.size, not any(map(np.ndim, self._hessians.values())))
 
     @cached_property
     def system(self) -> NormalSystem:
@@ -100,7 +101,7 @@ class ADMMBlocks:
         for i in [*self._hessians, *self.split]:
             operator, weights = self.form.terms[i].operator, self._weights[i]
             operators.append(chain(diagonal(np.sqrt(weights)), operator) if np.ndim(weights) else operator)
-        return NormalSystem(operators, self.form.size, uniform=True)
+        return kept_system(operators, self.form.size, True)
 
     @property
     def kind(self) -> str:

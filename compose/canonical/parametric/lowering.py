@@ -24,7 +24,7 @@ from compose.canonical.parametric.tape import Tape
 from compose.canonical.parametric.template import Template
 from compose.canonical.row_form import RowForm
 from compose.expressions import Apply, Constraint, Equality, InEpigraph, Inequality, Variable
-from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, SOFTPLUS
+from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, POWER, SOFTPLUS
 
 #: The atoms that are sums over their entries of a row's function: its kind, its softness, and its slopes unless the
 #: atom has its own.
@@ -52,6 +52,12 @@ class _Block(NamedTuple):
     high: Given = np.inf
     weight: Given = 1.0
     softness: float = 0.0
+
+
+def _row_function(atom: ConvexAtom, varies: bool) -> tuple[int, float, tuple[float, float] | None] | None:
+    if type(atom) is atoms.Power and 1 < atom.p < 2 and not varies:
+        return POWER, atom.p, None
+    return _ROW_FUNCTIONS.get(type(atom))
 
 
 def _filled(given: Given, width: int) -> Coefficients:
@@ -140,7 +146,7 @@ class _Lowering:
         """Make rows of the atoms that can be rows, and return the rest of the cost."""
         kept, extra = np.ones(cost.rows.size, dtype=bool), []
         for node, mask in self._atoms_in(cost):
-            if type(node._atom) not in _ROW_FUNCTIONS and type(node._atom) is not atoms.LogSumExp:
+            if _row_function(node._atom, has_settings(node)) is None and type(node._atom) is not atoms.LogSumExp:
                 continue
             kept &= ~mask
             weights = cost.where(mask)
@@ -155,7 +161,10 @@ class _Lowering:
                 rest = levels + _filled(-1.0, node.rows)
                 extra.append(self.reader.weighted(self.tape.holding(weights), rest, np.zeros(node.rows, int), 1))
                 continue
-            kind, softness, slopes = _ROW_FUNCTIONS[type(atom)]
+            kind, softness, slopes = _row_function(atom, False)  # type: ignore[misc]
+            may_vanish = (weights.slots != ONE).any() or not np.bincount(rows, weights.values, node.rows).all()
+            if kind == NEG_LOG and may_vanish:
+                self._add(_Block(forms.scaled(-1.0)))
             low, high = slopes or self._slopes(node, forms.width)
             if atom.quadratic and _is_uniform(weights) and (short := shortened(self.tape, forms)):
                 forms, owners = short, np.zeros(short.width, int)
@@ -177,6 +186,8 @@ class _Lowering:
             return
         if not isinstance(constraint, Equality | Inequality):
             raise Unsupported("it has a semidefinite constraint")
+        if constraint.expression.is_complex:
+            raise Unsupported("it has a complex equation, of which one part may be only rounding")
         forms = self._probed(constraint, self.reader.read(constraint.expression))
         inside = self._atoms_in(forms)
         if len(inside) == 1 and inside[0][0].rows == forms.width:

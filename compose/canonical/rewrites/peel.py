@@ -8,6 +8,7 @@ from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.base import Replacement, Rewritten, absolute_weights, regroup
 from compose.functions import Box, Function, WeightedSum
 from compose.operators import Dense, Operator, Select, Sparse, as_operator, blocks_of, split_diagonal
+from compose.operators.reuse import reusable
 
 
 def peel_single_entries(form: Form) -> Rewritten | None:
@@ -41,20 +42,27 @@ def _rows_of(function: Function, rows: Array) -> Function:
     return WeightedSum(Abs(), cut(function.weights), rows.size, 1)
 
 
-def _peeled(index: int, term: Term) -> Replacement | None:
-    if term.offset is not None or term.operator.selection() is not None or not _is_sparse_data(term.operator):
+@reusable
+def _divided(operator: Operator) -> tuple[Array, Operator, Array, Operator] | None:
+    """The rows with one entry and their map, then the others and theirs; None unless there are both."""
+    if operator.selection() is not None or not _is_sparse_data(operator):
         return None
-    matrix = term.operator.sparse().copy()
+    matrix = operator.sparse().copy()
     matrix.eliminate_zeros()
     counts = np.diff(matrix.indptr)
     single, others = np.flatnonzero(counts == 1), np.flatnonzero(counts != 1)
     if not single.size or not others.size:
         return None
     starts = matrix.indptr[single]
-    terms = [
-        Term(_rows_of(term.function, single), Select(matrix.indices[starts], matrix.data[starts], matrix.shape[1])),
-        Term(_rows_of(term.function, others), as_operator(matrix[others])),
-    ]
+    select = Select(matrix.indices[starts], matrix.data[starts], matrix.shape[1])
+    return single, select, others, as_operator(matrix[others])
+
+
+def _peeled(index: int, term: Term) -> Replacement | None:
+    if term.offset is not None or (parts := _divided(term.operator)) is None:
+        return None
+    single, select, others, rest = parts
+    terms = [Term(_rows_of(term.function, single), select), Term(_rows_of(term.function, others), rest)]
     back = np.argsort(np.concatenate([single, others]))
     description = f"took the {single.size} one-entry rows out of a map, as a term with a prox of its own"
     return Replacement([index], terms, lambda x, duals: [np.concatenate(duals)[back]], description)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compose.arrays import Array
-from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, SOFTPLUS, Rows
+from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, POWER, SOFTPLUS, Rows
 from compose.kernels.linked import part
 
 #: How far the argument of an exponential may move in one step, which keeps its linear model of use.
@@ -53,6 +53,8 @@ def start_inside(form: Any, rows: Rows, barrier: Barrier, size: float, balance: 
             own = rows.weight[i] if form.kinds[i] == NEG_LOG else 0.0
             barrier.gap[i, end] = (product + own) / barrier.multiplier[i, end]
             rows.y[i] = (low if end == 0 else high) + sign * barrier.gap[i, end]
+        elif form.kinds[i] == POWER:
+            rows.y[i] = rows.weight[i] * (abs(u) + reach) ** (form.softness[i] - 1.0)
         elif form.kinds[i] == NEG_ENTROPY:
             rows.y[i] = rows.weight[i] * (1.0 + math.log(u if u > 0.0 else reach))
     for k in range(len(form.cones)):

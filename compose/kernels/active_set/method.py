@@ -125,7 +125,7 @@ def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool)
     best, last, misses, refinements = np.inf, np.inf, 0, 0
     for _ in range(MOST_EXACT_STEPS):
         evaluate(form.starts, form.columns, work.entries, columns, rows)
-        linearise_smooth(form.kinds, rows, work.errors)
+        linearise_smooth(form.kinds, form.softness, rows, work.errors)
         linearise_kinked(form, rows, work.bends, work.errors, keeps_pieces, False)
         if not keeps_pieces:
             primal, dual = sizes(columns, 1e-3 * work.scalars[SIZE], balance)
@@ -165,7 +165,7 @@ def _interior_steps(form: Any, system: System, work: Workspace, fall: float, mos
         changes = linearise_kinked(form, rows, work.bends, work.errors, False, True)
         if fallen <= fall and (changes == 0 or fallen <= fall * fall * fall):
             return True
-        linearise_smooth(form.kinds, rows, work.errors)
+        linearise_smooth(form.kinds, form.softness, rows, work.errors)
         mean, step, centring = set_compliances(form, rows, barrier, work.bends), 0.0, 0.0
         for stage in range(2):
             centring = (1.0 - step) * (1.0 - step) * (1.0 - step)

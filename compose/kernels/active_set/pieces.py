@@ -13,6 +13,7 @@ from compose.kernels.active_set.state import (
     NEG_LOG,
     PENALTY,
     PIECEWISE,
+    POWER,
     REGULARISATION,
     SOFTPLUS,
     Columns,
@@ -25,12 +26,12 @@ from compose.kernels.linked import part
 LOW, BETWEEN, HIGH, IDLE = -1, 0, 1, 2
 #: A residual below this share of what it adds up is rounding.
 CONVERGED = 1e-14
-#: A kinked row is exact at this share, which is less than the optimality test allows.
+#: A column or a kinked row is exact at this share, which is less than the optimality test allows.
 EXACT = 3 * EPSILON
 
 
 @part()
-def linearise_smooth(kinds: Array, rows: Rows, errors: Array) -> None:
+def linearise_smooth(kinds: Array, exponents: Array, rows: Rows, errors: Array) -> None:
     """The Newton equations of the rows that have no kink and no bound. `errors` are in the units of u."""
     for i in range(kinds.size):
         kind, u, y, w = kinds[i], rows.u[i], rows.y[i], rows.weight[i]
@@ -41,6 +42,13 @@ def linearise_smooth(kinds: Array, rows: Rows, errors: Array) -> None:
             rows.move[i], rows.compliance[i], rows.target[i] = slope - y, 1.0 / (w * small * share * share), 0.0
             errors[i] = abs(slope - y) * (1.0 + rows.magnitude[i]) / max(slope + abs(y), 1e-300)
             errors[i] = min(errors[i], abs(slope - y) * rows.unit[i])
+        elif kind == POWER:
+            # The argument as a function of the dual, which is smooth for an exponent below 2.
+            slope = (abs(y) / (w * exponents[i])) ** (1.0 / (exponents[i] - 1.0) - 1.0) / (w * exponents[i])
+            rows.move[i], rows.compliance[i], rows.target[i] = 0.0, slope / (exponents[i] - 1.0), slope * y - u
+            if w == 0.0:
+                rows.move[i], rows.compliance[i], rows.target[i] = -y, np.inf, 0.0
+            errors[i] = abs(rows.target[i])
         elif kind == NEG_ENTROPY:
             point = math.exp(min(y / w - 1.0, 300.0))
             rows.move[i], rows.compliance[i], rows.target[i], errors[i] = 0.0, point / w, point - u, abs(point - u)
@@ -52,7 +60,7 @@ def linearise_kinked(form: Any, rows: Rows, bends: Array, errors: Array, keeps_p
     changes = 0
     for i in range(errors.size):
         u, y, softness, give = rows.u[i], rows.y[i], rows.softness[i], rows.unit[i] / PENALTY
-        if form.kinds[i] == PIECEWISE:
+        if form.kinds[i] == PIECEWISE or (form.kinds[i] == NEG_LOG and rows.weight[i] == 0.0):
             give = softness + REGULARISATION * rows.unit[i] if softness > 0.0 else give
             excess, low, high, kept = u - softness * y, rows.low[i] - y, rows.high[i] - y, rows.piece[i]
             piece = LOW if excess <= give * low else HIGH if excess >= give * high else BETWEEN
@@ -121,7 +129,7 @@ def residuals(
     total, largest, is_rounding = 0.0, 0.0, True
     for j in range(columns.x.size):
         error = abs(columns.gradient[j])
-        is_rounding &= error <= CONVERGED * columns.gross[j]
+        is_rounding &= error <= EXACT * columns.gross[j]
         error *= columns.scale[j]
         total, largest = total + error * error / (balance * balance), max(largest, error / dual)
     for i in range(errors.size):

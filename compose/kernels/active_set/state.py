@@ -9,7 +9,7 @@ from compose.arrays import Array
 from compose.kernels.linked import part
 
 #: The kinds of row.
-PIECEWISE, SOFTPLUS, EXP, NEG_ENTROPY, NEG_LOG, CONE = range(6)
+PIECEWISE, SOFTPLUS, EXP, POWER, NEG_ENTROPY, NEG_LOG, CONE = range(7)
 #: The regularisation of the Newton system, relative to its scale: ten times the root of the rounding error, which is
 #: the least that is stable without pivoting.
 REGULARISATION = 1e-7
@@ -73,7 +73,7 @@ def weigh_rows(
         w = 0.0 if is_unbounded else weight[i]
         rows.offset[i], rows.weight[i] = 0.0 if is_unbounded else offset[i], w
         rows.low[i], rows.high[i], rows.softness[i] = 0.0, 0.0, 0.0
-        if kinds[i] == NEG_LOG:
+        if kinds[i] == NEG_LOG and w > 0.0:
             rows.low[i] = -np.inf
         elif kinds[i] == PIECEWISE and w > 0.0:
             rows.low[i], rows.high[i], rows.softness[i] = w * low[i], w * high[i], softness[i] / w

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from functools import cached_property
 
 from compose.arrays import Weights
 from compose.errors import ShapeError
 from compose.operators.base import Operator
 from compose.operators.matrices import is_array
+from compose.operators.reuse import key_of, reusable
 from compose.operators.solves.banded import Banded
 from compose.operators.solves.base import Equations, Method, WarmSolve, cheapest
 from compose.operators.solves.dense import DenseCholesky
@@ -27,6 +28,9 @@ class NormalSystem:
 
     `uniform` says that the weights and the shift will be scalars. A singular system gives one of its solutions.
     """
+
+    _keeps_factor = False
+    _kept: tuple[Hashable, WarmSolve] | None = None
 
     def __init__(self, operators: Sequence[Operator], columns: int, uniform: bool = False) -> None:
         if any(operator.shape[1] != columns for operator in operators):
@@ -65,4 +69,18 @@ class NormalSystem:
         """solve(rhs, start=None, tol=1e-10); only an iterative solve reads the start and the relative tolerance."""
         if self._equations.uniform and any(map(is_array, (*weights, shift))):
             return self._general.factor(weights, shift)
-        return self._method.factor_warm(weights, shift)
+        if not self._keeps_factor:
+            return self._method.factor_warm(weights, shift)
+        key = key_of([*weights, shift])
+        if self._kept is None or self._kept[0] != key:
+            self._kept = None  # Its memory is free for the next.
+            self._kept = key, self._method.factor_warm(weights, shift)
+        return self._kept[1]
+
+
+@reusable
+def kept_system(operators: Sequence[Operator], columns: int, uniform: bool) -> NormalSystem:
+    """A system that keeps its last factorisation. The next solve of a problem gets the same one, if the maps are."""
+    system = NormalSystem(operators, columns, uniform)
+    system._keeps_factor = True
+    return system
