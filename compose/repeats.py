@@ -44,7 +44,7 @@ class Repeats:
         self.template: Template | None = None
         self.solver: RowSolver | None = None
         #: Why the model has no row form.
-        self.refusal = "" if model.variables else "it has no variables"
+        self.refusal = ""
         self._pipeline_work, self._pipeline_solves = PIPELINE_WORK, 0
         #: The running mean of this way's work, in which a failure also pays for the pipeline.
         self._own_work = 0.0
@@ -69,7 +69,7 @@ class Repeats:
         """Whether the next `count` solves should go this way. If so, the template and the solver are there."""
         is_forced = settings.method == ACTIVE_SET
         is_plain = not (settings.verbose or settings.callback or settings.textbook or settings.steps is not None)
-        if self.refusal or not is_plain or not (is_forced or settings.method == "auto"):
+        if self.refusal or not (is_plain and self.model.variables) or not (is_forced or settings.method == "auto"):
             return False
         if requires_grad and any(isinstance(node, GroupSum) for node in self.model.nodes):
             return False
@@ -92,6 +92,18 @@ class Repeats:
         if must_wait:
             _announce_compiling()
         return True
+
+    def sections(self) -> dict[str, list[tuple[str, str]]]:
+        """For `explain`, once the model has been solved repeatedly."""
+        if self.template is None or self.solver is None:
+            return (
+                {"Repeated solves": [("planned", f"there is no row form, since {self.refusal}")]}
+                if self.refusal
+                else {}
+            )
+        unknowns, rows = self.template.shape
+        text = f"compiled once to {rows} rows in {unknowns} unknowns; what it leaves unproven goes to the plan above"
+        return {"Repeated solves": [(ACTIVE_SET, text)]}
 
     def _build(self, rival_work: float) -> bool:
         """Compile and analyse, giving up as soon as a forecast shows that the pipeline is quicker."""

@@ -25,6 +25,8 @@ class Request(NamedTuple):
     steps: Any = None
     #: Whether a callback wants every iterate.
     watched: bool = False
+    #: Whether the problem is in a loop, where only speed counts.
+    repeated: bool = False
 
 
 @dataclass(frozen=True)

@@ -32,7 +32,7 @@ class LinkedKernel(Kernel):
 
     @property
     def is_loaded(self) -> bool:
-        return bool(getattr(self._compiled, "signatures", ()))
+        return bool(getattr(self._compiled, "overloads", ()))
 
     @cached_property
     def _name(self) -> str:

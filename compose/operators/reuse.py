@@ -25,7 +25,7 @@ def key_of(part: Any) -> Hashable:
             vars(part)["_key"] = key_of(part.positions), key_of(part.weights), part.shape
         return vars(part)["_key"]
     if isinstance(part, np.ndarray):
-        return part.dtype.str, hashlib.sha256(np.ascontiguousarray(part)).digest()
+        return part.dtype.str, hashlib.sha256(np.ascontiguousarray(part).data).digest()
     return tuple(map(key_of, part)) if isinstance(part, list | tuple) else part
 
 

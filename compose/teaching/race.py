@@ -166,7 +166,7 @@ def compare(
         if reason := _refusal(problem, entry, tol):
             skipped[entry.label] = reason
             continue
-        choice = problem._choose(Request(entry.method, tol, entry.textbook, entry.steps))[1]
+        choice = problem._pipeline.choose(Request(entry.method, tol, entry.textbook, entry.steps))[1]
         runs.append(_run(entry.label, choice, limits, reference, sign))
     return Comparison(runs, skipped, None if reference.minimum is None else sign * reference.minimum)
 

@@ -107,7 +107,7 @@ def solve_in_place(pattern: Pattern, factors: Factors, z: Array) -> None:
             for p in range(start, stop):
                 z[rows[p]] -= multiplier * scaled[p]
     for back in range(size):
-        j = size - ONE - back
+        j = size - ONE - back  # type: ignore[assignment]
         total, start, stop = z[j], starts[j], starts[j + ONE]
         if inverse[j] == 0.0:
             total = 0.0

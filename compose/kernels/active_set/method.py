@@ -68,8 +68,12 @@ def empty_workspace(form: Any, system: System, n: int) -> Workspace:
         Barrier(*(np.zeros((m, 2)) for _ in Barrier._fields)),
         np.full(form.columns.size, np.nan),
         np.zeros(form.cones.shape),
-        *(np.zeros(size) for size in (m, m, system.nodes.size, n, m)),
-        np.eye(PAUSE + 1)[PAUSE].copy(),
+        errors=np.zeros(m),
+        dy=np.zeros(m),
+        z=np.zeros(system.nodes.size),
+        saved_x=np.zeros(n),
+        saved_y=np.zeros(m),
+        scalars=np.eye(PAUSE + 1)[PAUSE].copy(),  # The first instance has no start.
     )
 
 
