@@ -36,6 +36,10 @@ def run_loop(library, name, seed, steps, **settings):
 
 def run_batch(name, seed, count):
     """Processor seconds and elapsed seconds for a new problem, compilation included, and how many were optimal."""
+    return min(_time_batch(name, seed, count) for _ in range(3))
+
+
+def _time_batch(name, seed, count):
     problem, values = LOOPS[name](co, np.random.default_rng(seed))
     stacks = values(count)
     started = time.process_time(), time.perf_counter()
@@ -83,8 +87,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
     table.note(" ".join(scalings))
     table.note(
         f"Milliseconds of processor time a step over {steps} steps, the first left out, in a process that has loaded "
-        "Numba. A run counts if every step is within 1e-5 of Clarabel's. A batch's time is for a new problem, over all "
-        f"cores. Seed {asked.seed}."
+        "Numba. A run counts if every step is within 1e-5 of Clarabel's. A batch's time is the least of 3 new "
+        f"problems, added up over all cores. Seed {asked.seed}."
     )
     table.note(hardware("cvxpy", "clarabel", "piqp", "highspy", "osqp"))
 

@@ -1,15 +1,17 @@
 """Solving the instances of a batch: as many as can be by the compiled method, in chunks, and the rest one by one."""
 
+import math
 import os
 import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
 from compose.certificate.instances import ERROR
-from compose.driver.row_solver import Answers, RowSolver
+from compose.driver.row_solver import Answers, RowSolver, is_loaded
 from compose.instances import Instances, naming, preserved
 from compose.memory import Solved
 from compose.repeats import Repeats
@@ -18,8 +20,10 @@ from compose.report.progress import with_bar
 from compose.settings import ACTIVE_SET, Settings
 
 #: A chunk takes about this many multiply-adds (30 ms), which is how soon Ctrl-C is heard, and at most this many
-#: numbers (4 MB). The first is small, and measures the work.
-CHUNK_WORK, CHUNK_NUMBERS, FIRST_CHUNK = 6e7, 5e5, 8
+#: numbers (4 MB).
+CHUNK_WORK, CHUNK_NUMBERS = 6e7, 5e5
+#: The steps by which the first chunks are sized.
+COLD_STEPS = 15
 
 
 def _cores() -> int:
@@ -34,7 +38,8 @@ class _Run:
         self.batch = Batch(repeats.model, instances.count)
         #: The instances before this one have been given to the compiled method, or passed over.
         self.offered = 0
-        self._chunk = 0
+        #: The multiply-adds of an instance, as last seen.
+        self._work = 0.0
         self._solvers: list[RowSolver] = []
 
     def offer_from(self, start: int, pool: ThreadPoolExecutor) -> None:
@@ -45,19 +50,21 @@ class _Run:
             return
         template, solver = repeats.template, repeats.solver
         assert template is not None and solver is not None
-        largest = max(1, int(CHUNK_NUMBERS / template.size))
         if not self._solvers:
-            self._solvers, self._chunk = [solver.fork()], min(FIRST_CHUNK, largest)
-        else:
-            self._solvers += [self._solvers[0].fork() for _ in range(len(self._solvers), min(_cores(), left))]
-        size, started = min(self._chunk, -(-left // len(self._solvers))), time.perf_counter()
-        pending = []
+            self._work = COLD_STEPS * solver.step_work
+            # A thread pays only for a good part of a chunk.
+            threads = min(_cores(), left, math.ceil(10 * left * self._work / CHUNK_WORK))
+            self._solvers = [solver.fork() for _ in range(threads)]
+        size = min(CHUNK_WORK / self._work, CHUNK_NUMBERS / template.size, left / len(self._solvers))
+        size, started, runs = math.ceil(size), time.perf_counter(), []
         for each, first in zip(self._solvers, range(start, start + left, size), strict=False):
-            chunk = range(first, min(first + size, start + left))
-            stacks = {parameter: stack[first : chunk.stop] for parameter, stack in self.instances.stacks.items()}
-            numbers = template.numbers(stacks, len(chunk))
-            pending.append(pool.submit(each.run, numbers, len(chunk), settings.tol, settings.warm_start))
-        answers = Answers(*map(np.concatenate, zip(*(future.result() for future in pending), strict=True)))
+            count = min(size, start + left - first)
+            stacks = {parameter: stack[first : first + count] for parameter, stack in self.instances.stacks.items()}
+            runs.append(partial(each.run, template.numbers(stacks, count), count, settings.tol, settings.warm_start))
+        # The first is run here, where Ctrl-C can reach it while Numba compiles.
+        pending = [pool.submit(run) for run in runs[1:]] if is_loaded() else []
+        parts = [runs[0](), *(future.result() for future in pending)]
+        answers = Answers(*map(np.concatenate, zip(*parts, strict=True)))
         passed = np.flatnonzero(answers.findings[:, ERROR] <= settings.tol)
         count, work = len(answers.x), answers.counts[:, 1].mean()
         values, duals = template.values(answers.x[passed]), template.duals(answers.y[passed])
@@ -66,7 +73,7 @@ class _Run:
         steps = answers.counts[passed, 0]
         self.batch._keep_tested(start + passed, ACTIVE_SET, answers.findings[passed], steps, seconds, values, duals)
         repeats.note_own(work, 1 - passed.size / count, count / (count + 3))
-        self._chunk = max(1, min(int(CHUNK_WORK / max(work, solver.step_work)), largest))
+        self._work = max(work, solver.step_work)
         self.offered = start + count
 
 

@@ -1,6 +1,6 @@
 """Runs the active-set kernel on the instances of a row form, and has each of its points tested."""
 
-from copy import copy, deepcopy
+from copy import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -114,9 +114,9 @@ class RowSolver:
         self.step_work = float(lengths @ lengths / 2 + solve_work(self._system))
 
     def fork(self) -> "RowSolver":
-        """Another solver that starts where this one stands, for another thread."""
+        """A solver with the same analysis and no last solution, for a thread of its own."""
         twin = copy(self)
-        twin._state = deepcopy(self._state)
+        twin._state = empty_workspace(self.form, self._system, self._state.columns.x.size)
         return twin
 
     def run(self, numbers: Numbers, count: int, tol: float, warm: bool = True) -> Answers:

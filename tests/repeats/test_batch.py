@@ -64,6 +64,8 @@ def test_ctrl_c_keeps_what_is_finished(method, keeper, monkeypatch):
         keep(*args)
         raise KeyboardInterrupt
 
+    monkeypatch.setattr(batching, "CHUNK_NUMBERS", 200)
+    monkeypatch.setattr(batching, "_cores", lambda: 2)
     monkeypatch.setattr(Batch, keeper, keep_then_interrupt)
     (problem, x, point, _), given = projection(), points(50)
     with pytest.warns(co.ComposeWarning, match="user_limit"):
