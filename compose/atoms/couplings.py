@@ -21,6 +21,27 @@ def _log(values: Array) -> Array:
     return np.log(np.maximum(values, TINY))
 
 
+#: The exponential of this, times any datum, is still a double.
+_LARGEST_LOG = 400.0
+
+
+def _cone_parts(logs: Array, x: Array, t: Array) -> tuple[Array, Array]:
+    """The multiples of the ray (1, e⁻ʳ, r) and the normal (1 + r, -eʳ, -1) whose sum has this x and t."""
+    squares = logs * (logs + 1) + 1
+    return (x + t * (1 + logs)) / squares, (x * logs - t) / squares
+
+
+def _cone_balance(logs: Array, x: Array, y: Array, t: Array) -> tuple[Array, Array, Array]:
+    """By how much that sum falls short of y."""
+    (along, across), ratios, squares = _cone_parts(logs, x, t), np.exp(logs), logs * (logs + 1) + 1
+    slope = (across + (x - across * (2 * logs + 1)) / squares) * ratios
+    slope += (along - (t - along * (2 * logs + 1)) / squares) / ratios
+    size = (
+        np.abs(y) + ((np.abs(x * logs) + np.abs(t)) * ratios + (np.abs(x) + np.abs(t * (1 + logs))) / ratios) / squares
+    )
+    return y + across * ratios - along / ratios, slope, size
+
+
 class Coupling(Sublinear):
     """A sublinear function whose prox and dual projection come from one scalar equation."""
 
@@ -86,6 +107,40 @@ class RelativeEntropy(Coupling):
         points[outside] = larger[:, None] * np.exp(np.minimum(np.column_stack([logs, -logs]), 0.0))
         duals[outside] = np.column_stack([1 + logs, -ratios])
         return points, duals
+
+    def dual_points(self, Y: Array, U: Array) -> tuple[Array, Array]:
+        """Lowering one entry or the other reaches the dual set, by a move that is nearly as short as the projection."""
+        first, second = Y.T
+        with np.errstate(all="ignore"):
+            leftwards, downwards = np.where(second < 0, 1 + np.log(-second), -np.inf), -np.exp(first - 1)
+        goes_left = first - leftwards < second - downwards
+        lowered = np.minimum(Y, np.column_stack([leftwards, downwards]))
+        return np.where(np.column_stack([goes_left, ~goes_left]), lowered, Y), np.zeros(len(Y))
+
+    def project_epigraph(self, V: Array, levels: Array) -> tuple[Array, Array]:
+        """The exponential cone. One equation in log(x/y) splits a point into a ray and its normal (Friberg 2023)."""
+        points, heights = np.maximum(V, 0.0), np.array(np.broadcast_to(levels, len(V)))
+        with np.errstate(all="ignore"):
+            over = np.flatnonzero((self.values(points) > heights) | ((V[:, 0] > 0) & (V[:, 1] < 0)))
+            (x, y), t = V[over].T, heights[over]
+            is_polar = (t < 0) & (y < 0) & (x / -t - 1 <= np.log(y / t))
+            points[over], heights[over] = 0.0, 0.0
+            over, x, y, t = (each[~is_polar] for each in (over, x, y, t))
+            # The multiples of the ray and of the normal are both positive between these ends.
+            ray_end, normal_end = -1 - x / t, t / x
+            low = np.maximum(np.where(t > 0, ray_end, -np.inf), np.where(x > 0, normal_end, -np.inf))
+            high = np.minimum(np.where(t < 0, ray_end, np.inf), np.where(x < 0, normal_end, np.inf))
+            low, high = np.clip(low, -_LARGEST_LOG, _LARGEST_LOG), np.clip(high, -_LARGEST_LOG, _LARGEST_LOG)
+            start = np.where((x > 0) & (y > 0), np.log(x / y), np.where((t < 0) & (y < 0), np.log(y / t), 0.0))
+            logs = solve_increasing(_cone_balance, low, high, start, x, y, t)
+            along, across = _cone_parts(logs, x, t)
+            # The larger entry comes from its own equation and the smaller from the ratio, so neither cancels.
+            larger = np.maximum(
+                np.where(logs > 0, np.where(logs < _LARGEST_LOG, along, x), y + across * np.exp(logs)), 0.0
+            )
+            points[over] = larger[:, None] * np.exp(np.minimum(np.column_stack([logs, -logs]), 0.0))
+            heights[over] = np.maximum(points[over, 0] * logs, t)
+        return points, heights
 
     def expansion(self, U: Array) -> Expansion:
         return along_rays(U, np.column_stack([1 / U[:, 0], np.full(len(U), np.inf)]))

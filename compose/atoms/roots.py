@@ -52,7 +52,7 @@ def solve_increasing(equation: Equation, low: Weights, high: Weights, start: Arr
     roots, index = x.copy(), np.arange(x.size)
     last = allowed = np.full(x.size, np.inf)
     with np.errstate(all="ignore"):
-        for count in range(_MOST_STEPS):
+        for count in range(_MOST_STEPS if x.size else 0):
             residual, slope, size = equation(x, *data)
             lows, highs = np.where(residual < 0, x, lows), np.where(residual > 0, x, highs)
             least = 2 * EPSILON * np.abs(x) + TINY

@@ -1,11 +1,14 @@
 """From a vector whose sums nearly cancel to one whose sums cancel to rounding. Nothing here is trusted unchecked."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import lstsq
 
 from compose.arrays import Array, Matrix
+from compose.canonical.rewrites.recentre import RANK_CUT
 from compose.operators import NormalSystem, as_operator
 
 #: Entries below these shares of the largest are tried as zeros.
@@ -14,6 +17,8 @@ NOISE_SHARES = (0.0, 1e-9, 1e-6, 1e-3)
 NEARLY = 1e-3
 #: Corrections of one candidate. Each may turn more entries to zero.
 ROUNDS = 6
+#: Up to this work, a dense least squares solve is done before a sparse one has found its ordering.
+MOST_DENSE_WORK = 4e6
 
 
 def without_noise(sizes: Array) -> Iterator[Array]:
@@ -34,16 +39,20 @@ def cancelled(matrix: Matrix, v: Array, effort: float) -> Array | None:
     scaled = sp.csr_array(scaled[terms > 0] / terms[terms > 0, None])
     if not scaled.nnz:
         return v
-    system = NormalSystem([as_operator(sp.csr_array(scaled.T))], scaled.shape[0])
-    if system.factor_cost + 3 * system.solve_cost > effort:
-        return None
     factors = np.ones(support.size)
-    try:
-        solve = system.factor([np.ones(support.size)])
-    except np.linalg.LinAlgError:
-        return None
-    for _ in range(3):
-        factors -= scaled.T @ solve(scaled @ factors)
+    if math.prod(scaled.shape) * min(scaled.shape) <= MOST_DENSE_WORK:
+        dense = scaled.toarray()
+        factors -= lstsq(dense, dense @ factors, cond=RANK_CUT, lapack_driver="gelsy", check_finite=False)[0]
+    else:
+        system = NormalSystem([as_operator(sp.csr_array(scaled.T))], scaled.shape[0])
+        if system.factor_cost + 3 * system.solve_cost > effort:
+            return None
+        try:
+            solve = system.factor([np.ones(support.size)])
+        except np.linalg.LinAlgError:
+            return None
+        for _ in range(3):
+            factors -= scaled.T @ solve(scaled @ factors)
     result = np.zeros(v.size)
     result[support] = v[support] * factors * (np.abs(factors) > NEARLY**2)
     return result

@@ -3,14 +3,17 @@
 import numpy as np
 import scipy.sparse as sp
 
-from compose.arrays import Array, dot
+from compose.arrays import Array, Matrix
 from compose.canonical.form import Form, Point
 from compose.certificate.farkas import Farkas
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
+from compose.functions import Box
 
 #: Rounds of reweighted l1 minimisation (Candès, Wakin and Boyd 2008).
 REWEIGHTINGS = 3
+#: Up to this many entries, a conflict is looked for among all linear rows, and not only among those of the proof.
+MOST_ENTRIES = 20_000
 #: A proof with more pieces than this is not worth a trial without each.
 MOST_DELETIONS = 24
 
@@ -20,9 +23,14 @@ def small_conflict(form: Form, ray: Point, effort: float) -> tuple[Array | None,
     primal = Primal(Sizes(form), ray.x)
     if not primal.arguments:
         return ray.duals
-    search = _Search(Farkas(primal), effort)
-    found = search.farkas.proof(search.farkas.stacked(ray.duals), effort)
-    return ray.duals if found is None else search.farkas.duals(search.deleted(search.vertex(search.leading(found))))
+    farkas = Farkas(primal)
+    if (found := farkas.proof(farkas.stacked(ray.duals), effort)) is None:
+        return ray.duals
+    search = _Search(farkas, effort)
+    if farkas.is_flat(found):
+        return farkas.duals(search.vertex(found))
+    # A cone's multipliers may have to turn when other rows go, which a linear programme over fixed cuts cannot do.
+    return farkas.duals(search.deleted(search.vertex(search.leading(found))))
 
 
 class _Search:
@@ -35,17 +43,19 @@ class _Search:
     def _weights(self, y: Array) -> Array:
         return np.bincount(self._pieces, self.farkas.weights(y))
 
-    def _trial(self, y: Array, factors: Array) -> Array | None:
-        found = self.farkas.polished(y * factors[self._pieces], self._effort, nearly=1.0)
-        is_smaller = found is not None and np.count_nonzero(self._weights(found)) < np.count_nonzero(self._weights(y))
-        return found if is_smaller else None
+    def _count(self, y: Array) -> int:
+        return np.unique(self._pieces[y != 0]).size
+
+    def _trial(self, y: Array, candidate: Array) -> Array | None:
+        found = self.farkas.polished(candidate, self._effort, nearly=1.0)
+        return found if found is not None and self._count(found) < self._count(y) else None
 
     def leading(self, y: Array) -> Array:
         """The shortest run of the heaviest pieces that is a proof, from runs of doubling length."""
         weights = self._weights(y)
         ranks, count = np.argsort(np.argsort(-weights)), 1
         while count < np.count_nonzero(weights):
-            if (found := self._trial(y, 1.0 * (ranks < count))) is not None:
+            if (found := self._trial(y, y * (ranks < count)[self._pieces])) is not None:
                 return found
             count = count + 1 if count < 4 else 2 * count
         return y
@@ -55,28 +65,41 @@ class _Search:
 
         See Gleeson and Ryan (1990).
         """
-        weights = self._weights(y)
-        used = np.flatnonzero(weights)
-        if used.size <= 2 or self.farkas.matrix is None:
+        farkas = self.farkas
+        if self._count(y) <= 2 or farkas.matrix is None:
             return y
         from scipy.optimize import linprog
 
-        shares = y / np.where(weights > 0, weights, 1.0)[self._pieces]
-        grouping = sp.csc_array((shares, (np.arange(y.size), self._pieces)))[:, used]
-        cuts = (self.farkas.matrix.T @ grouping) / self.farkas.primal.sizes.columns[:, None]
-        gains = np.bincount(self._pieces, self._gains(shares))[used]
-        system = sp.vstack([sp.csr_array(cuts), sp.csr_array(gains[None] / abs(dot(gains, weights[used])))])
-        target, costs, best = np.append(np.zeros(cuts.shape[0]), 1 / weights.sum()), np.ones(used.size), y
+        cuts, gains = self._cuts(y)
+        sums = sp.csr_array((farkas.matrix.T @ cuts) / farkas.primal.sizes.columns[:, None])
+        level = self._gains(y).sum() / self._weights(y).sum()
+        system, costs = sp.vstack([sums, sp.csr_array(gains[None] / level)]), np.ones(gains.size)
+        target, last = np.append(np.zeros(sums.shape[0]), 1.0), 0
         for _ in range(REWEIGHTINGS):
             solution = linprog(costs, A_eq=system, b_eq=target, method="highs-ds", options={"time_limit": 1.0}).x
-            if solution is None:
+            if solution is None or (count := np.count_nonzero(solution)) == last:
                 break
-            factors = np.zeros(weights.size)
-            factors[used] = solution / weights[used]
-            if (found := self._trial(y, factors)) is not None and np.count_nonzero(found) < np.count_nonzero(best):
-                best = found
-            costs = 1 / (solution / solution.max() + 0.1)
-        return best
+            if count < self._count(y) and (found := self._trial(y, cuts @ solution)) is not None:
+                y = found
+            costs, last = 1 / (solution / solution.max() + 0.1), count
+        return y
+
+    def _cuts(self, y: Array) -> tuple[Matrix, Array]:
+        """The multipliers of one cut of unit weight in each column, and the cuts' violations at x."""
+        farkas, sides = self.farkas, [y]
+        boxes = [term.function if isinstance(term.function, Box) else None for term in farkas.terms]
+        if farkas.matrix is not None and farkas.matrix.nnz <= MOST_ENTRIES:
+            for sign, end in ((-1.0, "lower"), (1.0, "upper")):
+                has = (np.isfinite(getattr(box, end, np.inf)) for box in boxes)
+                side = np.concatenate([sign * each + 0 * part for each, part in zip(has, farkas.split(y), strict=True)])
+                sides.append(side * (side * y <= 0))
+        columns, gains = [], []
+        for side in sides:
+            weights = self._weights(side)
+            shares, used = side / np.where(weights > 0, weights, 1.0)[self._pieces], np.flatnonzero(weights)
+            columns.append(sp.csc_array((shares, (np.arange(y.size), self._pieces)))[:, used])
+            gains.append(np.bincount(self._pieces, self._gains(shares))[used])
+        return sp.hstack(columns, format="csc"), np.concatenate(gains)
 
     def _gains(self, y: Array) -> Array:
         """Each row's violation at x, in the direction of its multiplier. For a cone they add up to its own."""
@@ -89,6 +112,6 @@ class _Search:
         weights = self._weights(y)
         order = np.argsort(weights)[np.sort(weights) > 0]
         for piece in order if 1 < order.size <= MOST_DELETIONS else ():
-            if (found := self._trial(y, 1.0 * (np.arange(weights.size) != piece))) is not None:
+            if (found := self._trial(y, y * (self._pieces != piece))) is not None:
                 y = found
         return y

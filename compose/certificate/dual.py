@@ -69,6 +69,10 @@ class Dual:
                     residual = residual + term.operator.adjoint(move)
         return Dual(self.primal, ys, conjugates, residual)
 
+    @cached_property
+    def gross(self) -> float:
+        return self.primal.gross(self.ys)
+
     def complementarity(self) -> float:
         """The sum of the terms' Fenchel-Young gaps, for a projected dual."""
         terms = enumerate(zip(self.primal.values, self.primal.arguments, self.ys, strict=True))

@@ -71,7 +71,7 @@ class Farkas:
         return None
 
     def polished(self, y: Array, effort: float, nearly: float = NEARLY) -> Array | None:
-        for _ in range(ROUNDS):
+        for done in range(2 * ROUNDS):
             outside = self._absorbed(y)
             y, supports = self._normals(outside)
             gain, residual, terms = self._sums(y, supports)
@@ -80,8 +80,10 @@ class Farkas:
             if self._proves(y, gain, residual, terms):
                 return y / np.abs(y).max()
             columns = self.primal.sizes.columns
-            if length(residual / columns) > nearly * length(terms / columns) or self.matrix is None:
+            left = length(residual / columns) / length(terms / columns)
+            if left > nearly or self.matrix is None:
                 return None
+            nearly = left / 2 if done >= 2 else nearly  # After the first few, corrections go on only while they gain.
             if (better := cancelled(sp.vstack([self.matrix.T, self._faces(outside - y)]), y, effort)) is None:
                 return None
             y = better
@@ -127,6 +129,9 @@ class Farkas:
         found = []
         for index, term, part in zip(self.indices, self.terms, self.split(y), strict=True):
             function, u = term.function, self.primal.arguments[index]
+            if isinstance(function, Box):
+                found.append(np.where(part == 0, u, np.nan_to_num(np.where(part > 0, function.upper, function.lower))))
+                continue
             for _ in range(0 if function.homogeneous or not part.any() else 2):
                 sizes, slopes = function.pool(np.abs(u)), function.pool(np.abs(part))
                 steps = DUAL_REACH * np.where(sizes > 0, sizes, 1.0) / np.where(slopes > 0, slopes, 1.0)
@@ -146,8 +151,12 @@ class Farkas:
                 terms += term.operator.adjoint_magnitude(sizes)
         return gain, residual, terms
 
+    def is_flat(self, y: Array) -> bool:
+        """Whether only polyhedral sets take part."""
+        return all(flat or not part.any() for flat, part in zip(self._is_flat, self.split(y), strict=True))
+
     def _proves(self, y: Array, gain: float, residual: Array, terms: Array) -> bool:
-        is_flat = all(flat or not part.any() for flat, part in zip(self._is_flat, self.split(y), strict=True))
+        is_flat = self.is_flat(y)
         if not (np.abs(residual) <= (sum_rounding(np.count_nonzero(y)) if is_flat else CURVED_ROUNDING) * terms).all():
             return False
         # What is left of a variable is worth this much at the points that the data, or x, makes likely.

@@ -22,7 +22,7 @@ class Feasibility:
 
     @cached_property
     def by_constants(self) -> float:
-        violated = (self._error(index, self._scale(index)) for index in self.primal.violations)
+        violated = (self._error(index, self._scale(index)) for index in self._excesses)
         return 1.0 if self._has_outgrown else max(violated, default=0.0)
 
     @property
@@ -55,7 +55,7 @@ class Feasibility:
         """The least tol at which every row holds."""
         if not 0 < self.by_constants < 1 / SPREAD:
             return self.by_constants
-        by_room = (self._error(index, self._row_sizes(index, self.resolution)) for index in self.primal.violations)
+        by_room = (self._error(index, self._row_sizes(index, self.resolution)) for index in self._excesses)
         return max(self.by_constants, *by_room)
 
     @property
@@ -69,11 +69,8 @@ class Feasibility:
 
         That decides no verdict, only whether a contradiction is looked for.
         """
-        for index, violation in self.primal.violations.items():
-            visible = LOOSE_TOL * self._row_sizes(index, np.ones(self.form.size))
-            if (np.abs(violation) > visible + self._rounding(index)).any():
-                return True
-        return False
+        units = np.full(self.form.size, LOOSE_TOL)
+        return any((excess > self._row_sizes(index, units)).any() for index, excess in self._excesses.items())
 
     @cached_property
     def reach(self) -> Array:
@@ -118,8 +115,14 @@ class Feasibility:
         # A projection spreads the rounding of a cone's entries over all of them.
         return ROUNDING * np.sqrt(function.pool(terms**2) * function.size / getattr(function, "rows", 1)) + 0 * terms
 
+    @cached_property
+    def _excesses(self) -> dict[int, Array]:
+        """The violations beyond rounding, for the terms that have any."""
+        found = {index: np.abs(each) - self._rounding(index) for index, each in self.primal.violations.items()}
+        return {index: np.maximum(excess, 0.0) for index, excess in found.items() if not (excess <= 0).all()}
+
     def _error(self, index: int, scale: Array) -> float:
-        excess = np.maximum(np.abs(self.primal.violations[index]) - self._rounding(index), 0.0)
+        excess = self._excesses[index]
         return float((excess / (scale + excess + 1e-300)).max())
 
 

@@ -15,7 +15,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
 from compose.certificate.stationarity import Stationarity
-from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM, UNCHECKED
+from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM, ROUNDING, UNCHECKED
 from compose.certificate.zero import zero_level
 from compose.operators import CALL_COST
 
@@ -26,6 +26,8 @@ REPAIR_ROUNDS, ROUND_COST = 6, 4
 RETRY_MARGIN = 3.0
 #: The share of the effort that goes on a lower bound for a point that passes without one.
 OPTIONAL_SHARE = 0.03
+#: What it takes to find out how a sparse repair could be solved, in usual tests.
+SEARCH_COST = 30
 
 
 def _relative(amount: float, unit: float) -> float:
@@ -140,7 +142,7 @@ class Certificate:
         found = Assessment(feasibility, dual, unit=self._unit(feasibility, dual))
         if not found.unit:
             self.floor(primal)
-        elif primal.rounding(dual.ys) > max(aim, self.tol) * found.unit:
+        elif ROUNDING * dual.gross > max(aim, self.tol) * found.unit:
             found = replace(found, lacks_digits=True)
             if effort and feasibility.error <= LOOSE_TOL and (centred := primal.recentred()):
                 dual = Dual.completed(centred, point.duals)
@@ -182,15 +184,21 @@ class Certificate:
     def _unit(self, feasibility: Feasibility, dual: Dual) -> float:
         """The objective's size; or where it cannot be told from zero, the size at which zero is within `tol`."""
         primal = feasibility.primal
-        may_be_zero = primal.scale <= LOOSE_TOL * max(self._largest_objective, primal.gross(dual.ys))
-        if not may_be_zero and not (self.sizes.has_linear and primal.scale <= self._linear_range(feasibility)):
+        if not self._may_be_zero(primal, dual):
             return primal.scale
         zero = zero_level(feasibility, self.tol)
         return primal.scale + zero / self.tol if primal.scale <= zero else primal.scale
 
-    def _linear_range(self, feasibility: Feasibility) -> float:
-        is_constrained = not all(term.function.full_domain for term in self.form.terms)
-        return self.tol * dot(np.abs(self.form.linear), feasibility.reach) if is_constrained else 0.0
+    def _may_be_zero(self, primal: Primal, dual: Dual) -> bool:
+        """A sign that takes no pass over the data: the objective is small beside its parts, or x beside the data."""
+        if primal.scale <= LOOSE_TOL * max(self._largest_objective, dual.gross):
+            return True
+        if all(term.function.full_domain for term in self.form.terms):
+            return False
+        sizes, largest = self.sizes, float((np.abs(primal.x) * self.sizes.columns).max(initial=0.0))
+        if largest <= LOOSE_TOL * sizes.rounding / ROUNDING:
+            return True
+        return primal.scale <= self.tol * largest * float(np.abs(self.form.linear / sizes.columns).sum())
 
     def _keep(self, bound: Fraction, dual: Dual) -> None:
         if self._bound is None or bound >= self._bound:
@@ -239,7 +247,7 @@ class Certificate:
         primal = dual.primal
         distance = found.feasibility.resolution if primal.plain else np.abs(primal.x)
         doubt = dual.complementarity() + dot(np.abs(dual.residual), distance) + primal.violation_cost(dual.ys)
-        doubt += decrement + primal.rounding(dual.ys)
+        doubt += decrement + ROUNDING * dual.gross
         return replace(found, dual=dual, doubt=doubt, dual_error=dual_error or 1e-300)
 
     def _deepened(self, found: Assessment, dual: Dual, aim: float, effort: float, is_guess: bool) -> Assessment:
@@ -252,7 +260,7 @@ class Certificate:
         near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
         if near > aim * unit or (rough**2 > 100 * aim and not is_guess) or found.primal_residual > aim:
             return found if found.progress <= 1e3 * forecast.progress else forecast
-        is_coarse = primal.plain is not None or primal.rounding(dual.ys) > self.tol * unit
+        is_coarse = primal.plain is not None or ROUNDING * dual.gross > self.tol * unit
         if not is_coarse and self._offer(dual) and (found := self._proven(found, dual)).error <= aim:
             return found
         unchecked = self._by_residuals(found, dual, _dual_error(dual, aim, UNCHECKED))
@@ -262,6 +270,8 @@ class Certificate:
             repairs = full_repairs(dual, self._absorbers)
             if unchecked.error <= aim and not repairs[0].is_dense:
                 found, spare = unchecked, OPTIONAL_SHARE * spare
+                if spare < SEARCH_COST * self.cost:
+                    return found
             repair = next((each for each in repairs if each.is_within(spare)), None) if is_due else None
             self._least_effort = 1.5 * spare if repair is None and is_due else self._least_effort * (not is_due)
             self.repair_work += self.cost if repair is None else repair.cost

@@ -8,7 +8,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.recentre import STAND_IN
-from compose.certificate.tolerances import ROUNDING
+from compose.certificate.tolerances import ROUNDING, SPREAD
 from compose.functions import Box, Epigraph, Function, Sublevel
 from compose.operators import Operator
 
@@ -54,12 +54,14 @@ class Sizes:
 
     @cached_property
     def negligible(self) -> list[Weights]:
-        """For each row, what rounding may have left of a zero: the rounding of its terms at their typical sizes."""
+        """For each row, what rounding may have left of a zero. Only constants that are connected to it have a say."""
         if not any(((each > 0) & (each <= self.rounding)).any() for each in self._written):
             return [0.0] * len(self._written)
         operators = [term.operator for term in self.form.terms]
-        typical = _sizes(operators, [each.sum(axis=0) for each in self._written], self.form.size)[1]
-        return [ROUNDING * operator.magnitude(typical) for operator in operators]
+        typical = _carried(
+            operators, [(each * (each > self.rounding)).sum(axis=0) for each in self._written], self.form.size
+        )[1]
+        return [np.minimum(self.rounding, SPREAD**2 * ROUNDING * operator.magnitude(typical)) for operator in operators]
 
     @cached_property
     def _constants(self) -> list[Array]:
@@ -115,17 +117,27 @@ def _sizes(operators: Sequence[Operator], constants: Sequence[Array], size: int)
     return low, np.maximum(low, high)
 
 
-def carried_sizes(operators: Sequence[Operator], constants: Sequence[Array], columns: Array) -> tuple[Array, Array]:
-    """Sizes from the rows with constants, carried on through the rows without."""
-    low, high = _sizes(operators, constants, columns.size)
+def _carried(operators: Sequence[Operator], constants: Sequence[Array], size: int) -> tuple[Array, Array]:
+    """Sizes from the rows with constants, carried on through the rows without. Zero where they do not reach."""
+    low, high = _sizes(operators, constants, size)
     for _ in range(REACH):
         if low.all() or not low.any():
-            return low, high
-        least = _sizes(operators, [operator.magnitude(low) for operator in operators], columns.size)[0]
+            break
+        # Only the rows that touch a coordinate without a size can give it one.
+        unknown = 1.0 * (low == 0)
+        carriers = [operator.magnitude(low) * (operator.magnitude(unknown) > 0) for operator in operators]
+        least, most = _sizes(operators, carriers, size)
         if not (new := (low == 0) & (least > 0)).any():
             break
         growth = np.median(high[low > 0] / low[low > 0])
-        low, high = np.where(new, least, low), np.where(new, growth * least, high)
-    known = low > 0
-    typical = (np.median((each * columns)[known]) / columns for each in (low, high))
-    return np.where(known, low, next(typical)), np.where(known, high, next(typical))
+        low, high = np.where(new, least, low), np.where(new, np.maximum(growth * least, most), high)
+    return low, high
+
+
+def carried_sizes(operators: Sequence[Operator], constants: Sequence[Array], columns: Array) -> tuple[Array, Array]:
+    """A low and a high size for each coordinate, with the median of the others where none is carried to it."""
+    low, high = _carried(operators, constants, columns.size)
+    if (known := low > 0).all() or not known.any():
+        return low, high
+    least, most = (np.median((each * columns)[known]) / columns for each in (low, high))
+    return np.where(known, low, least), np.where(known, high, most)

@@ -33,7 +33,12 @@ def _stepped(certificate: Certificate, found: Assessment, zeros_first: bool, sha
         assert found.dual is not None
         term, u, y = form.terms[index], primal.arguments[index], found.dual.ys[index]
         function, select = term.function, term.selection
-        if select is None or function.smooth or not (u.any() and y.any()):
+        if (
+            select is None
+            or function.smooth
+            or (function.indicator and not function.polyhedral)
+            or not (u.any() and y.any())
+        ):
             continue
         if function.prox_cost > max(COSTLY_PROX, 200 * function.size):
             continue

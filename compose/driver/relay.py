@@ -60,7 +60,7 @@ class Relay:
                 return entrant
         if nearest is None or not _is_near(nearest) or nearest.primal.x is self._origin:
             return None
-        is_far = nearest.lacks_digits or nearest.feasibility.is_far
+        is_far = nearest.lacks_digits or (nearest.feasibility.is_far and nearest.gap <= 10 * self._first.options.tol)
         if self._moves >= (1 if has_rival and not last.dependable else MOST_MOVES):
             return None
         if not (is_far or (last.dependable and not has_rival)):
