@@ -55,7 +55,9 @@ class Feasibility:
         """The least tol at which every row holds."""
         if not 0 < self.by_constants < 1 / SPREAD:
             return self.by_constants
-        by_room = (self._error(index, self._row_sizes(index, self.resolution)) for index in self._excesses)
+        # An origin is far only in the user's own units: variables of ordinary size may have no room, and need none.
+        sizes = np.maximum(self.resolution, np.minimum(self.reach, 1 / SPREAD))
+        by_room = (self._error(index, self._row_sizes(index, sizes)) for index in self._excesses)
         return max(self.by_constants, *by_room)
 
     @property

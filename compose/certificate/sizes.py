@@ -6,9 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights
+from compose.canonical.blocks import Components
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.recentre import STAND_IN
-from compose.certificate.tolerances import ROUNDING, SPREAD
+from compose.certificate.tolerances import LEFTOVER, ROUNDING
 from compose.functions import Box, Epigraph, Function, Sublevel
 from compose.operators import Operator
 
@@ -54,14 +55,25 @@ class Sizes:
 
     @cached_property
     def negligible(self) -> list[Weights]:
-        """For each row, what rounding may have left of a zero. Only constants that are connected to it have a say."""
-        if not any(((each > 0) & (each <= self.rounding)).any() for each in self._written):
-            return [0.0] * len(self._written)
+        """For each row, what rounding or an earlier solve may have left of a zero.
+
+        A constant is that only beside larger ones that are connected to it.
+        """
+        suspect = [max(self.rounding, min(LEFTOVER, LEFTOVER * float(each.max(initial=0.0)))) for each in self._written]
+        pairs = list(zip(self._written, suspect, strict=True))
+        if not any(((each > 0) & (each <= most)).any() for each, most in pairs):
+            return [0.0] * len(pairs)
         operators = [term.operator for term in self.form.terms]
-        typical = _carried(
-            operators, [(each * (each > self.rounding)).sum(axis=0) for each in self._written], self.form.size
-        )[1]
-        return [np.minimum(self.rounding, SPREAD**2 * ROUNDING * operator.magnitude(typical)) for operator in operators]
+        typical = _carried(operators, [(each * (each > most)).sum(axis=0) for each, most in pairs], self.form.size)[1]
+        if (unreached := typical == 0).any() and not unreached.all():
+            labels = found.labels if (found := Components.of(self.form)) else np.zeros(self.form.size)
+            is_connected = np.isin(labels, labels[~unreached])
+            typical[unreached] = (is_connected * np.median((typical * self.columns)[~unreached]) / self.columns)[
+                unreached
+            ]
+        return [
+            np.minimum(most, LEFTOVER * each.magnitude(typical)) for each, most in zip(operators, suspect, strict=True)
+        ]
 
     @cached_property
     def _constants(self) -> list[Array]:

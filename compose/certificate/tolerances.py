@@ -17,6 +17,9 @@ LOOSE_TOL = 1e-4
 SPREAD = 1e2
 #: The share of a constant or a cost that a residual may be, so that the loosest promise holds for each one alone.
 RESOLUTION = 10 * LOOSE_TOL
+#: Data is often an earlier solution, whose zeros are only as small as the default tol. A constant below this, beside
+#: 1 and beside the others in its constraint, counts as such a zero.
+LEFTOVER = 1e-6
 #: A dual residual r hides an error of (r/σ)² along a direction of relative slope σ. Where no factorisation finds σ,
 #: r must be this share of tol: at the default, that covers every σ above 1e-6.
 UNCHECKED = 1e-3
