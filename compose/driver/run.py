@@ -94,6 +94,8 @@ class Driver:
     def _run_legs(self, start: Point, test_start: bool) -> Ending:
         if test_start and self._is_solved(start, 0.5 * self._strategy.entrant.estimate.total + CHEAP_WORK):
             return "optimal"
+        if self.limits.iterations is None and not self._watchful and self._solves_split():
+            return "optimal"
         entrant, has_split = self._relay.first(), self.limits.literal
         while True:
             ending = self._run_leg(entrant, start)
@@ -113,6 +115,21 @@ class Driver:
             self._methods.append(entrant.method.name)
             self.certificate.renew()
             start = self._best.point if self._best and self._best.progress < 1 else self.form.origin()
+
+    def _solves_split(self) -> bool:
+        """Whether the plan is to solve blocks apart, and their answers together pass. If not, the whole is solved."""
+        if (split := self._strategy.split) is None:
+            return False
+        outcomes = [(block, self._auxiliary(choice)) for block, choice in split.parts]
+        self._work += sum(choice.entrant.estimate.total for _, choice in split.parts)
+        point = split.components.joined([(block, outcome.found.point) for block, outcome in outcomes])
+        self._current = lambda: point
+        self._test(point, self.tol, self._last_effort)
+        if self._has_passed:
+            self._iterations += max(outcome.iterations for _, outcome in outcomes)
+            self._methods = [max(outcomes, key=lambda each: each[0].columns.size)[1].methods[-1]]
+            self._notes.append(split.description)
+        return self._has_passed
 
     def _run_apart(self, last: Entrant) -> Ending | None:
         def solve(form: Form) -> Outcome | None:

@@ -9,11 +9,13 @@ from typing import Any
 
 from compose.backends.base import Estimate, Method, Options
 from compose.backends.splits.parts import ComposedPart, SmoothPart
+from compose.canonical.blocks import Block, Components
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
 from compose.planner.costs import Cost, least_seconds, priced, traits
 from compose.planner.registry import BASELINES, CORE, DEPENDABLE, ENGINES, METHODS, QUICK, SPECIALISTS, SUCCESSORS
+from compose.planner.split import components_worth_finding, large_blocks
 
 #: A core method gives way on its own class only if it is forecast to take these seconds, and another to be this many
 #: times as quick. On a small problem it is what a student came to see.
@@ -48,6 +50,19 @@ class Successor:
     estimate: Estimate
     dependable: bool
     enter: Callable[[], Entrant]
+
+
+@dataclass(frozen=True)
+class Split:
+    """Independent blocks, each with its own choice of method."""
+
+    components: Components
+    parts: list[tuple[Block, "Choice"]]
+
+    @property
+    def description(self) -> str:
+        names = ", ".join(dict.fromkeys(choice.chosen.name for _, choice in self.parts))
+        return f"solved {len(self.parts)} independent blocks apart, by {names}"
 
 
 class Prices:
@@ -114,6 +129,7 @@ class Choice:
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
         self._prices = Prices()
         self._candidates: dict[str, Candidate] = {}
+        self._is_settled = precedent is not None and options.kept.get("split") is False
         if precedent and self.candidate(precedent[0]).refusal is None:
             self.chosen, self.reason = self.candidate(precedent[0]), precedent[1]
         else:
@@ -207,6 +223,24 @@ class Choice:
     @cached_property
     def entrant(self) -> Entrant:
         return self.chosen.enter()
+
+    @cached_property
+    def split(self) -> Split | None:
+        """The form's independent blocks, if solving them apart is forecast to be clearly quicker."""
+        options, whole = self.options, self.chosen.cost.expected
+        if not self._automatic or self._is_settled or options.textbook or options.steps or options.watched:
+            return None
+        options.kept["split"] = False
+        if (components := components_worth_finding(self.form, whole)) is None:
+            return None
+        parts, total = [], 0.0
+        for block in large_blocks(components):
+            choice = Choice(block.form, "auto", replace(options, kept={}))
+            parts.append((block, choice))
+            if (total := total + choice.chosen.cost.expected) > whole / CLEAR_LEAD:
+                return None
+        options.kept["split"] = bool(parts)
+        return Split(components, parts) if parts else None
 
     def constants(self) -> dict[str, float]:
         """The chosen method's own constants, and for those that it has no use for, its form's."""

@@ -64,6 +64,8 @@ class Plan:
 
     @cached_property
     def rewrites(self) -> list[str]:
+        if split := self._choice.split:
+            return [*self._compiled.regrouped.descriptions, split.description]
         return [*self._reformulations, *self._method.techniques()]
 
     @cached_property

@@ -99,3 +99,11 @@ def test_bounds_on_both_sides_are_no_monotone_sequence(constraints):
 def test_a_triangle_that_no_recurrence_gives_is_left_alone():
     x, spoiled = co.Variable(N), DECAY + 1e-9 * np.eye(N, k=-5)
     assert not any("recurrence" in each for each in co.Problem(co.l1(x), [spoiled @ x >= 1]).plan("piqp").rewrites)
+
+
+def test_a_dense_block_among_zeros_is_stored_apart_from_them():
+    F, x = np.random.default_rng(1).standard_normal((8, 200)), co.Variable(200)
+    problem = co.Problem(co.sum(x), [co.norm2(co.hstack([F @ x, 2 * x])) <= 1])
+    assert any("rows of a stacked map apart" in each for each in problem.plan().rewrites)
+    ones = np.ones(200)
+    assert problem.solve() == pytest.approx(-np.sqrt(ones @ np.linalg.solve(F.T @ F + 4 * np.eye(200), ones)))

@@ -65,11 +65,14 @@ class Augmented:
         return sp.csc_array((np.ones(self._rows.size), self._rows, self._starts), shape=(self.size, self.size))
 
     def _sparse_ldl(self) -> Solve:
-        is_first = self._ldl is None
-        if (found := sparse_ldl(self._upper, self._ldl)) is None:
+        if self._ldl is not None:
+            # Reading the pivots would double the cost. A zero one shows as a residual that refinement cannot mend.
+            self._ldl.update(self._upper, upper=True)
+            return self._ldl.solve
+        if (found := sparse_ldl(self._upper)) is None:
             raise np.linalg.LinAlgError("The Newton system has a zero pivot.")
         self._ldl = solver = found[0]
-        if is_first and self.size > 4 * SMALL and self._rows.size > 6 * self.size:
+        if self.size > 4 * SMALL and self._rows.size > 6 * self.size:
             heights = np.diff(solver.factors()[0].indptr).astype(float)
             self._dense = DENSE_ADVANTAGE * (heights @ heights) > 2 / 3 * self.size**3 + 200 * self.size**2
         return solver.solve

@@ -14,7 +14,7 @@ BRIEF_SECONDS = 0.2
 
 
 class FactorisingMethod(Method):
-    conditioning = ("padding", "recurrences", "levels")
+    conditioning = ("zeros", "recurrences", "levels")
 
     @cached_property
     def forecast(self) -> Forecast:

@@ -12,7 +12,12 @@ from compose.canonical.rewrites.monotone import recognise_monotone
 from compose.canonical.rewrites.peel import peel_single_entries
 from compose.canonical.rewrites.projections import project_on_affine_set, project_on_hyperplane
 from compose.canonical.rewrites.scaling import scale_columns, scale_rows
-from compose.canonical.rewrites.sparsity import drop_padding, lift_recurrences, sum_rank_one_terms
+from compose.canonical.rewrites.sparsity import (
+    drop_padding,
+    drop_zeros_along_axes,
+    lift_recurrences,
+    sum_rank_one_terms,
+)
 from compose.canonical.rewrites.stack import stack_like_terms
 from compose.canonical.rewrites.variation import recognise_total_variation
 
@@ -23,6 +28,7 @@ TIDYING: tuple[Rewrite, ...] = (stack_like_terms, gather_bounds)
 #: having its offset folded into its bounds, and must keep that so.
 REGROUPING: tuple[Rewrite, ...] = (
     sum_rank_one_terms,
+    drop_padding,
     stack_like_terms,
     bound_each_entry,
     pair_sides,
@@ -41,7 +47,7 @@ RESHAPING: dict[str, Rewrite] = {
     "affine_set": project_on_affine_set,
     "levels": introduce_levels,
     "monotone": recognise_monotone,
-    "padding": drop_padding,
+    "zeros": drop_zeros_along_axes,
     "recurrences": lift_recurrences,
 }
 

@@ -1,8 +1,9 @@
 """Maps whose matrices are far smaller than their trees suggest: padded products, and the solutions of recurrences."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,7 +12,7 @@ from compose.arrays import Array, Matrix
 from compose.canonical.form import Form, Point, Term
 from compose.canonical.rewrites.base import Rewritten
 from compose.functions import Box
-from compose.operators import Operator, place
+from compose.operators import Operator, place, vstack
 from compose.operators.axes import AlongAxis
 from compose.operators.blocks import Assembly
 from compose.operators.differences import CumulativeSum
@@ -22,6 +23,10 @@ from compose.operators.select import Select
 
 #: A shorter recurrence has hardly more entries as a triangle than as a band with new variables.
 SHORTEST_RECURRENCE = 32
+#: A map with no more entries is cheap however it is stored.
+FEW_ENTRIES = 10_000
+#: Up to this many runs of full rows and of sparse ones are stored each in its own way.
+MOST_RUNS = 4
 #: How far the rows of a triangle may differ from a recurrence's, relatively: the rounding of a power.
 ROUNDING = 1e-13
 
@@ -148,7 +153,11 @@ def _written(operator: Operator, most_entries: float) -> Operator | None:
         matrix = _Writer(operator.shape[1], operator.shape[1], most_entries).matrix(operator)
     except _TooLarge:
         return None
-    return Dense(matrix.toarray()) if 3 * matrix.nnz >= math.prod(matrix.shape) else Sparse(matrix)
+    is_full = 3 * np.diff(matrix.indptr) >= matrix.shape[1]
+    edges = [0, *(np.flatnonzero(np.diff(is_full)) + 1), is_full.size]
+    if len(edges) > MOST_RUNS + 1:
+        return Dense(matrix.toarray()) if 3 * matrix.nnz >= math.prod(matrix.shape) else Sparse(matrix)
+    return vstack([Dense(matrix[a:b].toarray()) if is_full[a] else Sparse(matrix[a:b]) for a, b in pairwise(edges)])
 
 
 def _with_operators(form: Form, operators: dict[int, Operator], description: str) -> Rewritten | None:
@@ -168,16 +177,25 @@ def sum_rank_one_terms(form: Form) -> Rewritten | None:
     return _with_operators(form, found, "wrote a product around a diagonal matrix as a sum of rank-one terms")
 
 
-def drop_padding(form: Form) -> Rewritten | None:
-    """A dense block that is placed among zeros counts as dense all over, until it is written out. So does an
-    array of mostly zeros that acts along an axis."""
-    padded = ((i, term.operator) for i, term in enumerate(form.terms) if term.operator.is_dense)
-    written = (
-        (i, _written(each, each.entries / 4))
-        for i, each in padded
-        if _padded_chains(each) or any(map(_is_hollow, _nodes(each)))
+def _thinned(form: Form, has_zeros: Callable[[Operator], object], description: str) -> Rewritten | None:
+    """Maps that count as dense, written out if at most a quarter of what they count is there."""
+    large = (
+        (i, t.operator) for i, t in enumerate(form.terms) if t.operator.entries > FEW_ENTRIES and t.operator.is_dense
     )
-    return _with_operators(form, {i: each for i, each in written if each}, "stored a padded map as a sparse matrix")
+    written = ((index, _written(each, each.entries / 4)) for index, each in large if has_zeros(each))
+    return _with_operators(form, {index: each for index, each in written if each}, description)
+
+
+def drop_padding(form: Form) -> Rewritten | None:
+    """A dense block that is placed among zeros counts as dense all over, until it is written out."""
+    return _thinned(form, _padded_chains, "stored the dense and the sparse rows of a stacked map apart")
+
+
+def drop_zeros_along_axes(form: Form) -> Rewritten | None:
+    """An array of mostly zeros is quick to apply along an axis, but a factorisation should not see it as full."""
+    return _thinned(
+        form, lambda each: any(map(_is_hollow, _nodes(each))), "stored a map along an axis as a sparse matrix"
+    )
 
 
 def lift_recurrences(form: Form) -> Rewritten | None:
