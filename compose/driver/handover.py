@@ -7,7 +7,7 @@ from compose.canonical.form import Form
 from compose.planner import Successor
 
 #: Iterations before a rate is believed.
-LEAST_TRIAL = 24
+LEAST_TRIAL = 16
 #: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
 #: start seldom mends, and a smaller one is.
 SWITCH_WORK, CONSTRAINED_SWITCH_WORK = 5e8, 8e7

@@ -44,6 +44,7 @@ class _Leg:
 
     estimate: Estimate
     schedule: Schedule
+    dependable: bool
     count: int = 0
     #: The count, with each iteration weighed by its cost.
     efforts: float = 0.0
@@ -168,7 +169,9 @@ class Driver:
 
     def _run_leg(self, entrant: Entrant, start: Point) -> Ending:
         cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore
-        leg = _Leg(entrant.estimate, Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any())))
+        leg = _Leg(
+            entrant.estimate, Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any())), entrant.dependable
+        )
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
         left = None if self.limits.iterations is None else most - self._iterations
@@ -278,6 +281,8 @@ class Driver:
             return False
         if leg.schedule.has_stalled(PATIENCE) and (self.limits.iterations is None or self._relay.successors):
             return True
+        if leg.dependable:  # Newton's method gains most at the end, so its rate so far forecasts nothing.
+            return False
         left = leg.schedule.remaining(self.tol, leg.count) / leg.count * leg.efforts
         return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._relay.successors)
 

@@ -71,7 +71,7 @@ class Kept(Generic[Data]):
 
     solver: Any = None
     data: Data | None = None
-    #: The attempt that was made last, and so probably passed.
+    #: The attempt whose answer was accepted, which the next solve begins with.
     attempt: int = 0
 
 
@@ -137,6 +137,7 @@ class Engine(FactorisingMethod, Generic[Data]):
                 names = {"x": answer.x, "y": answer.y}
                 count, is_whole = max(answer.iterations, 1), not interrupt.is_pending
                 yield Iterate(read, names, is_whole, count, verdict=answer.verdict, count=count, conclusive=is_whole)
+            self.kept.attempt = 0
             if interrupt.is_pending:
                 raise KeyboardInterrupt
             if is_finite and not answer.verdict:
