@@ -33,6 +33,8 @@ from compose.planner.registry import CORE, DEPENDABLE, ENGINES, METHODS, SPECIAL
 OFFERED = [method.name for method in (*CORE, *SPECIALISTS, *ENGINES)]
 #: A run is stopped at this many times the best so far, within these seconds.
 PATIENCE, SHORTEST, LONGEST = 4.0, 0.1, 5.0
+#: No run is made that is forecast to take this many times its limit.
+HOPELESS = 10
 #: How far a rate may stray from its count, and a slope from zero or from its family's, before the data must speak.
 RATE_PRIOR, SHARED_PRIOR, OWN_PRIOR = 1.0, 0.7, 0.4
 #: The relative error of a measured time that is put down to noise.
@@ -79,6 +81,8 @@ def measure(build, runs):
     for candidate in sorted(candidates(build)[1], key=lambda each: each.cost.expected):
         limit, estimate = min(max(PATIENCE * best, SHORTEST), LONGEST), candidate.cost.estimate
         if candidate.name in runs or (estimate.setup + 3 * estimate.per_iteration) * SECONDS_PER_UNIT > 2 * limit:
+            continue
+        if candidate.cost.seconds > HOPELESS * limit:
             continue
         run = timed(build, candidate.name, limit)
         expected = (estimate.setup + run["iterations"] * estimate.per_iteration) * SECONDS_PER_UNIT

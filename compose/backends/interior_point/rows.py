@@ -13,7 +13,8 @@ from compose.operators.matrices import magnitude, rescale, with_values
 MOST_PASSES = 150
 #: The passes end when no column's factor changes by more than this share.
 SETTLED = 0.03
-NEGLIGIBLE = 1e-9
+#: A value this small beside the largest is taken for what an earlier solve left of a zero.
+NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True)
