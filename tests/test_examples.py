@@ -123,7 +123,7 @@ def tune_penalties(best, steps, grid, **_):
 
 @check
 def learn_edge_weights(scores, **_):
-    assert scores["learnt weights"] > scores["best single weight"] > scores["noisy"] + 5
+    assert scores["learnt"] - 3 > scores["best single weight"] > scores["noisy"] + 5
 
 
 @pytest.mark.parametrize("script", sorted(FOLDER.glob("*.py")), ids=lambda path: path.stem)

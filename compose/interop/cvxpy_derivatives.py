@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, flatten, unflatten
 from compose.canonical.affine import linearize
+from compose.derivatives.graph import graph_of
 from compose.errors import DerivativeError, ShapeError
 from compose.expressions import data
 from compose.interop.cvxpy_leaves import ParameterLink, VariableLink
@@ -69,6 +70,7 @@ class Crossing:
             for link in variables
             if link.source.id in stated and link.source.size
         ]
+        graph_of(translated._model).outputs = [leaf for _, parts in self._variables for leaf in parts]
 
     def backward(self, differentiate: Callable[[], None]) -> None:
         for variable in self._translated.variables():

@@ -131,6 +131,15 @@ def test_an_edge_of_optimal_vertices_warns():
     assert total.gradient == pytest.approx(1, abs=1e-6)
 
 
+def test_the_free_variables_of_a_cone_form_are_not_the_users():
+    cp = pytest.importorskip("cvxpy")
+    x, p = cp.Variable(3), cp.Parameter(3, value=np.arange(3.0))
+    problem = co.from_cvxpy(cp.Problem(cp.Minimize(cp.sum_squares(x - p)), [cp.dotsort(x, [1, 2]) <= 50]))
+    problem.solve(requires_grad=True)
+    problem.backward()
+    np.testing.assert_allclose(p.gradient, 1)
+
+
 KINKS = {
     "bound": lambda x, p: (co.sum_squares(x - p + 1), [x >= 0]),
     "threshold": lambda x, p: (0.5 * co.sum_squares(x - p) + co.norm1(x), []),
