@@ -48,8 +48,8 @@ print(", ".join(f"{name}: {score:.1f} dB" for name, score in scores.items()))
 
 figure, row = pyplot.subplots(1, 4, figsize=(10, 2.9), layout="constrained", subplot_kw={"xticks": [], "yticks": []})
 for axes, name in zip(row, panels, strict=False):
-    axes.imshow(panels[name][1], cmap="gray", clim=(0, 1))
+    axes.imshow(panels[name][1].numpy(), cmap="gray", clim=(0, 1))
     axes.set_title(f"{name}: {scores[name]:.1f} dB")
-row[3].imshow(torch.minimum(weights[0][:, 1:], weights[1][1:]), norm="log", cmap="Blues_r")
+row[3].imshow(torch.minimum(weights[0][:, 1:], weights[1][1:]).numpy(), norm="log", cmap="Blues_r")
 row[3].set_title("weights, small in dark")
 pyplot.show()
