@@ -126,6 +126,6 @@ def test_the_forecast_sees_ill_conditioned_differences():
     signal, x = np.random.default_rng(3).standard_normal(5000), co.Variable(5000)
     fit = co.sum_squares(x - signal)
     assert co.Problem(fit + co.l1(co.diff(x, 2))).plan().method == "interior_point"
-    assert co.Problem(fit, [co.diff(x) >= 0]).plan().method == "interior_point"
+    assert co.Problem(fit, [co.diff(x, 2) >= 0]).plan().method == "interior_point"
     X = co.Variable((50, 100))
     assert co.Problem(co.sum_squares(X - signal.reshape(X.shape)) + co.tv(X)).plan().method == "proximal_ama"

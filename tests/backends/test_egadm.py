@@ -110,3 +110,11 @@ def test_a_whitener_whitens():
     root = rng.standard_normal((150, 70)) * 10 ** rng.uniform(-8, 8, 70)
     W = whitener(root.T @ root).matrix()
     np.testing.assert_allclose(W @ root.T @ root @ W.T, np.eye(70), atol=1e-7)
+
+
+def test_a_wide_fused_model_is_worth_its_factorisations():
+    rng, w = np.random.default_rng(0), co.Variable(1000)
+    X = rng.standard_normal((100, 1000))
+    loss = co.logistic(co.multiply(-np.sign(X[:, :20].sum(axis=1)), X @ w + co.Variable())) / 100
+    rewrites = co.Problem(loss + 5e-4 * co.l1(w) + 5e-2 * co.l1(co.diff(w))).plan("egadm").rewrites
+    assert "the smooth block steps in the metric of its curvature" in rewrites

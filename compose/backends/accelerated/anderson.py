@@ -21,7 +21,7 @@ ROUNDING = 1e-9
 
 def affordable_memory(size: int, iteration_cost: float) -> int:
     """As many secants of vectors of this size as cost little beside an iteration; none if that is too few to help."""
-    affordable = (0.5 * iteration_cost + 20 * CALL_COST - 16 * size) / (6 * size or 1)
+    affordable = (0.5 * iteration_cost + 30 * CALL_COST - 16 * size) / (6 * size or 1)
     memory = int(min(MOST_MEMORY, affordable, HISTORY_ENTRIES / (2 * size or 1), size))
     return memory if memory >= min(LEAST_MEMORY, size) else 0
 

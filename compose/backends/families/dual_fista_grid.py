@@ -121,16 +121,18 @@ class GridDualFISTA(DualFISTA):
         momentum, agreement, next_gap = Momentum(), 0.0, 1.0
         names = LazyNames(x=lambda: run.image(run.state[2]), y=lambda: run.dual(tv.weight / mu))
         for k in count(1):
+            if run.rounding and next_gap == math.inf:  # The driver wants more than the gap that was aimed at.
+                run.convert(np.float64)
             weights = np.array([momentum.next_weight(restart=agreement < 0 and not step) for step in range(DEPTH)])
             agreement = run.advance(weights, AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k)))
             # A test costs many iterations, so hold it back until the loop's own gap is small.
             test_now = None if next_gap == math.inf or (k >= FIRST_WATCH and k.bit_count() == 1) else False
-            if k >= next_gap or (run.rounding and test_now is None):
+            if k >= next_gap:
                 *values, bound = run.values()
                 gap, aim = min(values) - bound, room * min(values)
                 if run.rounding > ROUNDING_SHARE * aim:
                     run.convert(np.float64)
-                elif next_gap < math.inf:
+                else:
                     # The gap seldom falls faster than the fourth power of k.
                     next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
                     test_now = True if next_gap == math.inf else test_now

@@ -27,8 +27,8 @@ from compose.operators.matrices import to_dense
 MEMORY = 20
 #: The metrics that a run is expected to need, and the iterations before its travel says anything.
 METRICS, SETTLING = 2, 5
-#: A factorisation is made if it costs no more than this many iterations, or than this much work (about 5 ms).
-WORTH_ITERATIONS, NEGLIGIBLE_WORK = 300, 2e7
+#: A factorisation is made if it costs no more than this many iterations, or than this much work (about 20 ms).
+WORTH_ITERATIONS, NEGLIGIBLE_WORK = 300, 8e7
 #: In y's metric, the weight of the smooth part's curvature, and that of the constraint once its rows are white.
 CURVATURE_WEIGHT, COUPLING_WEIGHT = 1.5, 0.05
 #: The local curvature counts as at least this share of its bound, which grows by the factor where that is too flat.
