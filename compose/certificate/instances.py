@@ -12,13 +12,15 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.row_form import Numbers, RowForm
 from compose.certificate import tolerances
-from compose.certificate.tolerances import ROUNDING, SPREAD, ZERO, sum_rounding
+from compose.certificate.tolerances import RESOLUTION, ROUNDING, SPREAD, ZERO, sum_rounding
 from compose.kernels.active_set import state
 from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, POWER, SOFTPLUS
 from compose.kernels.linked import LinkedKernel, part
 
 #: What each instance's row of the findings holds. It is optimal if its error is at most `tol`.
 ERROR, OBJECTIVE, BOUND, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(6)
+#: What is added up for each column: linear + Aᵀy, the sizes of its terms, and of those that constraints bring.
+RESIDUAL, GROSS, FORCES = range(3)
 
 
 @part()
@@ -66,87 +68,128 @@ def _is_met(excess: float, rounding: float, constant: float) -> bool:
     return excess <= rounding and (constant == 0.0 or rounding <= constant / SPREAD - min(excess, 0.0))
 
 
+@part()
+def _row_parts(form: RowForm, i: int, u: float, y: float, low: float, high: float, error: float) -> tuple[float, ...]:
+    """For a weight of 1: the value, the Fenchel gap, the excess over the domain, and the effect of an error in u."""
+    if form.kinds[i] != PIECEWISE:
+        value, conjugate = _smooth(form.kinds[i], u, y, form.softness[i])
+        # A loss whose dual has no slope left may be on its way to a minimum that is not attained.
+        is_flat = form.kinds[i] <= EXP and y == 0.0 and value != 0.0
+        return value, np.inf if is_flat else abs(value + conjugate - y * u), 0.0, 0.0
+    value, conjugate, excess = _piecewise(u, y, low, high, form.softness[i])
+    above = _piecewise(u + error, 0.0, low, high, form.softness[i])[0]
+    below = _piecewise(u - error, 0.0, low, high, form.softness[i])[0]
+    return value, abs(value + conjugate - y * u), excess, max(above, below) - value
+
+
+@part()
+def _cone_parts(form: RowForm, offset: Array, u: Array, rounding: Array, y: Array, tol: float) -> tuple[float, float]:
+    """The cones' share of the gap, infinite if one does not hold, and their largest relative violation."""
+    gap = residual = 0.0
+    for cone in range(len(form.cones)):
+        head, stop = form.cones[cone, 0], form.cones[cone, 1]
+        tail = error = constant = product = 0.0
+        for i in range(head, stop):
+            tail += u[i] * u[i] if i > head else 0.0
+            error, constant, product = error + rounding[i], max(constant, abs(offset[i])), product + y[i] * u[i]
+        excess = math.sqrt(tail) - u[head]
+        # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
+        is_lost = form.is_rotated[cone] and not error <= tol * (u[head] - abs(u[head + 1]))
+        if is_lost or not _is_met(excess, error, constant):
+            return np.inf, 0.0
+        residual = max(residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
+        gap += abs(product) - y[head] * max(excess, 0.0)
+    return gap, residual
+
+
+@part()
+def _column_parts(linear: Array, x: Array, sums: Array, tol: float, rounding: float) -> tuple[float, float]:
+    """The dual residual's share of the gap, infinite unless it is only rounding, and its largest relative entry.
+
+    The constraints' duals can grow without limit, and their rounding must not swallow a cost: that could hide a ray.
+    """
+    gap = largest = forces = 0.0
+    least_cost = np.inf
+    for j in range(x.size):
+        residual, gross, cost = abs(sums[j, RESIDUAL]), sums[j, GROSS], abs(linear[j]) if linear[j] else np.inf
+        if not (residual <= rounding * gross and rounding * sums[j, FORCES] <= tol * cost):
+            return np.inf, 0.0
+        gap, largest = gap + residual * abs(x[j]), max(largest, residual / gross if gross > 0.0 else 0.0)
+        forces, least_cost = max(forces, sums[j, FORCES]), min(least_cost, cost)
+    return gap if rounding * forces <= RESOLUTION * least_cost else np.inf, largest
+
+
+@part()
+def _clip_duals(form: RowForm, offset: Array, weight: Array, low: Array, high: Array, y: Array) -> None:
+    for i in range(y.size):
+        if weight[i] == 0.0 or offset[i] == -np.inf:
+            y[i] = 0.0
+        elif form.kinds[i] == PIECEWISE:
+            y[i] = min(max(y[i], weight[i] * low[i]), weight[i] * high[i])
+        elif form.kinds[i] <= EXP:
+            y[i] = min(max(y[i], 0.0), weight[i] if form.kinds[i] == SOFTPLUS else np.inf)
+    for cone in range(len(form.cones)):
+        tail = 0.0
+        for i in range(form.cones[cone, 0] + 1, form.cones[cone, 1]):
+            tail += y[i] * y[i]
+        y[form.cones[cone, 0]] = min(y[form.cones[cone, 0]], -math.sqrt(tail))
+
+
 def _assess_each(
     form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, long_rounding: float, findings: Array
 ) -> None:
-    residual, gross = np.empty(xs.shape[1]), np.empty(xs.shape[1])
-    u, rounding = np.empty(ys.shape[1]), np.empty(ys.shape[1])
+    sums, u, rounding = np.empty((xs.shape[1], FORCES + 1)), np.empty(ys.shape[1]), np.empty(ys.shape[1])
     for k in range(len(xs)):
         x, y = xs[k], ys[k]
         linear, entries = numbers.linear[k % len(numbers.linear)], numbers.entries[k % len(numbers.entries)]
         offset, weight = numbers.offset[k % len(numbers.offset)], numbers.weight[k % len(numbers.weight)]
-        lows, highs = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
-        least = _least_size(form, entries, offset)
+        low, high = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
+        _clip_duals(form, offset, weight, low, high, y)
+        floor = SPREAD * _least_size(form, entries, offset)
         # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
-        # that rounding can make of an objective that is zero, and `blur` the rounding of the gap itself.
-        objective = gap = zero = blur = primal_residual = dual_residual = 0.0
+        # that rounding can make of losses that are zero, and `blur` is the rounding of the gap itself.
+        objective = gap = zero = blur = primal_residual = largest = 0.0
         is_valid = True
         for j in range(x.size):
-            residual[j], gross[j] = linear[j], abs(linear[j])
-            objective, zero = objective + linear[j] * x[j], zero + ZERO * abs(linear[j] * x[j])
-        for cone in range(len(form.cones)):
-            tail = 0.0
-            for i in range(form.cones[cone, 0] + 1, form.cones[cone, 1]):
-                tail += y[i] * y[i]
-            y[form.cones[cone, 0]] = min(y[form.cones[cone, 0]], -math.sqrt(tail))
+            sums[j, RESIDUAL], sums[j, GROSS], sums[j, FORCES] = linear[j], abs(linear[j]), 0.0
+            objective += linear[j] * x[j]
         for i in range(y.size):
-            kind, w, low, high = form.kinds[i], weight[i], lows[i], highs[i]
-            is_unbounded = offset[i] == -np.inf and kind == PIECEWISE and low == 0.0 and high == np.inf
+            if form.kinds[i] != CONE and (form.softness[i] > 0.0 or high[i] < np.inf) and weight[i] > 0.0:
+                largest = max(largest, abs(offset[i]))
+        for i in range(y.size):
+            kind, w = form.kinds[i], weight[i]
+            is_constraint = kind == CONE or (kind == PIECEWISE and form.softness[i] == 0.0 and high[i] == np.inf)
+            is_unbounded = offset[i] == -np.inf and is_constraint and kind != CONE and low[i] == 0.0
             if is_unbounded or (w == 0.0 and kind != NEG_ENTROPY and abs(offset[i]) < np.inf):
-                y[i] = 0.0
                 continue
-            if kind == PIECEWISE:
-                y[i] = min(max(y[i], w * low), w * high)
-            elif kind <= EXP:
-                y[i] = min(max(y[i], 0.0), w if kind == SOFTPLUS else np.inf)
-            total, size = offset[i], abs(offset[i])
+            total, size, length = offset[i], abs(offset[i]), 0.0
             for p in range(form.starts[i], form.starts[i + 1]):
                 j, entry = form.columns[p], entries[p]
-                total, size = total + entry * x[j], size + abs(entry) * (abs(x[j]) + SPREAD * least)
-                residual[j] += entry * y[i]
-                gross[j] += abs(entry * y[i])
-            u[i], rounding[i], blur = total, ROUNDING * size, blur + ROUNDING * size * abs(y[i])
-            is_valid &= w > 0.0 and low <= high and size < np.inf
-            if kind == CONE:
-                continue
-            if kind == PIECEWISE:
-                softness = form.softness[i]
-                value, conjugate, excess = _piecewise(total, y[i] / w, low, high, softness)
-                if softness == 0.0 and high == np.inf:
+                total, size, length = total + entry * x[j], size + abs(entry * x[j]), length + abs(entry)
+                sums[j, RESIDUAL] += entry * y[i]
+                sums[j, GROSS] += abs(entry * y[i])
+                sums[j, FORCES] += abs(entry * y[i]) if is_constraint else 0.0
+            u[i], rounding[i], blur = total, ROUNDING * (size + floor * length), blur + ROUNDING * size * abs(y[i])
+            is_valid &= w > 0.0 and low[i] <= high[i] and size < np.inf
+            if kind != CONE:
+                # An x that has outgrown the losses' constants has rounding errors to match, and they excuse nothing.
+                error = ZERO * min(size, SPREAD * largest)
+                value, own_gap, excess, change = _row_parts(form, i, total, y[i] / w, low[i], high[i], error)
+                objective, gap, zero = objective + w * value, gap + w * own_gap, zero + w * change
+                if is_constraint:
                     is_valid &= _is_met(excess, rounding[i], abs(offset[i]))
-                    primal_residual = max(primal_residual, excess / size if excess > 0.0 else 0.0)
-                else:
-                    shifted = total + (ZERO * size if total > 0.0 else -ZERO * size)
-                    zero += w * abs(_piecewise(shifted, 0.0, low, high, softness)[0] - value)
-            else:
-                value, conjugate = _smooth(kind, total, y[i] / w, form.softness[i])
-                # A loss whose dual has no slope left may be on its way to a minimum that is not attained.
-                is_valid &= y[i] != 0.0 or value == 0.0 or kind > EXP
-            objective += w * value
-            gap += abs(w * (value + conjugate) - y[i] * total)
-        for cone in range(len(form.cones)):
-            head, stop = form.cones[cone, 0], form.cones[cone, 1]
-            tail = error = constant = product = 0.0
-            for i in range(head, stop):
-                tail += u[i] * u[i] if i > head else 0.0
-                error, constant, product = error + rounding[i], max(constant, abs(offset[i])), product + y[i] * u[i]
-            excess = math.sqrt(tail) - u[head]
-            is_valid &= _is_met(excess, error, constant)
-            # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
-            is_valid &= not form.is_rotated[cone] or error <= tol * (u[head] - abs(u[head + 1]))
-            primal_residual = max(primal_residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
-            gap += abs(product) - y[head] * max(excess, 0.0)
-        for j in range(x.size):
-            is_valid &= abs(residual[j]) <= long_rounding * gross[j]
-            dual_residual = max(dual_residual, abs(residual[j]) / gross[j] if gross[j] > 0.0 else 0.0)
-            gap += abs(residual[j] * x[j])
-        constant = numbers.constant[k % len(numbers.constant), 0]
-        unit = min(abs(objective), abs(objective + constant))
-        relative = (tol * gap / zero if gap > 0.0 else 0.0) if unit <= zero else (gap + blur) / unit
-        is_valid &= abs(objective + constant + gap + zero + blur) < np.inf and relative <= tol
+                    primal_residual = max(primal_residual, ROUNDING * excess / rounding[i] if excess > 0.0 else 0.0)
+        cone_gap, cone_residual = _cone_parts(form, offset, u, rounding, y, tol)
+        column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding)
+        gap, primal_residual = gap + cone_gap + column_gap, max(primal_residual, cone_residual)
+        value = objective + numbers.constant[k % len(numbers.constant), 0]
+        relative = (gap + blur) / min(abs(objective), abs(value))
+        if abs(objective) <= zero and gap <= zero and blur <= zero:
+            relative = 0.0
+        is_valid &= relative <= tol and abs(value + gap + zero + blur) < np.inf
         found = findings[k]
         found[ERROR] = max(relative, primal_residual) if is_valid else np.inf
-        found[OBJECTIVE], found[BOUND] = objective + constant, objective + constant - gap - blur - zero
+        found[OBJECTIVE], found[BOUND] = value, value - gap - blur - zero
         found[PRIMAL_RESIDUAL], found[DUAL_RESIDUAL], found[GAP] = primal_residual, dual_residual, relative
 
 

@@ -1,14 +1,18 @@
 """Repeated solves and batches agree with fresh problems, and their test is at least as strict as the general one."""
 
+import contextlib
+
 import numpy as np
 import pytest
 
 import compose as co
+from benchmarks.reliability import metamorphic
 from compose.canonical.form import Point
 from compose.canonical.parametric import lower_parametric
 from compose.certificate import Certificate
 from compose.certificate.instances import ERROR, OBJECTIVE, assess_each
 from compose.driver.row_solver import RowSolver
+from compose.pipeline import Pipeline
 from tests.repeats.parametric_models import MODELS, built, draw
 
 cp = pytest.importorskip("cvxpy")
@@ -96,3 +100,17 @@ def test_no_point_passes_that_the_general_test_or_clarabel_refuses(name):
             verdicts.append(assess_each(template.form, numbers, x, y, 1e-6)[0, ERROR] <= 1e-6)
             assert not verdicts[-1] or general_error(problem, template, x, y) <= 1e-6
     assert any(verdicts) and not all(verdicts)
+
+
+def test_disguised_problems_get_no_false_verdict(monkeypatch):
+    """Seed 1435 hides a ray in the rounding of huge duals, and 1470 a small optimum in that of a huge x."""
+
+    def unproven(*_):
+        raise NotImplementedError
+
+    monkeypatch.setattr(Pipeline, "run", unproven)
+    verdicts = []
+    for seed in [1435, 1470, *range(150)]:
+        with contextlib.suppress(NotImplementedError):
+            verdicts.append(metamorphic.verdict(seed, method="active_set", time_limit=None))
+    assert set(verdicts) == {"right"} and len(verdicts) > 10

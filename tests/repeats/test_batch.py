@@ -50,6 +50,18 @@ def test_chunks_on_several_threads_keep_their_order(monkeypatch):
     assert {each.method for each in results} == {"active_set"} and point.value is None
 
 
+def test_an_exact_fit_and_a_search_for_any_point_need_no_fallback():
+    rng = np.random.default_rng(0)
+    A, truth, x, b = rng.standard_normal((30, 4)), rng.random((20, 4)), co.Variable(4), co.Parameter(30)
+    for problem in [
+        co.Problem(co.sum_squares(A @ x - b)),
+        co.Problem(co.l1(A @ x - b)),
+        co.Problem(0, [A @ x <= b + 1]),
+    ]:
+        results = problem.batch({b: truth @ A.T}, method="active_set")
+        assert {each.method for each in results} == {"active_set"} and np.abs(results.value).max() < 1e-12
+
+
 def test_a_model_without_a_row_form_is_looped_over():
     X, C = co.Variable((2, 2), PSD=True), co.Parameter((2, 2))
     results = co.Problem(co.sum_squares(X - C)).batch({C: [np.diag([1.0, -k]) for k in range(10)]})

@@ -139,3 +139,18 @@ for p.value in range(4):
 assert "numba" not in sys.modules
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda x: -0 * co.sum(co.sqrt(x)),
+        lambda x: -np.array([0.0, 0.0]) @ co.log(x),
+        lambda x: 0 * co.sum(co.pos(-co.sqrt(x))),
+        lambda x: -0 * co.geo_mean(x),
+        lambda x: -0 * co.sum(co.entr(x)),
+    ],
+)
+def test_an_atom_of_weight_zero_keeps_its_domain(term):
+    x, target = co.Variable(2), co.Parameter(2, value=[-1.0, 2.0])
+    assert co.Problem(co.sum_squares(x - target) + term(x)).solve("active_set") == pytest.approx(1.0, rel=1e-5)

@@ -15,6 +15,7 @@ from compose import atoms
 from compose.arrays import Array, Weights
 from compose.atoms import ConvexAtom
 from compose.atoms.cones import ConeBuilder, Forms
+from compose.atoms.elementwise import Elementwise
 from compose.canonical.layout import Layout
 from compose.canonical.model import Model
 from compose.canonical.parametric.coefficients import CONSTANT, ONE, Coefficients, Unsupported, paired
@@ -87,6 +88,8 @@ class _Lowering:
         self.probes: dict[Hashable, Coefficients] = {}
         #: The atoms whose unknowns have been held above them.
         self._lifted: set[Apply] = set()
+        #: The atoms whose domains some rows already state.
+        self._confined: set[Apply] = set()
         self._graphs: dict[tuple, tuple[ConeBuilder, Forms]] = {}
         parts = [self.reader.read(summand).scaled(sign * model.objective.sign) for summand, sign in model.summands]
         self.cost = self._minimize(Coefficients.total(parts, 1))
@@ -123,6 +126,10 @@ class _Lowering:
 
     def lift_nested_atoms(self) -> None:
         """Hold each atom's unknowns above it, if a row or the cost uses them. That adds rows, which may use more."""
+        forms = Coefficients.stacked([self.cost, *(block.forms for block in self.blocks)])
+        covered = self._confined | {node for node, _ in self._atoms_in(forms)}
+        for node in [node for node in self.reader.atoms if not node._atom.full_domain and node not in covered]:
+            self._confine(node)
         pending, done = self._unlifted(self.cost), 0
         while pending or done < len(self.blocks):
             for node in pending:
@@ -132,6 +139,7 @@ class _Lowering:
 
     def _argument(self, node: Apply, given: Coefficients | None = None) -> tuple[ConvexAtom, Coefficients]:
         """The atom and its rows, one after another. A quadratic form becomes a sum of squares."""
+        self._confined.add(node)
         forms = given or self.reader.read(node.argument)
         if given is None and not (node._atom.smooth and node._atom.full_domain):
             forms = self._probed((node, "argument"), forms)
@@ -210,6 +218,17 @@ class _Lowering:
             for limit in limits:
                 own = self._probed((variable, "bounds"), self.reader.read(variable))
                 self._add(_Block((own + limit.scaled(-1.0)).scaled(side)))
+
+    def _confine(self, node: Apply) -> None:
+        """An atom's domain holds even where a weight of zero has left nothing else of it."""
+        if not isinstance(node._atom, Elementwise) or has_settings(node):
+            self._lifted.add(node)
+            self._hold_below(node, self.reader.read(node))
+            return
+        forms = self._argument(node)[1]
+        for end, side in zip(node._atom.domain, (-1.0, 1.0), strict=True):
+            if np.isfinite(end):
+                self._add(_Block((forms + _filled(-end, forms.width)).scaled(side)))
 
     def _graph(self, atom: ConvexAtom, rows: int, width: int) -> tuple[ConeBuilder, Forms]:
         """The atom's cones, over unknowns of which the first are its argument. A loop writes the same many times."""

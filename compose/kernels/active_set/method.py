@@ -37,7 +37,7 @@ from compose.kernels.linked import LinkedKernel, part
 #: and multiply-adds so far, how many warm starts in a row have failed, and how many instances go before the next.
 SIZE, BALANCE, STEPS, WORK, FAILURES, PAUSE = range(6)
 LONGEST_PAUSE = 7.0
-MOST_EXACT_STEPS, MOST_INTERIOR_STEPS = 20, 60
+MOST_EXACT_STEPS, MOST_INTERIOR_STEPS, MOST_TRIES = 20, 60, 6
 #: Exact steps are given up once the residual has grown by this factor, or has not reached a new low in this many.
 DIVERGED, PATIENCE = 1e3, 3
 #: The fall in the interior point's residuals before exact steps are first tried, and before each further try.
@@ -205,12 +205,12 @@ def _solve_each(
             _set_units(form, work)
             copy(rows.offset, rows.u)
             start_inside(form, rows, work.barrier, scalars[SIZE], scalars[BALANCE])
-            fall, most = FIRST_FALL, scalars[STEPS] + MOST_INTERIOR_STEPS
-            while not is_solved and _interior_steps(form, system, work, fall, most):
+            fall, most, tries = FIRST_FALL, scalars[STEPS] + MOST_INTERIOR_STEPS, 0
+            while not is_solved and tries < MOST_TRIES and _interior_steps(form, system, work, fall, most):
                 copy(columns.x, work.saved_x)
                 copy(rows.y, work.saved_y)
                 _set_units(form, work)
-                is_solved, fall = _exact_steps(form, system, work, False), NEXT_FALL
+                is_solved, fall, tries = _exact_steps(form, system, work, False), NEXT_FALL, tries + 1
                 if not is_solved:
                     copy(work.saved_x, columns.x)
                     copy(work.saved_y, rows.y)

@@ -15,6 +15,8 @@ PIECEWISE, SOFTPLUS, EXP, POWER, NEG_ENTROPY, NEG_LOG, CONE = range(7)
 REGULARISATION = 1e-7
 #: How much more a violation counts than a dual of the wrong sign, when the active set is chosen.
 PENALTY = 8.0
+#: A bound beyond this may stand for none, and is no guide to the size of the unknowns.
+FAR_BOUND = 5e8
 
 
 class Rows(NamedTuple):
@@ -142,6 +144,7 @@ def equilibrate(form: Any, entries: Array, scales: Array, row_scales: Array, squ
 def rebalance(kinds: Array, columns: Columns, rows: Rows) -> tuple[float, float]:
     """The typical size of an unknown, and the ratio of the duals' size to it, in the equilibrated problem."""
     offsets = offset_count = duals = dual_count = bends = bend_count = unknowns = 0.0
+    has_cost = False
     for i in range(kinds.size):
         dual, scale = abs(rows.y[i]), rows.scale[i]
         if rows.softness[i] > 0.0:
@@ -150,13 +153,16 @@ def rebalance(kinds: Array, columns: Columns, rows: Rows) -> tuple[float, float]
             dual = max(-rows.low[i], rows.high[i])
         elif kinds[i] != PIECEWISE and kinds[i] != CONE and dual == 0.0:
             dual = rows.weight[i]
+        is_constraint = kinds[i] == CONE or (kinds[i] == PIECEWISE and rows.high[i] == np.inf and not rows.softness[i])
+        has_cost |= rows.weight[i] > 0.0 and not is_constraint
         if dual != 0.0:
             duals, dual_count = duals + dual * dual / (scale * scale), dual_count + 1.0
-        if rows.offset[i] != 0.0:
+        if rows.offset[i] != 0.0 and not (is_constraint and rows.low[i] == 0.0 and abs(rows.offset[i]) > FAR_BOUND):
             offsets, offset_count = offsets + math.log(abs(rows.offset[i]) * scale), offset_count + 1.0
     for j in range(columns.x.size):
         cost, scaled = columns.linear[j] * columns.scale[j], columns.x[j] / columns.scale[j]
         duals, dual_count = duals + cost * cost, dual_count + (1.0 if cost != 0.0 else 0.0)
+        has_cost |= cost != 0.0
         unknowns += scaled * scaled / columns.x.size
     size = math.exp(offsets / offset_count) if offset_count > 0.0 else 1.0
     if unknowns > 0.0:
@@ -164,4 +170,5 @@ def rebalance(kinds: Array, columns: Columns, rows: Rows) -> tuple[float, float]
     balance = math.sqrt(duals / max(dual_count, 1.0)) / size
     if bend_count > 0.0:
         balance = max(balance, math.exp(bends / bend_count))
-    return size, balance if 0.0 < balance < np.inf else 1.0
+    # With nothing to minimise, the duals tend to zero and have no size.
+    return size, balance if has_cost and 0.0 < balance < np.inf else 1.0
