@@ -126,7 +126,8 @@ class Engine(FactorisingMethod, Generic[Data]):
                 yield Iterate(lambda: start, test_now=False, note=note, count=0)
                 return
             attempt = self.attempts[index]
-            data = self.translate(attempt.scaled)
+            with np.errstate(all="ignore"):
+                data = self.translate(attempt.scaled)
             goal = Goal(max(attempt.share * self.options.tol, TIGHTEST), size and size / data.value_scale)
             with interrupt.deferred():
                 answer = self.run(data, goal, budget, interrupt)

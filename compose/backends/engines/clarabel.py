@@ -14,6 +14,7 @@ from compose.backends.interior_point.conic import Conic, Programme
 from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.symmetric import Cone, SecondOrder, Semidefinite
+from compose.backends.interior_point.work import STEPS
 from compose.canonical.form import Form, Point
 
 #: The mean height of a column from which Clarabel uses faer.
@@ -115,7 +116,9 @@ class Clarabel(Engine[ClarabelData]):
             "dense": 0.4 * (work - plain),
         }
         setup = 6e6 + 4e6 * len(counts.terms) + 1500 * (entries + counts.lines) + 500 * blocks
-        return Estimate.of_parts("", setup, parts, 18, 16 * stored + 80 * blocks + 250 * entries + 600 * counts.lines)
+        return Estimate.of_parts(
+            "", setup, parts, STEPS, 16 * stored + 80 * blocks + 250 * entries + 600 * counts.lines
+        )
 
     def translate(self, scaled: bool) -> ClarabelData:
         return ClarabelData(self.form, scaled)

@@ -15,6 +15,7 @@ Solve = Callable[[Array], Array]
 SMALL = 90
 #: How many times quicker a dense factorisation's arithmetic is than qdldl's.
 DENSE_ADVANTAGE = 12.0
+#: Up to this width a banded LU factorisation is quicker than a sparse one.
 WIDEST_BAND = 64
 
 

@@ -13,14 +13,18 @@ from compose.arrays import Array, Matrix, dot
 from compose.atoms.cones import ConeBuilder, Forms, Membership, concatenate
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.piecewise import Saddle
-from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, size_of_solution, typical
+from compose.backends.interior_point.rows import (
+    LOOSE_CONSTANT,
+    Rows,
+    equilibrate,
+    power_of_two,
+    size_of_solution,
+    typical,
+)
 from compose.backends.interior_point.smooth import Curve
 from compose.backends.interior_point.symmetric import Cone, Orthant, SecondOrder, Semidefinite
 from compose.canonical.form import Form, Point
 from compose.operators.matrices import rescale, to_csr
-
-#: A constant counts as at most this many times a typical one: a loose bound says little about its row's scale.
-LOOSE_CONSTANT = 100.0
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,34 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.conic import Programme
 from compose.backends.interior_point.kkt import ConeSystem
-from compose.backends.interior_point.path import EXACT, LEAST_SIZE, LEAST_VALUE, MOST_STEPS
+from compose.backends.interior_point.path import (
+    EXACT,
+    LEAST_SIZE,
+    LEAST_VALUE,
+    MODEL_ALLOWANCE,
+    MOST_STEPS,
+    RETREAT_ERROR,
+    SHORT_STEP,
+    SHORTENING,
+)
 from compose.backends.interior_point.refinement import refined
+from compose.backends.interior_point.rows import LOOSE_CONSTANT
 from compose.backends.interior_point.symmetric import reach
 
 #: Steps in which μ must halve.
 PATIENCE = 15
+#: Below this error only the error counts as progress, and it must halve within three steps.
+NEARLY_SOLVED = 1e-7
+#: The shares of the defect to which the predictor and the corrector are refined, and up to which one is usable.
+PREDICTOR_SHARE, CORRECTOR_SHARE, SOUND_SHARE = 0.03, 1e-4, 0.1
+#: How far towards the boundary the predictor and the corrector go.
+PREDICTOR_REACH, CORRECTOR_REACH = 0.9999, 0.99
+#: While a step that leaves the neighbourhood of the path is still this long, it is shortened more gently.
+GENTLE_ABOVE, GENTLE_SHORTENING = 0.3, 0.85
+#: The regularisation follows the ratio of x to z only this far.
+MOST_IMBALANCE = 1e6
+#: Below this τ, x/τ and its square may overflow.
+LEAST_TAU = 1e-60
 
 
 @dataclass(frozen=True)
@@ -66,11 +88,11 @@ class State:
 
     @property
     def balance(self) -> float:
-        return min(max(self._means[0] / self._means[1], 1e-6), 1e6)
+        return min(max(self._means[0] / self._means[1], 1 / MOST_IMBALANCE), MOST_IMBALANCE)
 
     @cached_property
     def weights(self) -> Array:
-        tightness = 1 / np.maximum(1.0, 0.01 * np.abs(self.programme.b))
+        tightness = 1 / np.maximum(1.0, np.abs(self.programme.b) / LOOSE_CONSTANT)
         return np.concatenate([np.abs(self.x) + self._means[0], np.abs(self.z) + self._means[1] * tightness])
 
     @cached_property
@@ -136,7 +158,7 @@ class _Newton:
         right[size:] += offset
         right = np.append(right, share * at.gap - last_offset - dot(at.z, offset))
         unknowns, defect = refined(self._solve, self._multiply, right, self._weights, accuracy * at.defect)
-        self.is_sound = defect <= 0.1 * at.defect
+        self.is_sound = defect <= SOUND_SHARE * at.defect
         rest, theta = unknowns[:-1], unknowns[-1]
         dz = rest[size:] + theta * at.z
         ds = theta * at.s - (share + theta) * at.residual[size:] - programme.A @ rest[:size]
@@ -159,34 +181,34 @@ def _admissible(at: State, move: Direction, step: float, degree: int, centrality
         return step
     for _ in range(40):
         trial = at.moved(move, step)
-        allowance = 0.01 * step * at.gap / at.tau**2
+        allowance = MODEL_ALLOWANCE * step * at.gap / at.tau**2
         if all(cone.admits(trial.s[p], trial.z[p], centrality * trial.gap / degree) for cone, p in cones) and all(
             curve.model_holds(at.x[part] / at.tau, trial.x[part] / trial.tau - at.x[part] / at.tau, allowance)
             for part, curve in at.programme.curves
         ):
             return step
-        step *= 0.85 if step > 0.3 else 0.6
+        step *= GENTLE_SHORTENING if step > GENTLE_ABOVE else SHORTENING
     return 0.0
 
 
 def _advance(system: ConeSystem, at: State, degree: int) -> State:
     newton, parts = _Newton(system, at), at.programme.parts
-    predicted = newton.direction(1.0, at.s, at.tau * at.kappa, 0.03)
-    reached = _admissible(at, predicted, min(1.0, 0.9999 * _longest(at, predicted)), degree, 0.0)
+    predicted = newton.direction(1.0, at.s, at.tau * at.kappa, PREDICTOR_SHARE)
+    reached = _admissible(at, predicted, min(1.0, PREDICTOR_REACH * _longest(at, predicted)), degree, 0.0)
     best, sigma = (0.0, predicted), (1 - reached) ** 3
     # If the corrected step is short, try one without the correction, and then one that only centres.
-    for centring, trust in ((sigma, min(1.0, 10 * reached)), (max(sigma, 0.5), 0.0), (1.0, 0.0)):
+    for centring, trust in ((sigma, min(1.0, reached / SHORT_STEP)), (max(sigma, 0.5), 0.0), (1.0, 0.0)):
         target, offset = centring * at.gap / degree, np.zeros(at.s.size)
         for cone, part in parts:
             offset[part] = cone.offset(trust * predicted.s[part], predicted.z[part], target)
         last_offset = at.tau * at.kappa + trust * predicted.tau * predicted.kappa - target
-        move = newton.direction(1 - centring, offset, last_offset, 1e-4)
-        if not newton.is_sound and at.error > 1e-10 and system.can_pivot:
+        move = newton.direction(1 - centring, offset, last_offset, CORRECTOR_SHARE)
+        if not newton.is_sound and at.error > RETREAT_ERROR and system.can_pivot:
             system.pivots = True
             return _advance(system, at, degree)
-        step = _admissible(at, move, min(1.0, 0.99 * _longest(at, move)), degree, 1.0)
+        step = _admissible(at, move, min(1.0, CORRECTOR_REACH * _longest(at, move)), degree, 1.0)
         best = max(best, (step, move), key=lambda pair: pair[0])
-        if step > 0.1:
+        if step > SHORT_STEP:
             break
     return at.moved(best[1], best[0])
 
@@ -211,11 +233,11 @@ def embed(programme: Programme) -> Iterator[State]:
             at = _advance(system, at, degree)
         except np.linalg.LinAlgError:
             return
-        if not (np.isfinite(at.defect) and at.tau > 1e-60):
+        if not (np.isfinite(at.defect) and at.tau > LEAST_TAU):
             return
         yield at
         # Near a solution only the error counts; elsewhere a falling μ may be leading to a ray.
-        progress = at.error < 0.5 * least or (least > 1e-7 and at.gap < 0.5 * record)
+        progress = at.error < 0.5 * least or (least > NEARLY_SOLVED and at.gap < 0.5 * record)
         record, least, idle = (at.gap, min(least, at.error), 0) if progress else (record, least, idle + 1)
-        if at.error < EXACT or idle > (3 if least < 1e-7 else PATIENCE):
+        if at.error < EXACT or idle > (3 if least < NEARLY_SOLVED else PATIENCE):
             return

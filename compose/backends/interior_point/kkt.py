@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented
 from compose.backends.interior_point.conic import Programme
-from compose.backends.interior_point.reductions import MARGIN, SLIGHT, STATIC
+from compose.backends.interior_point.reductions import BOOSTS, MARGIN, SLIGHT, STATIC
 from compose.backends.interior_point.schur import SchurBlock
 from compose.backends.interior_point.symmetric import Semidefinite
 
@@ -50,7 +50,7 @@ class ConeSystem:
         changing = [cone.entries() for cone, _ in self._kept]
         blocks = [each.matrix() for each in self._condensed]
         values, shifts = np.concatenate([self._fixed, *changing]), np.zeros(self._order)
-        for boost in (1.0, 1e2, 1e4):
+        for boost in BOOSTS:
             shift = boost * (STATIC if self.can_pivot else SLIGHT)
             shifts[: self._size], shifts[self._size : self.kept_rows] = shift / balance, -shift * balance
             values[self._diagonal] *= 1 + MARGIN * boost

@@ -15,7 +15,7 @@ from compose.backends.interior_point.embedding import embed
 from compose.backends.interior_point.factorising import FactorisingMethod
 from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.newton import NewtonSystem
-from compose.backends.interior_point.path import Position, follow
+from compose.backends.interior_point.path import EXACT, Position, follow
 from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
 from compose.backends.interior_point.work import conic_estimate, piecewise_plans
@@ -23,13 +23,17 @@ from compose.canonical.form import Point
 from compose.operators.solves.base import fits
 
 #: The method's own measure of error is on the high side, so a point is worth testing at this multiple of `tol`.
-RIPE = 3.0
+TESTED_ERROR = 3.0
 #: A piecewise run that ends below this error leaves nothing for the conic one to gain.
-SETTLED = 1e-10
+FINISHED_ERROR = 1e-10
 #: Above this error the rows at their kinks cannot be told from the others, and a polish is wasted.
-POLISHABLE = 1e-8
+POLISHED_ERROR = 1e-8
 #: Steps that cost less than this (about 25 ms) can be spent more freely on an exact answer.
 CHEAP_STEP = 1e8
+#: After a polish that failed, the error must fall by this factor before the next.
+POLISH_SPACING = 1e-2
+#: For a cheap step and for a dear one: how many passing iterates may wait for a polish, and its rounds.
+CHEAP_POLISH, DEAR_POLISH = (12, 3), (4, 2)
 #: Once τ is this far below κ, the embedding is heading for a ray.
 RAY_RATIO = 1e-3
 
@@ -43,14 +47,13 @@ class _Run:
     def __init__(self, tol: float, cheap: bool) -> None:
         self.error: float = math.inf
         self.best: Callable[[], Point] | None = None
-        self._ripe_error, self._next_polish = RIPE * tol, POLISHABLE
-        #: How many good enough iterates may still be held back for the sake of a polish, and how many it may take.
-        self._grace, self._rounds = (12, 3) if cheap else (4, 2)
+        self._tested_error, self._next_polish = TESTED_ERROR * tol, POLISHED_ERROR
+        self._waits, self._rounds = CHEAP_POLISH if cheap else DEAR_POLISH
 
     def offer(self, point: Callable[[], Point], x: Array, y: Array, error: float, test_now: bool = True) -> Iterate:
         if error < self.error:
             self.error, self.best = error, point
-        return Iterate(point, {"x": x, "y": y}, test_now and error <= self._ripe_error)
+        return Iterate(point, {"x": x, "y": y}, test_now and error <= self._tested_error)
 
     def polished(self, system: NewtonSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
         """The position, and then the steps of its polish if one is due."""
@@ -60,14 +63,14 @@ class _Run:
 
         best = at
         if before is not None and at.distances.size and at.error <= self._next_polish:
-            self._next_polish = 1e-2 * at.error
+            self._next_polish = POLISH_SPACING * at.error
             for candidate in polish(system, at, reached_ends(before, at), self._rounds):
                 yield offer(at, False)
-                if candidate.error <= max(at.error, 1e-13):
-                    best, self._grace, self._next_polish = candidate, 0, 0.0
+                if candidate.error <= max(at.error, 10 * EXACT):
+                    best, self._waits, self._next_polish = candidate, 0, 0.0
                     break
-        self._grace -= at.error <= self._ripe_error
-        yield offer(best, self._grace < 0 or not at.distances.size)
+        self._waits -= at.error <= self._tested_error
+        yield offer(best, self._waits < 0 or not at.distances.size)
 
 
 class InteriorPoint(FactorisingMethod):
@@ -128,7 +131,7 @@ class InteriorPoint(FactorisingMethod):
             for at in follow(system):
                 yield from run.polished(system, piecewise.point, before, at)
                 before = at
-        if run.error > SETTLED and fits(conic_estimate(self.forecast, self.forecast.fill).memory):
+        if run.error > FINISHED_ERROR and fits(conic_estimate(self.forecast, self.forecast.fill).memory):
             yield from self._through_cones(run)
         if run.best is not None:
             yield Iterate(run.best, test_now=True)

@@ -7,10 +7,11 @@ from compose.backends.interior_point.augmented import SMALL
 from compose.backends.interior_point.bands import WIDEST, bandwidth
 from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.reductions import (
+    BOOSTS,
     Bordered,
     DualBand,
     DualNormal,
-    Lighter,
+    LightlyRegularised,
     Normal,
     Pivoted,
     PivotedBand,
@@ -44,7 +45,7 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     if plan == "dense":
         return [Normal(saddle), *careful]
     is_tall = 4 * size < count and size**2 < 20 * matrix.sparse.nnz
-    return [Whole(saddle), Lighter(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
+    return [Whole(saddle), LightlyRegularised(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
 
 class NewtonSystem:
@@ -52,15 +53,15 @@ class NewtonSystem:
 
     def __init__(self, saddle: Saddle, plan: str) -> None:
         self.saddle = saddle
-        self._ladder = _reductions(saddle, plan)
-        self.description, self.spare_solves = self._ladder[0].description, self._ladder[0].spare_solves
+        self._reductions = _reductions(saddle, plan)
+        self.description, self.spare_solves = self._reductions[0].description, self._reductions[0].spare_solves
 
     def factor(self, D: Array, balance: float) -> None:
         """`balance` is the size of x over that of y. Raises LinAlgError if no regularisation helps."""
         self._D, self._balance = D, balance
-        for boost in (1.0, 1e2, 1e4):
+        for boost in BOOSTS:
             try:
-                self._solve = self._ladder[0].factor(D, balance, boost)
+                self._solve = self._reductions[0].factor(D, balance, boost)
                 return
             except np.linalg.LinAlgError:
                 continue
@@ -69,9 +70,9 @@ class NewtonSystem:
 
     def retreat(self) -> bool:
         """Factor the same matrix by the next stabler reduction, if there is one."""
-        if len(self._ladder) == 1:
+        if len(self._reductions) == 1:
             return False
-        self._ladder = self._ladder[1:]
+        self._reductions = self._reductions[1:]
         self.factor(self._D, self._balance)
         return True
 

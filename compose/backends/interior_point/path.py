@@ -13,7 +13,7 @@ from compose.backends.interior_point.symmetric import reach
 from compose.operators.matrices import magnitude
 
 MOST_STEPS = 200
-#: Steps in which the error must fall by a quarter.
+#: Steps without progress after which a run ends.
 PATIENCE = 10
 #: Shorter steps than this are worth further correctors.
 LONG_STEP = 0.7
@@ -25,6 +25,22 @@ EXACT = 1e-14
 NOISIEST = 1e-2
 #: The softness that stands for infinity.
 SOFTEST = 1e40
+#: Below this error a solve that misses its goal is put down to rounding, and no stabler factorisation is tried.
+RETREAT_ERROR = 1e-10
+#: A direction's residual is refined to the first share of the iterate's defect, and is usable up to the second.
+REFINED_SHARE, SOUND_SHARE = 1e-3, 0.03
+#: A step stops this share of the way short of the boundary: the error itself, within these limits.
+LEAST_MARGIN, MOST_MARGIN = 1e-4, 0.01
+#: A predictor shorter than this says little about the second-order error, and its correction is scaled down.
+SHORT_STEP = 0.1
+#: Gondzio's corrector pushes products into this factor around μ, and is kept if it lengthens the step by this factor.
+CENTRAL_RANGE, WORTHWHILE = 10.0, 1.05
+#: A step is shortened by this factor until the smooth terms' models hold, to within this share of the gap it closes.
+SHORTENING, MODEL_ALLOWANCE = 0.6, 0.01
+#: Progress is a fall of the defect to this share. Near a solution, below this error, the patience is two steps.
+PROGRESS, NEARLY_SOLVED = 0.75, 1e-9
+#: A defect that has grown by this factor is running off along a ray.
+DIVERGED = 1e10
 
 
 @dataclass(frozen=True)
@@ -160,11 +176,11 @@ class _Move:
     def __init__(self, system: NewtonSystem, at: Position, stiffness: Array, pressure: Array) -> None:
         saddle, self.pressure = at.saddle, pressure
         right_y = saddle.add_ends(-at.push, -pressure)
-        self.x, self.y, defect = system.solve(-at.pull, right_y, at.weights, 1e-3 * at.defect)
-        self.is_sound = defect <= 0.03 * at.defect
+        self.x, self.y, defect = system.solve(-at.pull, right_y, at.weights, REFINED_SHARE * at.defect)
+        self.is_sound = defect <= SOUND_SHARE * at.defect
         self.distances = saddle.at_ends(self.y)
         self.multipliers = pressure - at.multipliers - stiffness * self.distances
-        share = 1 - min(0.01, max(at.error, 1e-4))
+        share = 1 - min(MOST_MARGIN, max(at.error, LEAST_MARGIN))
         self.dual = min(1.0, share * reach(at.distances, self.distances))
         self.primal = min(1.0, share * reach(at.multipliers, self.multipliers))
         if not saddle.is_linear:
@@ -187,8 +203,8 @@ def _predict(system: NewtonSystem, at: Position) -> tuple[float, Array]:
     if saddle.curves:  # Their residuals fall more slowly than the gap could.
         aim = max(aim, min(at.gap, 1e-2 * (at.defect - at.gap)))
     first += second
-    if min(dual, primal) < 0.1:  # So short a predictor says little about the second-order error.
-        first *= 10 * min(dual, primal)
+    if min(dual, primal) < SHORT_STEP:
+        first *= min(dual, primal) / SHORT_STEP
     first += aim / moves.size
     return aim / moves.size, np.multiply(first, inverse, out=first)
 
@@ -197,7 +213,11 @@ def _recentred(at: Position, move: _Move, mu: float) -> Array:
     """Gondzio's corrector: more pressure on the pairs that would stop a longer step."""
     dual, primal = (min(1.0, 1.3 * step + 0.2) for step in (move.dual, move.primal))
     products = (at.distances + dual * move.distances) * (at.multipliers + primal * move.multipliers)
-    return move.pressure + np.maximum(np.clip(products, 0.1 * mu, 10 * mu) - products, -10 * mu) / at.distances
+    return (
+        move.pressure
+        + np.maximum(np.clip(products, mu / CENTRAL_RANGE, CENTRAL_RANGE * mu) - products, -CENTRAL_RANGE * mu)
+        / at.distances
+    )
 
 
 def _advance(system: NewtonSystem, at: Position) -> Position:
@@ -206,13 +226,13 @@ def _advance(system: NewtonSystem, at: Position) -> Position:
     while True:
         mu, pressure = _predict(system, at) if stiffness.size else (0.0, stiffness)
         move = _Move(system, at, stiffness, pressure)
-        if move.is_sound or at.error < 1e-10 or not system.retreat():
+        if move.is_sound or at.error < RETREAT_ERROR or not system.retreat():
             break
     for _ in range(system.spare_solves):
         if min(move.dual, move.primal) > LONG_STEP:
             break
         other = _Move(system, at, stiffness, _recentred(at, move, mu))
-        if not (other.is_sound and other.dual * other.primal > 1.05 * move.dual * move.primal):
+        if not (other.is_sound and other.dual * other.primal > WORTHWHILE * move.dual * move.primal):
             break
         move = other
     dual, primal, anchors = move.dual, move.primal, at.anchors
@@ -231,10 +251,10 @@ def _within_models(at: Position, dx: Array, step: float) -> tuple[float, tuple[A
     moves = at.saddle.matrix.apply(dx) + at.push
     pairs = list(zip(at.saddle.curves, at.anchors, strict=True))
     for _ in range(100):
-        allowance = 0.01 * step * at.gap
+        allowance = MODEL_ALLOWANCE * step * at.gap
         if all(curve.model_holds(anchor, step * moves[rows], allowance) for (rows, curve), anchor in pairs):
             return step, tuple(anchor + step * moves[rows] for (rows, _), anchor in pairs)
-        step *= 0.6
+        step *= SHORTENING
     return 0.0, at.anchors
 
 
@@ -244,11 +264,11 @@ def follow(system: NewtonSystem) -> Iterator[Position]:
         at = _start(system)
         record, idle = np.inf, 0
         for _ in range(MOST_STEPS):
-            if not at.defect < 1e10 * record:
+            if not at.defect < DIVERGED * record:
                 return
             yield at
-            record, idle = (at.defect, 0) if at.defect < 0.75 * record else (record, idle + 1)
-            if at.error < EXACT or idle > (2 if record < 1e-9 * at.unit else PATIENCE):
+            record, idle = (at.defect, 0) if at.defect < PROGRESS * record else (record, idle + 1)
+            if at.error < EXACT or idle > (2 if record < NEARLY_SOLVED * at.unit else PATIENCE):
                 return
             at = _advance(system, at)
     except np.linalg.LinAlgError:

@@ -8,7 +8,14 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.pieces import Piece, is_piecewise, pieces
-from compose.backends.interior_point.rows import Rows, equilibrate, power_of_two, size_of_solution, typical
+from compose.backends.interior_point.rows import (
+    LOOSE_CONSTANT,
+    Rows,
+    equilibrate,
+    power_of_two,
+    size_of_solution,
+    typical,
+)
 from compose.backends.interior_point.smooth import Curve
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Function
@@ -65,7 +72,7 @@ class Saddle:
     @cached_property
     def tightness(self) -> Array:
         """1 for most rows, but small for a bound so loose that the rounding in its slack would pass for an error."""
-        return 1 / np.maximum(1.0, 0.01 * np.abs(self.offset))
+        return 1 / np.maximum(1.0, np.abs(self.offset) / LOOSE_CONSTANT)
 
     def bend(self, x: Array) -> Array:
         return self.diagonal * x if self.hessian is None else self.diagonal * x + self.hessian @ x

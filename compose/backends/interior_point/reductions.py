@@ -22,6 +22,10 @@ PairSolve = Callable[[Array, Array], tuple[Array, Array]]
 STATIC, SLIGHT = 3e-8, 1e-13
 #: What a diagonal is raised by, relatively, so that rounding leaves a Gram matrix definite.
 MARGIN = 1e-15
+#: The regularisation is raised by these factors in turn until a factorisation succeeds.
+BOOSTS = (1.0, 1e2, 1e4)
+#: A row whose weight exceeds this would drown the others in a Gram matrix.
+HEAVY = 1e3
 
 
 class Reduction(ABC):
@@ -98,7 +102,7 @@ class Whole(Reduction):
         return solve_pair
 
 
-class Lighter(Whole):
+class LightlyRegularised(Whole):
     """Less stable, but enough where it was the regularisation that kept refinement from converging."""
 
     regularisation = STATIC / 300
@@ -161,7 +165,7 @@ class Bordered(Normal):
 
         (count, size), split, shift = self.matrix.shape, len(self.matrix.dense), boost * SLIGHT
         weights = self._weights(D, shift * balance)
-        heavy = (weights * balance > 1e3) & (self.matrix.lengths > 1) & (np.arange(count) >= self._steady[0])
+        heavy = (weights * balance > HEAVY) & (self.matrix.lengths > 1) & (np.arange(count) >= self._steady[0])
         kept = np.flatnonzero(heavy)
         kept = np.sort(kept[np.argsort(D[kept])[: 2 * size + 100]])
         border = np.vstack(

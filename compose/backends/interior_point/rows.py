@@ -12,9 +12,11 @@ from compose.operators.matrices import magnitude, rescale, with_values
 
 MOST_PASSES = 150
 #: The passes end when no column's factor changes by more than this share.
-SETTLED = 0.03
+LEAST_CHANGE = 0.03
 #: A value this small beside the largest is taken for what an earlier solve left of a zero.
 NEGLIGIBLE = 1e-6
+#: A constant beyond this many times a typical one is a loose bound, and says little about the scale of its row.
+LOOSE_CONSTANT = 100.0
 
 
 @dataclass(frozen=True)
@@ -132,7 +134,7 @@ def equilibrate(
         rows = balanced_rows(rows, columns)
         sums = sizes.adjoint(rows * informative) + _ratios(hint_lengths, hints @ columns) @ hints
         previous, logs = logs, np.log(_ratios(counts, sums))
-        if np.abs(logs - ahead).max(initial=0.0) < SETTLED:
+        if np.abs(logs - ahead).max(initial=0.0) < LEAST_CHANGE:
             break
         age = age + 1 if dot(logs - ahead, logs - previous) > 0 else 0
         ahead = logs + max(age - 2, 0) / (age + 1) * (logs - previous)

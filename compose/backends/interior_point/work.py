@@ -1,4 +1,7 @@
-"""The work of an interior point step, by its kind, for each way to factor the Newton system."""
+"""The work of an interior point step, by its kind, for each way to factor the Newton system.
+
+The coefficients are first guesses, in the units of `Operator.cost`. The planner's fitted rates correct each kind.
+"""
 
 from compose.backends.base import Estimate
 from compose.backends.interior_point.bands import WIDEST
@@ -7,6 +10,7 @@ from compose.backends.interior_point.schur import entrywise_cost, whitening_cost
 
 #: The cost of a multiply-add in a dense factorisation or Gram matrix, and in a sparse one.
 DENSE, SPARSE = 0.2, 2.5
+#: The usual number of Newton steps, which the planner corrects.
 STEPS = 18
 
 
