@@ -1,10 +1,12 @@
 """A function's description by cones, which is what the interior point method needs of it."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Any, Literal
+from functools import cached_property
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -15,13 +17,37 @@ from compose.arrays import Array, Matrix, Shape, Weights
 LARGEST_DENOMINATOR = 8
 
 
+class _Rows(NamedTuple):
+    """Compressed rows, in which a column may repeat. They are plain arrays, since SciPy's take 50 µs each to make."""
+
+    values: Array
+    columns: Array
+    starts: Array
+    width: int
+
+    def taken(self, rows: Array, group: int = 1) -> "_Rows":
+        """Those rows, each run of `group` of them added up."""
+        firsts = self.starts[rows]
+        lengths = self.starts[rows + 1] - firsts
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        entries = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
+        return _Rows(self.values[entries], self.columns[entries], starts[::group], self.width)
+
+
+def _stacked(parts: Sequence[_Rows]) -> _Rows:
+    offsets = itertools.accumulate((part.values.size for part in parts), initial=0)
+    starts = np.concatenate([[0], *(part.starts[1:] + offset for part, offset in zip(parts, offsets, strict=False))])
+    values, indices = (np.concatenate([part[field] for part in parts]) for field in (0, 1))
+    return _Rows(values, indices, starts, max(part.width for part in parts))
+
+
 class Forms:
     """An array of affine forms in a builder's unknowns, with NumPy's indexing and broadcasting."""
 
     __array_ufunc__ = None
 
-    def __init__(self, coefficients: Matrix, constant: Array) -> None:
-        self.coefficients = coefficients  # CSR, one row for each entry in C order
+    def __init__(self, rows: _Rows, constant: Array) -> None:
+        self._rows = rows  # One for each entry, in C order.
         self.constant = constant
 
     @staticmethod
@@ -29,7 +55,7 @@ class Forms:
         if isinstance(value, Forms):
             return value
         constant = np.asarray(value, dtype=float)
-        return Forms(sp.csr_array((constant.size, 0)), constant)
+        return Forms(_Rows(np.zeros(0), np.zeros(0, dtype=int), np.zeros(constant.size + 1, dtype=int), 0), constant)
 
     @property
     def shape(self) -> Shape:
@@ -39,16 +65,22 @@ class Forms:
     def size(self) -> int:
         return self.constant.size
 
+    @cached_property
+    def coefficients(self) -> Matrix:
+        return self.widened(self._rows.width)
+
     def widened(self, unknowns: int) -> Matrix:
-        """The coefficients over the first `unknowns` unknowns."""
-        rows = self.coefficients
-        return sp.csr_array((rows.data, rows.indices, rows.indptr), shape=(self.size, unknowns))
+        """The coefficients over the first `unknowns` unknowns, as a CSR array."""
+        matrix = sp.csr_array(self._rows[:3], shape=(self.size, unknowns), copy=True)
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
 
     def _positions(self) -> Array:
         return np.arange(self.size).reshape(self.shape)
 
     def _take(self, positions: Array) -> "Forms":
-        return Forms(self.coefficients[np.ravel(positions)], np.asarray(self.constant.ravel()[positions]))
+        return Forms(self._rows.taken(np.ravel(positions)), np.asarray(self.constant.ravel()[positions]))
 
     def __getitem__(self, key: Any) -> "Forms":
         return self._take(self._positions()[key])
@@ -58,7 +90,7 @@ class Forms:
         return self._take(self._positions().T)
 
     def reshape(self, *shape: int) -> "Forms":
-        return Forms(self.coefficients, self.constant.reshape(shape))
+        return Forms(self._rows, self.constant.reshape(shape))
 
     def broadcast_to(self, shape: Shape) -> "Forms":
         return self if shape == self.shape else self._take(np.broadcast_to(self._positions(), shape))
@@ -67,19 +99,19 @@ class Forms:
         shape = np.broadcast_shapes(self.shape, other.shape if isinstance(other, Forms) else np.shape(other))
         left = self.broadcast_to(shape)
         if not isinstance(other, Forms):
-            return Forms(left.coefficients, np.asarray(left.constant + other))
+            return Forms(left._rows, np.asarray(left.constant + other))
         right = other.broadcast_to(shape)
-        unknowns = max(left.coefficients.shape[1], right.coefficients.shape[1])
-        return Forms(left.widened(unknowns) + right.widened(unknowns), np.asarray(left.constant + right.constant))
+        pairs = np.arange(2 * left.size).reshape(2, left.size).T.ravel()
+        return Forms(_stacked([left._rows, right._rows]).taken(pairs, 2), np.asarray(left.constant + right.constant))
 
     __radd__ = __add__
 
     def __mul__(self, factor: Weights) -> "Forms":
-        forms = self.broadcast_to(np.broadcast_shapes(self.shape, np.shape(factor)))
-        rows = forms.coefficients
-        factors = np.repeat(np.broadcast_to(factor, forms.shape).ravel(), np.diff(rows.indptr))
-        scaled = sp.csr_array((rows.data * factors, rows.indices, rows.indptr), shape=rows.shape)
-        return Forms(scaled, np.asarray(forms.constant * factor))
+        forms, factors = self, factor
+        if np.ndim(factor):
+            forms = self.broadcast_to(np.broadcast_shapes(self.shape, np.shape(factor)))
+            factors = np.repeat(np.broadcast_to(factor, forms.shape).ravel(), np.diff(forms._rows.starts))
+        return Forms(forms._rows._replace(values=forms._rows.values * factors), np.asarray(forms.constant * factor))
 
     __rmul__ = __mul__
 
@@ -94,23 +126,24 @@ class Forms:
 
     def mapped(self, matrix: Matrix) -> "Forms":
         """`matrix @ self`, flattened."""
-        return Forms(sp.csr_array(matrix) @ self.coefficients, matrix @ self.constant.ravel())
+        rows = sp.csr_array(matrix) @ self.coefficients
+        return Forms(_Rows(rows.data, rows.indices, rows.indptr, rows.shape[1]), matrix @ self.constant.ravel())
 
     def sum(self, axis: int | None = None) -> "Forms":
         positions = self._positions().ravel() if axis is None else np.moveaxis(self._positions(), axis, -1)
-        starts = np.arange(0, self.size + 1, positions.shape[-1])
-        adder = sp.csr_array((np.ones(self.size), positions.ravel(), starts), shape=(len(starts) - 1, self.size))
-        return self.mapped(adder).reshape(*positions.shape[:-1])
+        rows = self._rows.taken(positions.ravel(), positions.shape[-1])
+        return Forms(rows, np.asarray(self.constant.sum(axis)))
 
 
 def concatenate(parts: Sequence[Forms | Weights], axis: int = 0) -> Forms:
     """`np.concatenate` for forms and constants."""
     forms = [Forms.of(part) for part in parts]
-    unknowns = max(part.coefficients.shape[1] for part in forms)
-    starts = np.cumsum([0] + [part.size for part in forms])
-    positions = np.concatenate([part._positions() + starts[i] for i, part in enumerate(forms)], axis)
-    coefficients = sp.vstack([part.widened(unknowns) for part in forms], format="csr")
-    return Forms(coefficients, np.concatenate([part.constant.ravel() for part in forms]))._take(positions)
+    rows = _stacked([part._rows for part in forms])
+    if axis != 0:
+        starts = np.cumsum([0] + [part.size for part in forms])
+        positions = np.concatenate([part._positions() + starts[i] for i, part in enumerate(forms)], axis)
+        rows = rows.taken(positions.ravel())
+    return Forms(rows, np.concatenate([part.constant for part in forms], axis))
 
 
 def columns(*parts: Forms | Weights) -> Forms:
@@ -142,7 +175,7 @@ class ConeBuilder:
         size = math.prod(shape)
         self.unknowns += size
         entries = (np.ones(size), np.arange(self.unknowns - size, self.unknowns), np.arange(size + 1))
-        return Forms(sp.csr_array(entries, shape=(size, self.unknowns)), np.zeros(shape))
+        return Forms(_Rows(*entries, self.unknowns), np.zeros(shape))
 
     def minimize(self, forms: Forms) -> None:
         """Add the sum of the forms to the objective."""

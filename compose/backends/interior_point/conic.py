@@ -93,8 +93,8 @@ def _grouped(memberships: list[Membership]) -> Iterator[tuple[Cone | None, list[
 def _stack(parts: list[Forms], unknowns: int) -> tuple[Matrix, Array]:
     if not parts:
         return sp.csr_array((0, unknowns)), np.zeros(0)
-    matrix = sp.vstack([part.widened(unknowns) for part in parts], format="csr")
-    return matrix, np.concatenate([part.constant.ravel() for part in parts])
+    forms = concatenate([part.reshape(part.size) for part in parts])
+    return forms.widened(unknowns), forms.constant
 
 
 class Conic:
