@@ -1,5 +1,6 @@
 """Geometric and quasiconvex programmes, which CVXPY's own reductions turn into convex ones."""
 
+import math
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,12 +12,14 @@ from cvxpy.problems.problem import SolverStats
 from cvxpy.reductions.dgp2dcp.dgp2dcp import Dgp2Dcp
 from cvxpy.reductions.solution import Solution
 
+from compose.certificate.tolerances import LOOSE_TOL
 from compose.errors import ComposeWarning
 from compose.interop.cvxpy_derivatives import given
 from compose.interop.cvxpy_errors import Failed, MissingValue, NotGeometric, Refused, discrete
 from compose.interop.cvxpy_problem import BridgedProblem
 from compose.interop.cvxpy_solver import CVXPY_SOLVE, NAME, ComposeSolver
 from compose.report.result import Result
+from compose.settings import Settings
 
 Solve = Callable[[Any, dict[str, Any]], BridgedProblem]
 
@@ -104,27 +107,57 @@ def solve_geometric(problem: Any, solve: Solve, settings: dict[str, Any]) -> Non
     reduced.write()
 
 
+class _Levels:
+    """Decides, for CVXPY's bisection, whether each level of the objective can be reached.
+
+    Near the optimum a level may be too nearly feasible for a proof either way. It is then reported as infeasible, so
+    that the answer stays feasible, and `doubt` says how much that may have cost.
+    """
+
+    def __init__(self, problem: Any, solve: Solve, settings: dict[str, Any]) -> None:
+        # CVXPY states a strict inequality, as ceil(x) >= 16 is, as a weak one, and counts on a point inside the set.
+        self._solve, self._settings = solve, {"method": "clarabel", **settings, "warm_start": False}
+        self._stated = {parameter.id for parameter in problem.parameters()}
+        self.results: list[Result] = []
+        #: The last level that was proven infeasible, and a later one that was only taken to be. NaN is unknown.
+        self._proven = math.nan
+        self._assumed: float | None = None
+
+    def decide(self, problem: Any) -> None:
+        with warnings.catch_warnings(action="ignore", category=ComposeWarning):
+            bridged = self._solve(problem, self._settings)
+        assert bridged.result is not None
+        self.results.append(bridged.result)
+        if bridged._interrupted:
+            raise KeyboardInterrupt
+        level = next((float(each.value) for each in problem.parameters() if each.id not in self._stated), math.nan)
+        if bridged.status == "infeasible":
+            self._proven, self._assumed = level, None
+        elif bridged.status == "user_limit":
+            self._assumed, problem._status = level, cp.INFEASIBLE_INACCURATE
+
+    @property
+    def doubt(self) -> float:
+        """The relative width of the levels that were given up without a proof."""
+        if self._assumed is None:
+            return 0.0
+        width = abs(self._assumed - self._proven) / (max(abs(self._assumed), abs(self._proven)) or 1.0)
+        return math.inf if math.isnan(width) else width
+
+
 def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], search: dict[str, Any]) -> None:
-    """CVXPY bisects on the objective's level, and compose decides whether each level can be reached."""
     _check(problem)
     if settings.get("requires_grad"):
         raise Refused("A bisection has no derivatives. Leave out requires_grad, or state a convex problem.")
-    # CVXPY states a strict inequality, as ceil(x) >= 16 is, as a weak one, and counts on a point inside the set.
-    settings = {"method": "clarabel", **settings, "warm_start": False}
-    results: list[Result] = []
-
-    def decide(level: Any) -> None:
-        with warnings.catch_warnings(action="ignore", category=ComposeWarning):
-            bridged = solve(level, settings)
-        assert bridged.result is not None
-        results.append(bridged.result)
-        if bridged._interrupted:
-            raise KeyboardInterrupt
-        # The bisection would take an unfinished run's last iterate for a feasible point.
-        if bridged.status == "user_limit":
-            raise Failed("COMPOSE could not tell whether a level of the bisection is feasible.")
-
+    levels = _Levels(problem, solve, settings)
     # The stub carries the options, which the bisection does not pass on.
-    CVXPY_SOLVE(problem, solver=ComposeSolver(decide), qcp=True, **search)
-    seconds, iterations = sum(each.seconds for each in results), sum(each.iterations for each in results)
-    problem._solver_stats, problem._compose_solved = SolverStats(NAME, seconds, None, iterations, results), None
+    CVXPY_SOLVE(problem, solver=ComposeSolver(levels.decide), qcp=True, **search)
+    seconds, iterations = (sum(getattr(each, name) for each in levels.results) for name in ("seconds", "iterations"))
+    problem._solver_stats, problem._compose_solved = SolverStats(NAME, seconds, None, iterations, levels.results), None
+    if levels.doubt > 10 * LOOSE_TOL:
+        problem._clear_solution()
+        raise Failed("COMPOSE could not tell whether a level of the bisection is feasible. Raise any limits.")
+    if levels.doubt > 10 * settings.get("tol", Settings.tol):
+        problem._status = problem._solution.status = cp.OPTIMAL_INACCURATE
+        message = f"optimal_inaccurate: The bisection is proven only to a relative error of {levels.doubt:.1e}."
+        warnings.warn(message, ComposeWarning, stacklevel=5)
