@@ -128,7 +128,11 @@ class Operator:
         return self.apply_many(np.eye(self.shape[1]))
 
     def sparse(self) -> Matrix:
-        return to_csr(self.matrix())
+        return to_csr(self._kept_matrix())
+
+    def _kept_matrix(self) -> Matrix:
+        """`matrix()`, kept from one call to the next unless it is large."""
+        return self._affordable if self.entries <= AFFORDABLE_ENTRIES / 4 else self.matrix()
 
     def triplets(self) -> Triplets:
         matrix = self.matrix()
@@ -165,7 +169,7 @@ class Operator:
 
     def _gram(self, weights: Array | None) -> Matrix:
         if self.entries < math.inf:
-            return matrices.gram(self.matrix(), weights)
+            return matrices.gram(self._kept_matrix(), weights)
         index = np.arange(self.shape[1])
         parts = matrices.slabs(len(index), self.shape[0], 16 * matrices.SLAB)
         scaling = 1.0 if weights is None else weights

@@ -1,5 +1,6 @@
 """Arithmetic that is the same for dense and sparse matrices, and for one weight or many."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, TypeAlias
 
@@ -13,6 +14,8 @@ Triplets: TypeAlias = tuple[Array, Array, Array]
 
 #: Entries in one slab of a large dense matrix: temporaries of this size stay in the cache.
 SLAB = 1 << 16
+#: With more than this share of its entries stored, a Gram matrix is quicker by dense products.
+DENSE_GRAM_SHARE = 1 / 8
 
 
 def is_array(value: Any) -> bool:
@@ -170,6 +173,8 @@ def _entrywise_product(function: Any, matrix: Array, x: Array) -> Array:
 
 def gram(matrix: Matrix, weights: Array | None) -> Matrix:
     """matrix.T @ diag(weights) @ matrix."""
+    if not is_array(matrix) and matrix.nnz > DENSE_GRAM_SHARE * math.prod(matrix.shape):
+        return to_csr(gram(matrix.toarray(), weights))
     if not is_array(matrix):
         return to_csr(matrix.T) @ rescale(matrix, 1.0 if weights is None else weights)
     if weights is None:
