@@ -73,11 +73,13 @@ class _Search:
         cuts, gains = self._cuts(y)
         sums = sp.csr_array((farkas.matrix.T @ cuts) / farkas.primal.sizes.columns[:, None])
         level = self._gains(y).sum() / self._weights(y).sum()
+        if not (level > 0 and np.isfinite(gains).all()):
+            return y
         system, costs = sp.vstack([sums, sp.csr_array(gains[None] / level)]), np.ones(gains.size)
         target, last = np.append(np.zeros(sums.shape[0]), 1.0), 0
         for _ in range(REWEIGHTINGS):
             solution = linprog(costs, A_eq=system, b_eq=target, method="highs-ds", options={"time_limit": 1.0}).x
-            if solution is None or (count := np.count_nonzero(solution)) == last:
+            if solution is None or (count := np.count_nonzero(solution := np.maximum(solution, 0.0))) in (0, last):
                 break
             if count < self._count(y) and (found := self._trial(y, cuts @ solution)) is not None:
                 y = found

@@ -78,7 +78,7 @@ class Feasibility:
     def reach(self) -> Array:
         """|x|, held within what the data implies. Without any constants, the rows are cones and have no scale."""
         (low, high), size = self.sizes.implied, np.abs(self.primal.x)
-        floor = low if low.any() else (size * self.sizes.columns).mean() / self.sizes.columns
+        floor = low if low.any() else ((size * self.sizes.columns).mean() or 1.0) / self.sizes.columns
         return np.minimum(np.maximum(size, floor), SPREAD**2 * high)
 
     @cached_property

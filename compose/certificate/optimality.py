@@ -264,23 +264,30 @@ class Certificate:
         if not is_coarse and self._offer(dual) and (found := self._proven(found, dual)).error <= aim:
             return found
         unchecked = self._by_residuals(found, dual, _dual_error(dual, aim, UNCHECKED))
-        spare = effort - ROUND_COST * self.cost
+        passes, spare = unchecked.error <= aim, effort - ROUND_COST * self.cost
         is_due = spare >= self._least_effort and (rough <= self._retry_residual or effort >= self._retry_effort)
-        if is_due or unchecked.error <= aim:
-            repairs = full_repairs(dual, self._absorbers)
-            if unchecked.error <= aim and not repairs[0].is_dense:
-                found, spare = unchecked, OPTIONAL_SHARE * spare
-                if spare < SEARCH_COST * self.cost:
-                    return found
-            repair = next((each for each in repairs if each.is_within(spare)), None) if is_due else None
-            self._least_effort = 1.5 * spare if repair is None and is_due else self._least_effort * (not is_due)
-            self.repair_work += self.cost if repair is None else repair.cost
-            if repair is not None:
-                found = self._repaired(found, unchecked, repair, aim, effort)
-                if not repair.is_dense and aim < found.error < math.inf:
-                    # A repair's error is about proportional to the residual that it starts from.
-                    self._retry_residual, self._retry_effort = rough * RETRY_MARGIN * aim / found.error, 2 * effort
+        repairs = full_repairs(dual, self._absorbers) if is_due or (passes and effort) else []
+        if passes and repairs and repairs[0].is_dense:
+            spare = math.inf
+        elif passes and repairs:
+            found, spare = unchecked, OPTIONAL_SHARE * spare
+            if not is_due or spare < SEARCH_COST * self.cost:
+                return found
+        if repair := self._affordable(repairs, spare):
+            found = self._repaired(found, unchecked, repair, aim, effort)
+            if not repair.is_dense and aim < found.error < math.inf:
+                # A repair's error is about proportional to the residual that it starts from.
+                self._retry_residual, self._retry_effort = rough * RETRY_MARGIN * aim / found.error, 2 * effort
         return found if found.progress <= max(1e3 * forecast.progress, self.tol) else forecast
+
+    def _affordable(self, repairs: list[Repair], effort: float) -> Repair | None:
+        """The first that is within the effort. If none is, they are not looked at again until one would be."""
+        if not repairs:
+            return None
+        repair = next((each for each in repairs if each.is_within(effort)), None)
+        self._least_effort = 0.0 if repair else max(1.5 * effort, min(each.known_cost for each in repairs))
+        self.repair_work += repair.cost if repair else self.cost
+        return repair
 
     def _repaired(
         self, found: Assessment, unchecked: Assessment, repair: Repair, aim: float, effort: float

@@ -49,7 +49,7 @@ class Repair:
     @cached_property
     def _system(self) -> NormalSystem:
         operators = [self._restricted(self.form.terms[index].operator) for index in self.weights]
-        return NormalSystem(operators, self.free.size, not any(map(np.ndim, self.weights.values())))
+        return NormalSystem(operators, self.free.size, not any(map(np.ndim, self.weights.values()))).for_one_use()
 
     def _restricted(self, operator: Operator) -> Operator:
         if self.free.size == self.form.size:
@@ -72,6 +72,11 @@ class Repair:
             if effort < 100 * share * entries < math.inf:
                 return False
         return self.cost <= effort
+
+    @property
+    def known_cost(self) -> float:
+        """The cost if it has been worked out, and else zero."""
+        return self.cost if self.is_dense or "_system" in vars(self) else 0.0
 
     @property
     def is_exact(self) -> bool:

@@ -44,7 +44,8 @@ class Stationarity:
         sets = [term.operator for term in self.form.terms if not term.function.full_domain]
         for term, y in zip(self.form.terms, self.dual.ys, strict=True):
             if not term.function.indicator:
-                costs = costs + term.operator.adjoint_magnitude(y)
+                # Where a loss is flat, its multipliers are noise and no cost.
+                costs = costs + term.operator.adjoint_magnitude(np.maximum(np.abs(y), np.abs(y).mean()))
         if not sets:
             return costs
         constraints = vstack(sets)

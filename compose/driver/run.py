@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -45,6 +45,8 @@ class _Leg:
     estimate: Estimate
     schedule: Schedule
     dependable: bool
+    #: A record like the schedule's, of the dual residual.
+    residuals: Schedule = field(default_factory=lambda: Schedule(0.0, 1.0, False))
     count: int = 0
     #: The count, with each iteration weighed by its cost.
     efforts: float = 0.0
@@ -212,13 +214,15 @@ class Driver:
         return "iterations"
 
     def _repair_effort(self, leg: _Leg, state: Iterate) -> float:
-        """Where the quick bound is closing, a repair is not worth more than the iterations that it would save."""
-        if not self.certificate.has_quick_bound or state.test_now or self._aim < self.tol:
+        """A repair is not worth more than the iterations that it would save, by a quick bound or small residuals."""
+        if state.test_now or self._aim < self.tol:
             return self._effort
-        left = leg.schedule.remaining(self._aim, leg.count) if leg.schedule.has_rate else 0.3 * leg.count
-        saved = min(left, leg.count) + 0.1 * leg.count
-        # It may fail, and its rounds may be several.
-        return min(self._effort, 0.4 * saved * leg.estimate.per_iteration)
+        left = leg.residuals.remaining(UNCHECKED * self.tol, leg.count)
+        if self.certificate.has_quick_bound:
+            closing = leg.schedule.remaining(self._aim, leg.count) if leg.schedule.has_rate else 0.3 * leg.count
+            # It may fail, and its rounds may be several.
+            left = min(left, 0.4 * min(closing, leg.count))
+        return min(self._effort, (left + 0.04 * leg.count) * leg.estimate.per_iteration + 0.2 * CHEAP_WORK)
 
     def _review(self, leg: _Leg, state: Iterate, point: Point, found: Assessment) -> Ending | None:
         """Whether the leg ends at this tested iterate."""
@@ -227,6 +231,7 @@ class Driver:
         if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
             return "diverged"
         leg.schedule.record(leg.count, found.progress, self._aim)
+        leg.residuals.record(leg.count, found.dual_residual, UNCHECKED * self.tol)
         if leg.count >= leg.next_ray or state.test_now:
             leg.next_ray = 2 * leg.count if leg.count >= leg.next_ray else leg.next_ray
             if leg.earlier and (ending := self._read_drift(found, leg.earlier)):

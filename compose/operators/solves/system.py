@@ -37,6 +37,11 @@ class NormalSystem:
             raise ShapeError(f"Maps of shapes {[each.shape for each in operators]} do not all have {columns} columns.")
         self._equations = Equations(operators, columns, uniform)
 
+    def for_one_use(self) -> NormalSystem:
+        """The same system, for a caller that factorises it once and so pays the whole setup for that."""
+        self._equations.factorisations = 1
+        return self
+
     @cached_property
     def _method(self) -> Method:
         method = cheapest(self._equations, METHODS)
