@@ -10,7 +10,7 @@ from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
 from compose.canonical.affine import Affine, children_first, constant_coordinates, distribute, linearize
 from compose.canonical.form import Definition, Form, Point, Term
 from compose.canonical.layout import Layout
-from compose.canonical.rounding import without_rounding_rows
+from compose.canonical.rounding import drop_cancelled_costs, without_rounding_rows
 from compose.expressions import (
     Apply,
     Constraint,
@@ -96,6 +96,7 @@ class Canonicalizer:
                     constant += dot(weights, constant_coordinates(leaf))
                 else:
                     pending += self._weighted(leaf, weights, source)
+        drop_cancelled_costs(totals, self.summands)
         readers = []
         for source, constraint in enumerate(self.constraints, len(self.summands)):
             function, affine, reader = self._indicator(constraint)

@@ -1,12 +1,15 @@
-"""Rows of a constraint that are nothing but rounding, and that would contradict or bind if they were read exactly."""
+"""Rows and costs that are nothing but rounding, and that would clash, bind or make a ray if they were read exactly."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from compose.arrays import EPSILON, Array
+from compose.canonical.affine import distribute
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.recentre import STAND_IN
+from compose.expressions import Expression, walk
 from compose.functions import Box
 
 #: What a short sum or a small matrix product leaves of a zero, relative to the numbers that went into it.
@@ -44,3 +47,18 @@ def _opened(term: Term, is_complex: bool) -> Term:
 def _partners(values: Array) -> Array:
     """Real and imaginary parts alternate."""
     return values.reshape(-1, 2)[:, ::-1].ravel()
+
+
+def drop_cancelled_costs(totals: dict[Expression, Array], summands: Sequence[tuple[Expression, float]]) -> None:
+    """Zero the costs that are only what rounding left when the objective's terms cancelled. They would make a ray."""
+    sizes = np.abs(np.concatenate([np.zeros(0), *totals.values()]))
+    if len(summands) < 2 or not ((sizes > 0) & (sizes <= LEFT_OF_ZERO * sizes.max(initial=1.0))).any():
+        return
+    gross = {variable: np.zeros(total.size) for variable, total in totals.items()}
+    for summand, sign in summands:
+        own = {node: np.zeros(node.width) for node in walk([summand]) if node in totals}
+        list(distribute(summand, sign, own))
+        for variable, cost in own.items():
+            gross[variable] += np.abs(cost)
+    for variable, total in totals.items():
+        total[np.abs(total) <= LEFT_OF_ZERO * gross[variable]] = 0.0

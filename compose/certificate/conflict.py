@@ -79,7 +79,7 @@ class _Search:
         target, last = np.append(np.zeros(sums.shape[0]), 1.0), 0
         for _ in range(REWEIGHTINGS):
             solution = linprog(costs, A_eq=system, b_eq=target, method="highs-ds", options={"time_limit": 1.0}).x
-            if solution is None or (count := np.count_nonzero(solution := np.maximum(solution, 0.0))) in (0, last):
+            if solution is None or (count := int(np.count_nonzero(solution := np.maximum(solution, 0.0)))) in (0, last):
                 break
             if count < self._count(y) and (found := self._trial(y, cuts @ solution)) is not None:
                 y = found

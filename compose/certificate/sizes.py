@@ -59,7 +59,8 @@ class Sizes:
 
         A constant is that only beside larger ones that are connected to it.
         """
-        suspect = [max(self.rounding, min(LEFTOVER, LEFTOVER * float(each.max(initial=0.0)))) for each in self._written]
+        largest = (float(each.max(initial=0.0)) for each in self._written)
+        suspect = [min(LEFTOVER, max(self.rounding, LEFTOVER * each)) for each in largest]
         pairs = list(zip(self._written, suspect, strict=True))
         if not any(((each > 0) & (each <= most)).any() for each, most in pairs):
             return [0.0] * len(pairs)
@@ -96,9 +97,13 @@ class Sizes:
 def _constants(term: Term) -> Array:
     """For each row, the constant that keeps x from zero, and the one that only limits it."""
     function, shift = term.function, term.shift
+    if not function.indicator:
+        return np.array([np.abs(shift), np.zeros(function.size)])
     if not isinstance(function, Box):
-        inside = shift if function.full_domain or function.homogeneous else function.nearest(shift)
-        return np.array([np.abs(shift) + np.abs(inside - shift), np.zeros(function.size) + _extent(function)])
+        moves = np.abs(function.nearest(shift) - shift) if shift.any() or not function.homogeneous else shift
+        is_outside = function.pool(moves) + 0 * moves > 0
+        limiting = np.abs(shift) * (np.abs(shift) < STAND_IN) * ~is_outside + _extent(function)
+        return np.array([(np.abs(shift) + moves) * is_outside, limiting])
     forcing = np.abs(function.nearest(shift) - shift)
     sides = np.abs([function.lower - shift, function.upper - shift])
     limiting = np.where(sides < STAND_IN, sides, 0.0).max(axis=0)

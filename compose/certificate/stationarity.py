@@ -50,5 +50,9 @@ class Stationarity:
             return costs
         constraints = vstack(sets)
         lengths = np.sqrt(constraints.row_squares())
-        multipliers = carried_sizes([constraints.transposed], [costs], np.where(lengths > 0, lengths, 1.0))[0]
-        return costs + constraints.adjoint_magnitude(multipliers)
+        lengths[lengths == 0] = 1.0
+        worths = lengths * carried_sizes([constraints.transposed], [costs], lengths)[0]
+        inverses = (worths > 0) / np.where(worths > 0, worths, 1.0)
+        # A mean of the rows' worths that is near the least, times a typical entry.
+        sums = [constraints.adjoint_magnitude(inverses**power / lengths) for power in (0, 1, 2)]
+        return costs + np.nan_to_num(sums[1] / sums[2] * constraints.column_squares(lengths**-2.0) / sums[0])

@@ -1,6 +1,7 @@
 """Every number that bears on a verdict, with its derivation. docs/certificate.md states the test that they make up."""
 
 import math
+from typing import SupportsFloat
 
 from compose.arrays import EPSILON
 
@@ -28,6 +29,6 @@ UNCHECKED = 1e-3
 CURVED_ROUNDING = 1e-10
 
 
-def sum_rounding(count: int) -> float:
+def sum_rounding(count: SupportsFloat) -> float:
     """ROUNDING for a long sum, whose errors grow as the root of its length (Higham and Mary 2019)."""
     return ROUNDING + EPSILON * math.sqrt(count)

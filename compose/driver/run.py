@@ -263,12 +263,18 @@ class Driver:
 
     def _test(self, point: Point, aim: float, effort: float) -> Assessment:
         self._latest = found = self.certificate.assess(point, aim, effort)
-        if self._best is None or self._rank(found) <= self._rank(self._best):
+        if self._best is None or self._is_better(found, self._best):
             self._best = found
         return found
 
-    def _rank(self, found: Assessment) -> tuple[bool, float]:
-        return found.error > self.tol, found.error if found.error <= self.tol else min(found.progress, 1.0)
+    def _is_better(self, new: Assessment, old: Assessment) -> bool:
+        """Between feasible points that both fail, a clearly lower objective says more than a forecast does."""
+        if min(new.error, old.error) <= self.tol:
+            return new.error <= old.error
+        is_clear = abs(new.objective - old.objective) > RESOLUTION * max(new.unit, old.unit)
+        if is_clear and max(new.primal_residual, old.primal_residual) <= self.tol:
+            return new.objective < old.objective
+        return min(new.progress, 1.0) <= min(old.progress, 1.0)
 
     def _settles(self) -> bool:
         """Test the best point once more, sparing no effort; and the origin, which no relative error can approach."""

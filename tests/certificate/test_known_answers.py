@@ -176,3 +176,27 @@ def test_an_optimum_of_zero_on_a_curved_constraint():
 def test_changes_that_must_change_nothing(first):
     verdicts = {seed: metamorphic.verdict(seed, time_limit=None) for seed in range(first, first + 30)}
     assert {seed: found for seed, found in verdicts.items() if found != "right"} == {}
+
+
+def test_a_faint_ray_is_followed_through_a_variable_without_cost():
+    x = co.Variable(3)
+    assert solved(np.array([1e7, -1e-7, 0]) @ x, [x[0] >= 1, x[1] <= x[2], x[0] + x[2] >= 0])[0].status != "optimal"
+
+
+@pytest.mark.parametrize("huge", [1e9, 1e20])
+def test_a_stand_in_within_a_cone_changes_nothing(huge):
+    X = co.Variable((2, 2), PSD=True)
+    assert_minimum(solved(co.trace(X), [X >> np.array([[1.0, 2], [2, 1]]), huge * np.eye(2) >> X])[0], 3.0)
+
+
+def test_costs_that_cancel_but_for_rounding_make_no_ray():
+    x = co.Variable(2)
+    assert_minimum(solved(co.square(x[0] - 1) + 1 + (0.1 + 0.2) * x[1] - 0.3 * x[1])[0], 1.0)
+
+
+def test_leftovers_of_an_earlier_solve_in_the_data_are_zeros():
+    held, w, trade = np.array([0.3, 1e-11, 0.7, -2e-12]), co.Variable(4, nonneg=True), co.Variable(4)
+    cost = np.array([0.0, 1, 0, 1]) @ w + co.sum_squares(trade) + 1e-3 * co.square(w[0] - 1.3)
+    problem, _ = solved(cost, [w == held + trade], method="clarabel")
+    assert_minimum(problem, 1e-3 / 1.001)
+    assert problem.result.notes == []
