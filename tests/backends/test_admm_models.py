@@ -87,7 +87,7 @@ def test_the_iterates_drift_along_an_unbounded_ray(index, method):
 
 def test_a_large_foreign_operator_is_solved_by_conjugate_gradients():
     rng = np.random.default_rng(0)
-    matrix = sp.random_array((4000, 3000), density=1e-3, rng=rng) + sp.eye_array(4000, 3000)
+    matrix = sp.random_array((4000, 3000), density=1e-3, random_state=rng) + sp.eye_array(4000, 3000)
     target, x = rng.standard_normal(4000), co.Variable(3000)
     opaque = co.Problem(co.sum_squares(aslinearoperator(matrix) @ x - target) + co.l1(x))
     assert "linear solve: conjugate gradients" in opaque.plan("admm").rewrites

@@ -63,7 +63,7 @@ def test_denoising_meets_an_independent_bound(cores, tol, lam):
 
 def test_products_and_solves_do_not_depend_on_the_threads(cores):
     rng = np.random.default_rng(0)
-    matrix, x, y = sp.random_array((900, 40), density=0.2, rng=rng), rng.normal(size=40), rng.normal(size=900)
+    matrix, x, y = sp.random_array((900, 40), density=0.2, random_state=rng), rng.normal(size=40), rng.normal(size=900)
     solve, found = NormalSystem([image_gradient((30, 30))], 900, uniform=True).factor([1.0], 1.0), []
     for count in (1, 2, 3):
         cores(count)

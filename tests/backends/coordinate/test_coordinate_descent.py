@@ -105,7 +105,7 @@ def assert_lasso_conditions(X, slopes, x, lam):
 
 def test_large_sparse_logistic_with_intercept():
     random = np.random.default_rng(1)
-    X = sp.random_array((1500, 4000), density=0.01, rng=random, format="csr")
+    X = sp.random_array((1500, 4000), density=0.01, random_state=random, format="csr")
     y = np.sign(X @ random.standard_normal(4000) + 0.5)
     x, c = co.Variable(4000), co.Variable()
     problem = co.Problem(co.logistic(co.multiply(-y, X @ x + c)) + 0.3 * co.l1(x))
