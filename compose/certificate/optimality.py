@@ -108,11 +108,10 @@ class Certificate:
             3 * term.operator.cost + 2 * term.function.prox_cost + 60 * CALL_COST for term in form.terms
         )
         self.repair_work = 0.0
-        #: Whether the last test proved a bound without a repair.
-        self.has_quick_bound = False
         #: Without the form's constant. It is exact, since it may be a small part of a large level.
         self._bound: Fraction | None = None
         self._witness: Dual | None = None
+        self._quick: Dual | None = None
         self._absorbers = Absorbers(self.sizes)
         self._largest_objective = self._least_effort = 0.0
         #: After a repair that fell far short, the next waits for this residual or for this effort.
@@ -122,6 +121,11 @@ class Certificate:
     @property
     def bound(self) -> float:
         return -math.inf if self._bound is None else float(self._bound + Fraction(self.form.constant))
+
+    @property
+    def has_quick_bound(self) -> bool:
+        """Whether the best bound so far needed no repair."""
+        return self._witness is not None and self._witness is self._quick
 
     def floor(self, primal: Primal) -> float:
         """The sum of the terms' own minima, which is what the dual point zero proves."""
@@ -230,7 +234,8 @@ class Certificate:
             if self._is_ambiguous(dual, repair, z, unit):
                 return
             dual = repair.applied(dual, z, z)
-        self.has_quick_bound = self._offer(absorbers.feasible(dual), z)
+        self._offer(quick := absorbers.feasible(dual), z)
+        self._quick = quick if self._witness is quick else self._quick
 
     def _proven(self, found: Assessment, dual: Dual | None = None) -> Assessment:
         primal, dual = found.evaluated or found.primal, dual or found.dual
@@ -309,19 +314,18 @@ class Certificate:
             moved = repair.applied(dual, z, travelled)
             # A small repair always takes a second round, which sharpens the duals that the user will read.
             is_enough = done > 0 or not repair.is_dense
-            self._offer(self._absorbers.feasible(moved), travelled)
+            has_bound = self._offer(self._absorbers.feasible(moved), travelled)
             if self._proven(best).error > aim or not is_enough:
                 dual = self._absorbers.settled(moved, repair.free)
-                self._offer(dual, travelled)
+                has_bound |= self._offer(dual, travelled)
             if (proven := self._proven(best, dual)).error <= aim and is_enough:
                 return proven
             # The projection on a curved cone undoes some of the step, but the step has shown that nothing is flat.
             share = 1.0 if self._is_curved or not repair.is_exact else UNCHECKED
             best = _better(best, self._by_residuals(found, dual, _dual_error(dual, aim, share), decrement))
-            is_converging = dual.rough_residual < 0.1 * before or (
-                done < 2 and (repair.is_dense or best.error <= 30 * aim)
-            )
-            if not is_converging or (best.error <= aim and self._is_curved):
+            is_close = repair.is_dense or best.error <= 30 * aim
+            is_converging = dual.rough_residual < 0.1 * before or (done < 2 and is_close)
+            if not is_converging or (has_bound and done > 0) or (best.error <= aim and self._is_curved):
                 break
         if self._all_absorbers is not None:
             self._offer(self._all_absorbers.feasible(dual), travelled)

@@ -7,10 +7,13 @@ import numpy as np
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites.base import Rewritten
 from compose.operators.centred import Centred
+from compose.operators.reuse import reusable
 
 MOST_PIVOTS = 16
 #: Centring must take at least this share off the columns' squared lengths, on average.
 LEAST_GAIN = 0.05
+
+_centred = reusable(Centred)
 
 
 def centre_columns(form: Form) -> Rewritten | None:
@@ -30,7 +33,7 @@ def centre_columns(form: Form) -> Rewritten | None:
     squares = operator.column_squares()
     if not squares[pivots].all():
         return None
-    centred = Centred(operator, pivots)
+    centred = _centred(operator, pivots)
     if (centred.removed[squares > 0] / squares[squares > 0]).mean() < LEAST_GAIN:
         return None
     terms = (*form.terms[:index], replace(form.terms[index], operator=centred), *form.terms[index + 1 :])
