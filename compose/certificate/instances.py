@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from compose.arrays import Array
+from compose.canonical.rewrites.recentre import STAND_IN
 from compose.canonical.row_form import Numbers, RowForm
 from compose.certificate import tolerances
 from compose.certificate.tolerances import RESOLUTION, ROUNDING, SPREAD, ZERO, sum_rounding
@@ -63,9 +64,9 @@ def _least_size(form: RowForm, entries: Array, offset: Array) -> float:
 
 
 @part()
-def _is_met(excess: float, rounding: float, constant: float) -> bool:
+def _is_met(excess: float, rounding: float, constant: float, leftover: float) -> bool:
     """Whether a row that exceeds its bound by this much holds, and x is not so large that the bound is lost."""
-    return excess <= rounding and (constant == 0.0 or rounding <= constant / SPREAD - min(excess, 0.0))
+    return excess <= rounding and (constant == 0.0 or rounding <= max(constant / SPREAD - min(excess, 0.0), leftover))
 
 
 @part()
@@ -95,7 +96,7 @@ def _cone_parts(form: RowForm, offset: Array, u: Array, rounding: Array, y: Arra
         excess = math.sqrt(tail) - u[head]
         # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
         is_lost = form.is_rotated[cone] and not error <= tol * (u[head] - abs(u[head + 1]))
-        if is_lost or not _is_met(excess, error, constant):
+        if is_lost or not _is_met(excess, error, constant, 0.0):
             return np.inf, 0.0
         residual = max(residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
         gap += abs(product) - y[head] * max(excess, 0.0)
@@ -148,7 +149,7 @@ def _assess_each(
         floor = SPREAD * _least_size(form, entries, offset)
         # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
         # that rounding can make of losses that are zero, and `blur` is the rounding of the gap itself.
-        objective = gap = zero = blur = primal_residual = largest = 0.0
+        objective = gap = zero = blur = primal_residual = largest = leftover = 0.0
         is_valid = True
         for j in range(x.size):
             sums[j, RESIDUAL], sums[j, GROSS], sums[j, FORCES] = linear[j], abs(linear[j]), 0.0
@@ -156,6 +157,8 @@ def _assess_each(
         for i in range(y.size):
             if form.kinds[i] != CONE and (form.softness[i] > 0.0 or high[i] < np.inf) and weight[i] > 0.0:
                 largest = max(largest, abs(offset[i]))
+            # Data is often an earlier solution, whose zeros are constants far below the rounding of the others.
+            leftover = max(leftover, SPREAD * ROUNDING * abs(offset[i]) if abs(offset[i]) < STAND_IN else 0.0)
         for i in range(y.size):
             kind, w = form.kinds[i], weight[i]
             is_constraint = kind == CONE or (kind == PIECEWISE and form.softness[i] == 0.0 and high[i] == np.inf)
@@ -169,7 +172,9 @@ def _assess_each(
                 sums[j, RESIDUAL] += entry * y[i]
                 sums[j, GROSS] += abs(entry * y[i])
                 sums[j, FORCES] += abs(entry * y[i]) if is_constraint else 0.0
-            u[i], rounding[i], blur = total, ROUNDING * (size + floor * length), blur + ROUNDING * size * abs(y[i])
+            # A row of ordinary size may also carry the rounding of those that it was solved from.
+            rounding[i] = ROUNDING * (size + min(SPREAD * size, length) + floor * length)
+            u[i], blur = total, blur + ROUNDING * size * abs(y[i])
             is_valid &= w > 0.0 and low[i] <= high[i] and size < np.inf
             if kind != CONE:
                 # An x that has outgrown the losses' constants has rounding errors to match, and they excuse nothing.
@@ -177,7 +182,7 @@ def _assess_each(
                 value, own_gap, excess, change = _row_parts(form, i, total, y[i] / w, low[i], high[i], error)
                 objective, gap, zero = objective + w * value, gap + w * own_gap, zero + w * change
                 if is_constraint:
-                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]))
+                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]), leftover)
                     primal_residual = max(primal_residual, ROUNDING * excess / rounding[i] if excess > 0.0 else 0.0)
         cone_gap, cone_residual = _cone_parts(form, offset, u, rounding, y, tol)
         column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding)

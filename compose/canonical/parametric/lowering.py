@@ -1,4 +1,4 @@
-"""From a model to its row form. No choice made here depends on a parameter's value.
+"""From a model to its row form. It holds for every value of the parameters.
 
 A dual value is the derivative of the optimum with respect to a shift. So each quantity whose dual is wanted gets a
 probe added to it: an unknown that is carried through the lowering, and whose column of A then reads the dual.
@@ -20,7 +20,7 @@ from compose.canonical.layout import Layout
 from compose.canonical.model import Model
 from compose.canonical.parametric.coefficients import CONSTANT, ONE, Coefficients, Unsupported, paired
 from compose.canonical.parametric.reading import Reader, has_settings, row_positions
-from compose.canonical.parametric.squares import rooted, shortened
+from compose.canonical.parametric.squares import rooted, shortened, typical_length
 from compose.canonical.parametric.tape import Tape
 from compose.canonical.parametric.template import Template
 from compose.canonical.row_form import RowForm
@@ -243,6 +243,10 @@ class _Lowering:
         atom, argument = self._argument(node, given)
         if not atom.has_graph or (has_settings(node) and atom is node._atom):
             raise Unsupported(f"{atom.name} has no fixed description by cones")
+        if type(atom) in (atoms.SumSquares, atoms.Square):
+            probes = Coefficients.stacked(list(self.probes.values())).columns
+            length = typical_length(self.tape, argument, heights.where(~np.isin(heights.columns, probes)))
+            argument, heights = argument.scaled(1 / length), heights.scaled(1 / length**2)
         builder, bounds = self._graph(atom, node.rows, argument.width // node.rows)
         unknowns = Coefficients.stacked([argument, self.reader.unknowns(builder.unknowns - argument.width)])
         tops = bounds.coefficients.tocoo()

@@ -62,3 +62,17 @@ def shortened(tape: Tape, forms: Coefficients) -> Coefficients | None:
         offset = Coefficients.held_in(tape.function(projected, tape.holding(offset), order + 1))
     rows, columns = np.nonzero(R)
     return offset + Coefficients(rows, unknowns[columns], np.full(rows.size, ONE), R[rows, columns], order + 1)
+
+
+def typical_length(tape: Tape, argument: Coefficients, heights: Coefficients) -> float:
+    """About the length of a vector whose square is held below the heights, for the parameters' present values.
+
+    Its cone compares the square with 1, and is well conditioned only in these units. Any value is correct.
+    """
+    slots = tape.run({}, 1)[:, 0]
+    sizes = np.abs(argument.values * slots[argument.slots])[argument.columns != CONSTANT]
+    unknowns = np.unique(argument.columns[argument.columns != CONSTANT]).size
+    length = np.sqrt(sizes @ sizes / max(unknowns, 1))
+    if heights.rows.size and (heights.columns == CONSTANT).all():
+        length = np.sqrt(abs(heights.values @ slots[heights.slots]) / heights.width) or length
+    return float(length) if 0 < length < np.inf else 1.0

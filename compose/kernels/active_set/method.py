@@ -126,24 +126,25 @@ def solve_work(system: System) -> float:
 def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool) -> bool:
     """Whether they converge."""
     columns, rows, balance = work.columns, work.rows, work.scalars[BALANCE]
-    best, last, misses, refinements = np.inf, np.inf, 0, 0
+    best = last_length = last_worst = np.inf
+    misses = refinements = 0
     for _ in range(MOST_EXACT_STEPS):
         evaluate(form.starts, form.columns, work.entries, columns, rows)
         linearise_smooth(form.kinds, form.softness, rows, work.errors)
         linearise_kinked(form, rows, work.bends, work.errors, keeps_pieces, False)
         if not keeps_pieces:
             primal, dual = sizes(columns, 1e-3 * work.scalars[SIZE], balance)
-            length, largest, is_rounding = residuals(columns, rows, work.errors, primal, dual, balance)
+            length, largest, worst = residuals(columns, rows, work.errors, primal, dual, balance)
             if not length < np.inf:
                 return False
-            if is_rounding:
+            if worst <= 1.0:
                 return True
             if largest <= 30 * CONVERGED:
                 refinements += 1
-                if refinements > PATIENCE or length > 0.25 * last:
+                if refinements > PATIENCE or (length > 0.25 * last_length and worst > 0.25 * last_worst):
                     remove_noise(form, work.entries, columns, rows, primal, dual)
                     return True
-                last = length
+                last_length, last_worst = length, worst
             else:
                 misses = 0 if length < 0.7 * best else misses + 1
                 if length > DIVERGED * best or misses == PATIENCE:

@@ -26,6 +26,8 @@ from compose.kernels.linked import part
 LOW, BETWEEN, HIGH, IDLE = -1, 0, 1, 2
 #: A residual below this share of what it adds up is rounding.
 CONVERGED = 1e-14
+#: Once they have converged, a row or a column whose terms are all below this share of the whole is zero.
+NOISE = 1e-13
 #: A column or a kinked row is exact at this share, which is less than the optimality test allows.
 EXACT = 3 * EPSILON
 
@@ -46,6 +48,10 @@ def linearise_smooth(kinds: Array, exponents: Array, rows: Rows, errors: Array) 
             # The argument as a function of the dual, which is smooth for an exponent below 2.
             slope = (abs(y) / (w * exponents[i])) ** (1.0 / (exponents[i] - 1.0) - 1.0) / (w * exponents[i])
             rows.move[i], rows.compliance[i], rows.target[i] = 0.0, slope / (exponents[i] - 1.0), slope * y - u
+            if abs(rows.target[i]) > 0.1 * abs(slope * y) and w > 0.0:
+                # The tangent only halves a dual whose argument is held at zero. The chord takes it there.
+                own = math.copysign(w * exponents[i] * abs(u) ** (exponents[i] - 1.0), u)
+                rows.compliance[i] = rows.target[i] / (y - own)
             if w == 0.0:
                 rows.move[i], rows.compliance[i], rows.target[i] = -y, np.inf, 0.0
             errors[i] = abs(rows.target[i])
@@ -124,20 +130,21 @@ def sizes(columns: Columns, least: float, balance: float) -> tuple[float, float]
 @part()
 def residuals(
     columns: Columns, rows: Rows, errors: Array, primal: float, dual: float, balance: float
-) -> tuple[float, float, bool]:
-    """The optimality conditions' residual: its length, its largest share of the whole, and whether each is rounding."""
-    total, largest, is_rounding = 0.0, 0.0, True
+) -> tuple[float, float, float]:
+    """The optimality conditions' residual: its length, its share of the whole, and its worst entry beside rounding."""
+    total = largest = worst = 0.0
     for j in range(columns.x.size):
         error = abs(columns.gradient[j])
-        is_rounding &= error <= EXACT * columns.gross[j]
+        worst = max(worst, error / (EXACT * columns.gross[j]) if error > 0.0 else 0.0)
         error *= columns.scale[j]
         total, largest = total + error * error / (balance * balance), max(largest, error / dual)
     for i in range(errors.size):
         size = rows.magnitude[i] + abs(rows.y[i]) * (rows.unit[i] if rows.low[i] == rows.high[i] else rows.softness[i])
-        is_rounding &= errors[i] <= (EXACT if rows.compliance[i] == 0.0 or rows.axis[i] != 0.0 else CONVERGED) * size
+        share = EXACT if rows.compliance[i] == 0.0 or rows.axis[i] != 0.0 else CONVERGED
+        worst = max(worst, errors[i] / (share * size) if errors[i] > 0.0 else 0.0)
         error = errors[i] * rows.scale[i]
         total, largest = total + error * error, max(largest, error / (size * rows.scale[i] + primal))
-    return math.sqrt(total), largest, is_rounding
+    return math.sqrt(total), largest, worst
 
 
 @part()
@@ -153,13 +160,17 @@ def snap(form: Any, entries: Array, x: Array, rows: Rows) -> None:
 def remove_noise(form: Any, entries: Array, columns: Columns, rows: Rows, primal: float, dual: float) -> None:
     """Where the solution has zeros, rounding leaves numbers that meet no row or column. Make them zeros again."""
     x, y = columns.x, rows.y
-    for j in range(x.size):
-        if abs(x[j]) < CONVERGED * primal * columns.scale[j]:
-            x[j] = 0.0
     for i in range(y.size):
         kind, start, stop = form.kinds[i], form.starts[i], form.starts[i + 1]
-        if kind in (PIECEWISE, CONE) and abs(y[i]) < CONVERGED * dual * rows.scale[i]:
-            y[i] = 0.0
+        is_noise = rows.offset[i] == 0.0 and rows.magnitude[i] * rows.scale[i] < NOISE * primal
+        for p in range(start, stop):
+            j = form.columns[p]
+            if is_noise and entries[p] != 0.0 and rows.piece[i] != IDLE:
+                x[j] = 0.0
+            if kind in (PIECEWISE, CONE) and entries[p] != 0.0 and columns.gross[j] * columns.scale[j] < NOISE * dual:
+                y[i] = 0.0
+    for i in range(y.size):
+        kind, start, stop = form.kinds[i], form.starts[i], form.starts[i + 1]
         if kind == PIECEWISE:
             y[i] = min(max(y[i], rows.low[i]), rows.high[i])
             is_crossed = rows.high[i] == np.inf and rows.softness[i] == 0.0 and rows.u[i] > 0.0

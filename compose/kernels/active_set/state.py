@@ -113,31 +113,34 @@ def evaluate(starts: Array, index: Array, entries: Array, columns: Columns, rows
 def equilibrate(form: Any, entries: Array, scales: Array, row_scales: Array, squares: Array) -> None:
     """Scale the rows of A to unit length, and its columns towards equal lengths. A cone's rows share one scale."""
     fill(scales, 1.0)
-    for sweep in range(4):
+    for sweep in range(5):
         fill(squares, 0.0)
         for i in range(row_scales.size):
-            start, stop, total = form.starts[i], form.starts[i + 1], 0.0
-            for p in range(start, stop):
+            total = 0.0
+            for p in range(form.starts[i], form.starts[i + 1]):
                 total += entries[p] * entries[p] * scales[form.columns[p]]
+            row_scales[i] = total
+        for k in range(len(form.cones)):
+            total = 0.0
+            for i in range(form.cones[k, 0], form.cones[k, 1]):
+                total = max(total, row_scales[i])
+            for i in range(form.cones[k, 0], form.cones[k, 1]):
+                row_scales[i] = total
+        for i in range(row_scales.size):
+            start, stop, total = form.starts[i], form.starts[i + 1], row_scales[i]
             row_scales[i] = 1.0 / math.sqrt(total) if total > 0.0 else 1.0
-            if total > 0.0 and stop - start > 1:  # A row with one entry says nothing of its column's units.
+            # A row by itself with one entry says nothing of its column's units.
+            if total > 0.0 and (stop - start > 1 or form.kinds[i] == CONE):
                 for p in range(start, stop):
                     squares[form.columns[p]] += entries[p] * entries[p] / total
         total = count = 0.0
         for j in range(scales.size):
             total, count = total + squares[j] * scales[j], count + (1.0 if squares[j] > 0.0 else 0.0)
         for j in range(scales.size):
-            if sweep == 3:
+            if sweep == 4:
                 scales[j] = math.sqrt(scales[j])
             elif squares[j] > 0.0:
                 scales[j] = total / count / squares[j]
-    for k in range(len(form.cones)):
-        least = np.inf
-        for i in range(form.cones[k, 0], form.cones[k, 1]):
-            if form.starts[i + 1] > form.starts[i] and row_scales[i] < least:
-                least = row_scales[i]
-        for i in range(form.cones[k, 0], form.cones[k, 1]):
-            row_scales[i] = least if least < np.inf else 1.0
 
 
 @part()
