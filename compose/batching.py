@@ -14,7 +14,7 @@ from compose.certificate.instances import ERROR
 from compose.driver.row_solver import Answers, RowSolver, is_loaded
 from compose.instances import Instances, naming, preserved
 from compose.memory import Solved
-from compose.repeats import Repeats
+from compose.repeats import RETEST_SHARE, Repeats
 from compose.report.batch import Batch
 from compose.report.progress import with_bar
 from compose.settings import ACTIVE_SET, Settings
@@ -65,6 +65,11 @@ class _Run:
         pending = [pool.submit(run) for run in runs[1:]] if is_loaded() else []
         parts = [runs[0](), *(future.result() for future in pending)]
         answers = Answers(*map(np.concatenate, zip(*parts, strict=True)))
+        is_exact = answers.findings[:, ERROR] <= settings.tol
+        for at in np.flatnonzero(~is_exact & np.isfinite(answers.x[:, 0])).tolist():
+            with naming(start + at):
+                self.instances.assign(start + at)
+                answers.findings[at] = repeats.retested(answers.x[at : at + 1], answers.y[at : at + 1], settings.tol)
         passed = np.flatnonzero(answers.findings[:, ERROR] <= settings.tol)
         count, work = len(answers.x), answers.counts[:, 1].mean()
         values, duals = template.values(answers.x[passed]), template.duals(answers.y[passed])
@@ -72,7 +77,8 @@ class _Run:
         seconds = (time.perf_counter() - started) / count
         steps = answers.counts[passed, 0]
         self.batch._keep_tested(start + passed, ACTIVE_SET, answers.findings[passed], steps, seconds, values, duals)
-        repeats.note_own(work, 1 - passed.size / count, count / (count + 3))
+        failures = count - passed.size + RETEST_SHARE * (passed.size - is_exact.sum())
+        repeats.note_own(work, failures / count, count / (count + 3))
         self._work = max(work, solver.step_work)
         self.offered = start + count
 

@@ -1,8 +1,8 @@
 """Solving a model again without the pipeline: when that pays, and how its answers become results.
 
 The model is compiled once to a row form for all values of its parameters. Each solve then computes that form's
-numbers, runs the active-set method from the last solution, and tests the point. What the test does not pass goes
-through the pipeline, so every status other than `optimal` comes from there.
+numbers, runs the active-set method from the last solution, and tests the point: first by the compiled test, then
+by the general one. What neither passes goes through the pipeline, which gives every status other than `optimal`.
 """
 
 import itertools
@@ -11,10 +11,13 @@ import sys
 import time
 from typing import Any
 
+import numpy as np
+
 from compose.arrays import Array
 from compose.canonical.model import Model
-from compose.canonical.parametric import Template, Unsupported, lower_parametric
-from compose.certificate.instances import ERROR
+from compose.canonical.parametric import Template, Unsupported, form_point, lower_parametric
+from compose.certificate import Certificate, is_attained
+from compose.certificate.instances import ERROR, assess_each
 from compose.driver import row_solver
 from compose.driver.row_solver import RowSolver
 from compose.expressions import Constraint, GroupSum
@@ -26,6 +29,10 @@ from compose.settings import ACTIVE_SET, Settings, checked_limits, checked_optio
 PIPELINE_WORK, KERNEL_UNIT = 2e7, 1.5
 #: The steps that a solve is forecast to take until some have been seen, and the most that one can take.
 USUAL_STEPS, MOST_STEPS = 6, 150
+#: A point goes to the general test if its residuals are within this factor of rounding.
+NEAR_MISS = 1e3
+#: The general test alone, as a share of the pipeline.
+RETEST_SHARE = 0.3
 #: A process waits for Numba only after this many repeated solves, which show that it is in a loop.
 PATIENCE = 8
 _repeated = itertools.count(1)
@@ -121,14 +128,43 @@ class Repeats:
         self.solver = row_solver.affordable_solver(self.template.form, self.template.shape[0], most)
         return self.solver is not None
 
+    def retested(self, x: Array, y: Array, tol: float) -> list[float]:
+        """The general test's findings on a point that is not quite exact, for the parameters' present values."""
+        assert self.template is not None
+        self.model.checked(constants_checked=True)
+        if assess_each(self.template.form, self.template.numbers({}, 1), x, y, tol, NEAR_MISS)[0, ERROR] > tol:
+            return [math.inf]
+        values, duals = (
+            {key: stack[0] for key, stack in stacks.items()}
+            for stacks in (self.template.values(x), self.template.duals(y))
+        )
+        lowered = self.model.compiled(False, constants_checked=True).lowered
+        with np.errstate(all="ignore"):
+            certificate = Certificate(lowered.form, tol)
+            found = certificate.assess(form_point(lowered, values, duals), tol, self._pipeline_work)
+            # Whatever needs a search for a contradiction or for a limit point is the pipeline's to decide.
+            if found.error > tol or found.feasibility.is_coarse or not is_attained(found, self._pipeline_work):
+                return [math.inf]
+            return [
+                found.error,
+                found.objective,
+                certificate.bound,
+                found.primal_residual,
+                found.dual_residual,
+                found.gap,
+            ]
+
     def solve(self, settings: Settings, started: float, constants_checked: bool = False) -> Solved | None:
         """Set the variables and the duals, and return the result; or None, and nothing is set."""
         assert self.template is not None and self.solver is not None
         self.model.checked(constants_checked)
         answers = self.solver.run(self.template.numbers({}, 1), 1, settings.tol, settings.warm_start)
         findings, (steps, work) = answers.findings[0].tolist(), answers.counts[0].tolist()
+        is_exact = findings[ERROR] <= settings.tol
+        if not is_exact:
+            findings = self.retested(answers.x, answers.y, settings.tol)
         has_passed = findings[ERROR] <= settings.tol
-        self.note_own(work, not has_passed)
+        self.note_own(work, 0.0 if is_exact else RETEST_SHARE if has_passed else 1.0)
         if not has_passed:
             return None
         values = {variable: stack[0, ...] for variable, stack in self.template.values(answers.x).items()}

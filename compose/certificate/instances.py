@@ -13,7 +13,7 @@ from compose.arrays import Array
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.canonical.row_form import Numbers, RowForm
 from compose.certificate import tolerances
-from compose.certificate.tolerances import RESOLUTION, ROUNDING, SPREAD, ZERO, sum_rounding
+from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, ROUNDING, SPREAD, ZERO, sum_rounding
 from compose.kernels.active_set import state
 from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, POWER, SOFTPLUS
 from compose.kernels.linked import LinkedKernel, part
@@ -66,6 +66,8 @@ def _least_size(form: RowForm, entries: Array, offset: Array) -> float:
 @part()
 def _is_met(excess: float, rounding: float, constant: float, leftover: float) -> bool:
     """Whether a row that exceeds its bound by this much holds, and x is not so large that the bound is lost."""
+    if rounding > ROUNDING * STAND_IN:  # So far from the origin, only the general test can tell a contradiction.
+        return excess < -rounding
     return excess <= rounding and (constant == 0.0 or rounding <= max(constant / SPREAD - min(excess, 0.0), leftover))
 
 
@@ -84,7 +86,9 @@ def _row_parts(form: RowForm, i: int, u: float, y: float, low: float, high: floa
 
 
 @part()
-def _cone_parts(form: RowForm, offset: Array, u: Array, rounding: Array, y: Array, tol: float) -> tuple[float, float]:
+def _cone_parts(
+    form: RowForm, offset: Array, u: Array, rounding: Array, y: Array, tol: float, room: float
+) -> tuple[float, float]:
     """The cones' share of the gap, infinite if one does not hold, and their largest relative violation."""
     gap = residual = 0.0
     for cone in range(len(form.cones)):
@@ -96,7 +100,7 @@ def _cone_parts(form: RowForm, offset: Array, u: Array, rounding: Array, y: Arra
         excess = math.sqrt(tail) - u[head]
         # In a·b ≥ ‖w‖² the smaller factor is a difference of two rows, and must not be lost in their rounding.
         is_lost = form.is_rotated[cone] and not error <= tol * (u[head] - abs(u[head + 1]))
-        if is_lost or not _is_met(excess, error, constant, 0.0):
+        if is_lost or not _is_met(excess / room, error, constant, 0.0):
             return np.inf, 0.0
         residual = max(residual, ROUNDING * excess / error if excess > 0.0 else 0.0)
         gap += abs(product) - y[head] * max(excess, 0.0)
@@ -104,7 +108,9 @@ def _cone_parts(form: RowForm, offset: Array, u: Array, rounding: Array, y: Arra
 
 
 @part()
-def _column_parts(linear: Array, x: Array, sums: Array, tol: float, rounding: float) -> tuple[float, float]:
+def _column_parts(
+    linear: Array, x: Array, sums: Array, tol: float, rounding: float, room: float
+) -> tuple[float, float]:
     """The dual residual's share of the gap, infinite unless it is only rounding, and its largest relative entry.
 
     The constraints' duals can grow without limit, and their rounding must not swallow a cost: that could hide a ray.
@@ -113,7 +119,7 @@ def _column_parts(linear: Array, x: Array, sums: Array, tol: float, rounding: fl
     least_cost = np.inf
     for j in range(x.size):
         residual, gross, cost = abs(sums[j, RESIDUAL]), sums[j, GROSS], abs(linear[j]) if linear[j] else np.inf
-        if not (residual <= rounding * gross and rounding * sums[j, FORCES] <= tol * cost):
+        if not (residual <= room * rounding * gross and rounding * sums[j, FORCES] <= tol * cost):
             return np.inf, 0.0
         gap, largest = gap + residual * abs(x[j]), max(largest, residual / gross if gross > 0.0 else 0.0)
         forces, least_cost = max(forces, sums[j, FORCES]), min(least_cost, cost)
@@ -137,7 +143,14 @@ def _clip_duals(form: RowForm, offset: Array, weight: Array, low: Array, high: A
 
 
 def _assess_each(
-    form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, long_rounding: float, findings: Array
+    form: RowForm,
+    numbers: Numbers,
+    xs: Array,
+    ys: Array,
+    tol: float,
+    long_rounding: float,
+    room: float,
+    findings: Array,
 ) -> None:
     sums, u, rounding = np.empty((xs.shape[1], FORCES + 1)), np.empty(ys.shape[1]), np.empty(ys.shape[1])
     for k in range(len(xs)):
@@ -182,10 +195,12 @@ def _assess_each(
                 value, own_gap, excess, change = _row_parts(form, i, total, y[i] / w, low[i], high[i], error)
                 objective, gap, zero = objective + w * value, gap + w * own_gap, zero + w * change
                 if is_constraint:
-                    is_valid &= _is_met(excess, rounding[i], abs(offset[i]), leftover)
+                    is_valid &= _is_met(excess / room, rounding[i], abs(offset[i]), leftover)
+                    # A violation that shows in the user's units may be a contradiction, however far off the origin is.
+                    is_valid &= excess <= LOOSE_TOL * length
                     primal_residual = max(primal_residual, ROUNDING * excess / rounding[i] if excess > 0.0 else 0.0)
-        cone_gap, cone_residual = _cone_parts(form, offset, u, rounding, y, tol)
-        column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding)
+        cone_gap, cone_residual = _cone_parts(form, offset, u, rounding, y, tol, room)
+        column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding, room)
         gap, primal_residual = gap + cone_gap + column_gap, max(primal_residual, cone_residual)
         value = objective + numbers.constant[k % len(numbers.constant), 0]
         relative = (gap + blur) / min(abs(objective), abs(value))
@@ -201,8 +216,11 @@ def _assess_each(
 kernel = LinkedKernel(_assess_each, state, tolerances)
 
 
-def assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float) -> Array:
-    """The findings for each instance's point. The duals are moved into their domains, in place."""
+def assess_each(form: RowForm, numbers: Numbers, xs: Array, ys: Array, tol: float, room: float = 1.0) -> Array:
+    """The findings for each instance's point. The duals are moved into their domains, in place.
+
+    With more `room` for the residuals they prove nothing, and say only which points are worth the general test.
+    """
     findings = np.empty((len(xs), GAP + 1))
-    kernel(form, numbers, xs, ys, float(tol), sum_rounding(ys.shape[1]), findings)
+    kernel(form, numbers, xs, ys, float(tol), sum_rounding(ys.shape[1]), float(room), findings)
     return findings

@@ -26,7 +26,7 @@ def tested_result(
     """The result for a point that the test of instances has passed."""
     value, bound = sign * findings[OBJECTIVE], sign * findings[BOUND]
     errors = findings[PRIMAL_RESIDUAL], findings[DUAL_RESIDUAL], findings[GAP]
-    lower, upper = (bound, None) if sign > 0 else (None, bound)
+    lower, upper = (bound if side == sign and math.isfinite(bound) else None for side in (1, -1))
     history = [Record(int(steps), seconds, method, value, *errors)]
     return Result("optimal", value, method, int(steps), seconds, *errors, lower, upper, history, values)
 

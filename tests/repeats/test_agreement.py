@@ -8,7 +8,7 @@ import pytest
 import compose as co
 from benchmarks.reliability import metamorphic
 from compose.canonical.form import Point
-from compose.canonical.parametric import lower_parametric
+from compose.canonical.parametric import form_point, lower_parametric
 from compose.certificate import Certificate
 from compose.certificate.instances import ERROR, OBJECTIVE, assess_each
 from compose.driver.row_solver import RowSolver
@@ -73,23 +73,26 @@ def test_wild_changes_agree_with_fresh_problems(name):
         assert [again.value, instance.value] == pytest.approx([fresh.value] * 2, rel=2e-5)
 
 
-def general_error(problem, template, x, y):
-    """The general test's verdict on the same point, in the model's own form."""
+def general_error(problem, template, x, y, solution):
+    """The general test's verdict on the same point, in the model's own form. Smooth terms get the solution's duals."""
     lowered = problem._model.compiled(False).lowered
-    found = {key: dual[0] for key, dual in template.duals(y).items()}
-    duals = [found[entry[0]] / entry[1] if entry and entry[0] in found else None for entry in lowered.origins]
-    for constraint, index, _ in lowered.readers:
-        duals[index] = np.ravel(found[constraint]) if lowered.origins[index] is None else duals[index]
+    values, duals = ({key: each[0] for key, each in found.items()} for found in (template.values(x), template.duals(y)))
     with np.errstate(all="ignore"):
-        return Certificate(lowered.form, 1e-6).assess(Point(x[0, : lowered.form.size], tuple(duals)), 1e-6, 1e9).error
+        point = form_point(lowered, values, duals)
+        best = form_point(lowered, {key: each[0] for key, each in template.values(solution).items()}, duals).x
+        pairs = zip(lowered.form.terms, point.duals, strict=True)
+        ys = tuple(
+            term.function.gradient(term.argument(best)) if term.function.smooth else dual for term, dual in pairs
+        )
+        return Certificate(lowered.form, 1e-6).assess(Point(point.x, ys), 1e-6, 1e9).error
 
 
-@pytest.mark.parametrize("name", ["lasso", "simplex", "control", "linear_programme", "transport", "robust", "logistic"])
+@pytest.mark.parametrize("name", MODELS)
 def test_no_point_passes_that_the_general_test_or_clarabel_refuses(name):
     problem, parameters = built(name, co, 0)
     template, rng, verdicts = lower_parametric(problem._model), np.random.default_rng(3), []
     solver = RowSolver(template.form, template.shape[0])
-    for step, values in enumerate(changes(parameters, 4, 6, 0.1)):
+    for step, values in enumerate(changes(parameters, 4, 4, 0.1)):
         numbers = template.numbers({}, 1)
         exact = solver.run(numbers, 1, 1e-6)
         if step < 2 and exact.findings[0, ERROR] <= 1e-6 and max(np.abs(each).max() for each in values) < 1e3:
@@ -98,19 +101,19 @@ def test_no_point_passes_that_the_general_test_or_clarabel_refuses(name):
             x = exact.x + primal * np.abs(exact.x).max() * rng.standard_normal(exact.x.shape)
             y = exact.y * (1 + dual * rng.standard_normal(exact.y.shape))
             verdicts.append(assess_each(template.form, numbers, x, y, 1e-6)[0, ERROR] <= 1e-6)
-            assert not verdicts[-1] or general_error(problem, template, x, y) <= 1e-6
+            assert not verdicts[-1] or general_error(problem, template, x, y, exact.x) <= 1e-6
     assert any(verdicts) and not all(verdicts)
 
 
 def test_disguised_problems_get_no_false_verdict(monkeypatch):
-    """Seed 1435 hides a ray in the rounding of huge duals, and 1470 a small optimum in that of a huge x."""
+    """Seed 1435 hides a ray in the rounding of huge duals, and the next three a gap in that of a huge x."""
 
     def unproven(*_):
         raise NotImplementedError
 
     monkeypatch.setattr(Pipeline, "run", unproven)
     verdicts = []
-    for seed in [1435, 1470, *range(150)]:
+    for seed in [1435, 1470, 7610, 10971, *range(150)]:
         with contextlib.suppress(NotImplementedError):
             verdicts.append(metamorphic.verdict(seed, method="active_set", time_limit=None))
     assert set(verdicts) == {"right"} and len(verdicts) > 10

@@ -243,6 +243,7 @@ class _Lowering:
         atom, argument = self._argument(node, given)
         if not atom.has_graph or (has_settings(node) and atom is node._atom):
             raise Unsupported(f"{atom.name} has no fixed description by cones")
+        heights = self._probed((node, "height"), heights)
         if type(atom) in (atoms.SumSquares, atoms.Square):
             probes = Coefficients.stacked(list(self.probes.values())).columns
             length = typical_length(self.tape, argument, heights.where(~np.isin(heights.columns, probes)))

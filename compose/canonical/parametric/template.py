@@ -69,7 +69,10 @@ class Template:
         return found
 
     def duals(self, y: Array) -> dict[Any, Array]:
-        """Each constraint's multipliers in its shape, and the flat duals of each origin of `Lowered.inner_duals`."""
+        """Each constraint's multipliers in its shape, and the flat duals of each origin of `Lowered.inner_duals`.
+
+        An atom that is held below some heights also has their duals, under (node, "height").
+        """
         flat = (self._dual_map @ y[0])[None] if len(y) == 1 else (self._dual_map @ y.T).T
         return {
             key: _shaped(flat[:, place], key.expression) if isinstance(key, Constraint) else flat[:, place]
