@@ -1,6 +1,7 @@
 """Portfolio libraries with solver="COMPOSE" beside solver="CLARABEL": CPU time of the whole call, and the objective."""
 
 import importlib.util
+import itertools
 import math
 import re
 import statistics
@@ -21,18 +22,20 @@ ALLOWANCE = 0.02
 
 def reference_value(problem: cp.Problem) -> float:
     """Clarabel's optimum; NaN if it fails. Its gap is absolute below 1, so the objective is scaled to about that."""
-    variables, scale = problem.variables(), abs(float(problem.objective.value)) or 1.0
-    found = [variable.value for variable in variables]
-    twin = cp.Problem(problem.objective / scale, problem.constraints)
+    variables, size = problem.variables(), abs(float(problem.objective.value)) or 1.0
+    found, value = [variable.value for variable in variables], math.nan
     # Shorter steps get it through exponential cones on which it otherwise stalls.
-    for settings in ({"tol_feas": 1e-10}, {}, {"max_step_fraction": 0.8}, {"equilibrate_enable": False}):
+    attempts = {"tol_feas": 1e-10}, {}, {"max_step_fraction": 0.8}, {"equilibrate_enable": False}
+    for scale, settings in itertools.product((size, 10 * size), attempts):
+        twin = cp.Problem(problem.objective / scale, problem.constraints)
         with suppress(cp.SolverError), warnings.catch_warnings(action="ignore"):
-            twin.solve(solver="CLARABEL", ignore_dpp=True, warm_start=False, **settings)
+            twin.solve(solver="CLARABEL", ignore_dpp=True, **settings)
         if twin.status == "optimal":
+            value = scale * twin.value
             break
-    for variable, value in zip(variables, found, strict=True):
-        variable.save_value(value)
-    return scale * twin.value if twin.status == "optimal" else math.nan
+    for variable, own in zip(variables, found, strict=True):
+        variable.save_value(own)
+    return value
 
 
 def checked(call: Call, returns: object) -> tuple[list[Solve], list[float]]:
