@@ -39,6 +39,36 @@ def nonnegative_fit(rng, n):
     return minimize(cp.sum_squares(X @ w - X @ np.abs(spikes(rng, n, n // 5)) - 0.1 * rng.standard_normal(2 * n)))
 
 
+def documents(rng, n):
+    X = sp.random_array((n // 2, n), density=min(0.3, 40 / n), rng=rng, format="csr")
+    return X, X @ spikes(rng, n, n // 20) + 0.1 * rng.standard_normal(n // 2), cp.Variable(n)
+
+
+@sizes(300, 3000, 20_000)
+def sparse_lasso(rng, n):
+    X, y, w = documents(rng, n)
+    return minimize(cp.sum_squares(X @ w - y) + 0.1 * np.abs(X.T @ y).max() * cp.norm1(w))
+
+
+@sizes(300, 3000, 20_000)
+def text_classifier(rng, n):
+    X, y, w = documents(rng, n)
+    return minimize(cp.sum(cp.logistic(-cp.multiply(np.sign(y), X @ w))) + 0.7 * cp.norm1(w))
+
+
+@sizes(100, 1500)
+def dense_classifier(rng, n):
+    X, y, w = regression(rng, n // 2, n)
+    return minimize(cp.sum(cp.logistic(-cp.multiply(np.sign(y), X @ w))) + 0.1 * np.sqrt(n) * cp.norm1(w))
+
+
+@sizes(10, 25)
+def invariant_ellipsoid(rng, n):
+    P = cp.Variable((n, n), symmetric=True)
+    plants = [0.8 * plant(rng, n, 1)[0] - 0.1 * np.eye(n) for _ in range(3)]
+    return minimize(cp.trace(P), [A.T @ P @ A - P << -np.eye(n) for A in plants] + [P >> 0])
+
+
 @sizes(20, 200)
 def huber_fit(rng, n):
     X, y, w = regression(rng, 15 * n, n)

@@ -36,7 +36,7 @@ PATIENCE, SHORTEST, LONGEST = 4.0, 0.1, 5.0
 #: No run is made that is forecast to take this many times its limit.
 HOPELESS = 10
 #: How far a rate may stray from its count, and a slope from zero or from its family's, before the data must speak.
-RATE_PRIOR, SHARED_PRIOR, OWN_PRIOR = 1.0, 0.7, 0.4
+RATE_PRIOR, SHARED_PRIOR, OWN_PRIOR = 0.6, 0.7, 0.25
 #: The relative error of a measured time that is put down to noise.
 NOISE = 0.25
 
@@ -48,7 +48,7 @@ def catalogue(standard):
         found[name] = cache(lambda build=build: build(np.random.default_rng(7)))
     for path in sorted(standard.rglob("*.*")) if standard else ():
         if "infeasible" not in str(path):
-            found[path.name.split(".")[0]] = cache(partial(standard_sets.load, path))
+            found.setdefault(path.name.split(".")[0], cache(partial(standard_sets.load, path)))
     builders = {name: lambda load=load: (co.from_cvxpy(load()), 1e-6) for name, load in found.items()}
     for name, make in PROBLEMS.items():
         case = cache(partial(make, 0))

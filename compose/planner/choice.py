@@ -105,17 +105,6 @@ class Candidate:
         return Entrant(self.method, self.rewritten, self.cost.estimate)
 
 
-def _cheapest(candidates: Iterable[Candidate], below: float = math.inf) -> Candidate | None:
-    """The one with the least expected cost, if that is below this many seconds."""
-    best = None
-    for candidate in sorted((each for each in candidates if each.refusal is None), key=lambda each: each.least_seconds):
-        if candidate.least_seconds >= below:
-            break
-        if candidate.cost.expected < below:
-            best, below = candidate, candidate.cost.expected
-    return best
-
-
 class Choice:
     """The method for a form, among those that the user allows, and the reason for it."""
 
@@ -181,10 +170,27 @@ class Choice:
     def _among(self, kinds: Sequence[type[Method]]) -> list[Candidate]:
         return [self.candidate(each.name) for each in kinds if each.name in self._allowed]
 
-    def _distinct(self, candidates: Iterable[Candidate]) -> list[Candidate]:
-        """Those that apply, without any that would only run as another one on offer, and miss its rewrites."""
-        able = (each for each in candidates if each.refusal is None)
-        return [each for each in able if each.method.alias is None or each.method.alias.name not in self._allowed]
+    def _superseded(self, candidate: Candidate) -> str | None:
+        """The method on offer that does the same work better, so that this one is only a successor."""
+        if alias := candidate.method.alias:
+            better = alias.name
+        elif candidate.name == "condat_vu" and not candidate.method.form.indices("composed"):
+            better = "proximal_gradient"
+        elif candidate.name == "interior_point" and candidate.method.estimate().variant == "sparse":
+            better = "piqp"  # It is compiled, and seldom needs the pivoting that ours falls back on.
+        else:
+            return None
+        return better if better in self._allowed and self.candidate(better).refusal is None else None
+
+    def _cheapest(self, candidates: Iterable[Candidate], below: float = math.inf) -> Candidate | None:
+        """The one with the least expected cost, if that is below this many seconds."""
+        best, able = None, (each for each in candidates if each.refusal is None)
+        for candidate in sorted(able, key=lambda each: each.least_seconds):
+            if candidate.least_seconds >= below:
+                break
+            if candidate.cost.expected < below and not self._superseded(candidate):
+                best, below = candidate, candidate.cost.expected
+        return best
 
     def _choose(self) -> tuple[Candidate, str]:
         only_core = all(METHODS[name] in CORE for name in self._allowed)
@@ -194,15 +200,15 @@ class Choice:
         if default and (self.options.textbook or not self.options.repeated):
             rival = None
             if not self.options.textbook and default.cost.seconds > NOTICEABLE_SECONDS:
-                others = self._distinct(map(self.candidate, self._allowed))
-                rival = _cheapest(others, default.cost.expected / CLEAR_LEAD)
+                others = map(self.candidate, self._allowed)
+                rival = self._cheapest(others, default.cost.expected / CLEAR_LEAD)
             if rival is None:
                 return default, f"the problem has {structure}"
             return rival, f"it is forecast to be clearly quicker than {default.name}, the default for this class"
         if self._automatic and not (self.options.textbook or self.options.repeated):
-            if quick := _cheapest(self._among(QUICK), max(NOTICEABLE_SECONDS / 2, least_seconds(self.form))):
+            if quick := self._cheapest(self._among(QUICK), max(NOTICEABLE_SECONDS / 2, least_seconds(self.form))):
                 return quick, "the nonsmooth part has an exact prox, and it is forecast to finish at once"
-            if dependable := _cheapest(self._among(DEPENDABLE), NEGLIGIBLE_SECONDS):
+            if dependable := self._cheapest(self._among(DEPENDABLE), NEGLIGIBLE_SECONDS):
                 return dependable, "it is forecast to finish at once"
         candidates = [self.candidate(name) for name in self._allowed]
         able = [each for each in candidates if each.refusal is None]
@@ -218,7 +224,7 @@ class Choice:
             plain = ("proximal_gradient", "ppg", "admm")
             for candidate in (each for name in plain for each in able if each.name == name):
                 return candidate, "it is the plainest splitting method that applies"
-        return _cheapest(self._distinct(able)) or able[0], "it is forecast to be the quickest of the methods that apply"
+        return self._cheapest(able) or able[0], "it is forecast to be the quickest of the methods that apply"
 
     @cached_property
     def entrant(self) -> Entrant:
@@ -266,9 +272,10 @@ class Choice:
             return f"it applies, but {withheld}"
         if name not in self._allowed:
             return "it applies, but was not asked for"
-        alias, forecast = candidate.method.alias, f"forecast: {candidate.cost}"
-        if alias is not None:
-            return f"it applies, but would run as {alias.name}, which the planner prefers ({forecast})"
+        forecast = f"forecast: {candidate.cost}"
+        if better := self._superseded(candidate):
+            relation = "would run as" if candidate.method.alias else "does the same work as"
+            return f"it applies, but {relation} {better}, which the planner prefers ({forecast})"
         if candidate.cost.expected < self.chosen.cost.expected:
             return (
                 f"it applies, but would save too little to overrule the preference for {self.chosen.name} ({forecast})"

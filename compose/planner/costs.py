@@ -86,6 +86,10 @@ def counted(form: Form, estimate: Estimate) -> tuple[dict[str, float], dict[str,
         "loop": 20 * CALL_COST * (1 + len(form.terms)),
         "sweeps": 10.0 * lines,
     }
+    # A small eigendecomposition is far slower than its arithmetic, by a time that grows with its order.
+    loop["spectral rows"] = sum(
+        5 * CALL_COST * ties.order * ties.cones for ties in (coupling(t.function) for t in form.terms)
+    )
     return once, dict(estimate.parts) or loop
 
 

@@ -20,7 +20,13 @@ def piecewise_plans(counts: Forecast, fill: Fill) -> dict[str, Estimate]:
     common = {"calls": 8e5, "vectors": 200 * counts.lines, "products": 30 * counts.sparse_entries + 15 * data}
 
     def plan(stored: float, **parts: float) -> Estimate:
-        return Estimate.of_parts("piecewise", setup, common | parts, STEPS, 8 * (stored + 40 * counts.lines))
+        return Estimate.of_parts(
+            "sparse" if "fill" in parts else "structured",
+            setup,
+            common | parts,
+            STEPS,
+            8 * (stored + 40 * counts.lines),
+        )
 
     def sparse(fill: Fill) -> dict[str, float]:
         return {"sparse lines": 300 * counts.lines, "fill": 60 * fill.entries, "sparse": SPARSE * fill.work}
