@@ -61,9 +61,9 @@ def form_of(build):
     return problem._model.compiled(False).regrouped.form, tol
 
 
-def candidates(build):
+def candidates(build, repeated=False):
     form, tol = form_of(build)
-    choice = Choice(form, "auto", Options(tol))
+    choice = Choice(form, "auto", Options(tol, repeated=repeated))
     offered = (choice.candidate(name) for name in OFFERED if name != "highs" or form.is_piecewise_linear)
     return choice, [each for each in offered if each.refusal is None]
 
@@ -93,7 +93,7 @@ def measure(build, runs):
 
 def samples(build, runs):
     """The runs, each with the work that the planner counts for it today."""
-    for candidate in candidates(build)[1]:
+    for candidate in candidates(build, repeated=True)[1]:  # The libraries were loaded already.
         if (run := runs.get(candidate.name)) and run["iterations"]:
             form, estimate = candidate.method.form, candidate.method.estimate()
             once, each = costs.counted(form, estimate)

@@ -14,7 +14,17 @@ from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
 from compose.planner.costs import Cost, least_seconds, priced, traits
-from compose.planner.registry import BASELINES, CORE, DEPENDABLE, ENGINES, METHODS, QUICK, SPECIALISTS, SUCCESSORS
+from compose.planner.registry import (
+    BASELINES,
+    CORE,
+    DEPENDABLE,
+    ENGINES,
+    INTERIOR,
+    METHODS,
+    QUICK,
+    SPECIALISTS,
+    SUCCESSORS,
+)
 from compose.planner.split import components_worth_finding, large_blocks
 
 #: A core method gives way on its own class only if it is forecast to take these seconds, and another to be this many
@@ -22,8 +32,8 @@ from compose.planner.split import components_worth_finding, large_blocks
 NOTICEABLE_SECONDS, CLEAR_LEAD = 0.1, 2.0
 #: A method that is forecast to take no longer is taken without asking the others, which would take about as long.
 NEGLIGIBLE_SECONDS = 0.02
-#: What has defeated one splitting method is likely to be hard for the next, by about this factor.
-SECOND_SPLITTING_DOUBT = 10.0
+#: What has defeated one method is likely to be hard for the next of its kind, by about these factors.
+SPLITTING_DOUBT, INTERIOR_DOUBT = 10.0, 3.0
 #: With more variables than this, the arrays that the losing methods made for their forecasts are let go.
 LARGE_SIZE = 100_000
 
@@ -282,14 +292,18 @@ class Choice:
             )
         return f"it applies, but is expected to cost more ({forecast})"
 
+    def _doubt(self, successor: type[Method]) -> float:
+        if successor not in DEPENDABLE:
+            return SPLITTING_DOUBT
+        return INTERIOR_DOUBT if {successor, type(self.chosen.method)} <= set(INTERIOR) else 1.0
+
     def successors(self) -> list[Successor]:
         """Those that can take over a stalled run, the most promising first. A method that the user forced has none."""
         if self.options.textbook or self.options.steps:
             return []
         names = (name for name in self._allowed if METHODS[name] in SUCCESSORS or not self._automatic)
         able = [each for each in map(self.candidate, names) if each.name != self.chosen.name and each.refusal is None]
-        doubts = {each: 1.0 if type(each.method) in DEPENDABLE else SECOND_SPLITTING_DOUBT for each in able}
-        able.sort(key=lambda each: each.cost.expected * doubts[each])
+        able.sort(key=lambda each: each.cost.expected * self._doubt(type(each.method)))
         return [Successor(each.cost.estimate, type(each.method) in DEPENDABLE, each.enter) for each in able]
 
 

@@ -25,6 +25,8 @@ SPECIALISTS: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent, AD
 ENGINES: tuple[type[Method], ...] = (PIQP, HiGHS, Clarabel)
 #: Those whose cost hardly depends on the conditioning.
 DEPENDABLE: tuple[type[Method], ...] = (InteriorPoint, *ENGINES)
+#: Those that follow the central path.
+INTERIOR: tuple[type[Method], ...] = (InteriorPoint, PIQP, Clarabel)
 #: Those that apply only where nothing needs splitting.
 QUICK: tuple[type[Method], ...] = (ProximalGradient, CoordinateDescent)
 #: These run when they are asked for, each beside the method that the planner prefers to it.

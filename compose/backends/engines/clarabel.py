@@ -14,7 +14,6 @@ from compose.backends.interior_point.conic import Conic, Programme
 from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.symmetric import Cone, SecondOrder, Semidefinite
-from compose.backends.interior_point.work import STEPS
 from compose.canonical.form import Form, Point
 
 #: The mean height of a column from which Clarabel uses faer.
@@ -117,7 +116,7 @@ class Clarabel(Engine[ClarabelData]):
         }
         setup = 6e6 + 4e6 * len(counts.terms) + 1500 * (entries + counts.lines) + 500 * blocks
         return Estimate.of_parts(
-            "", setup, parts, STEPS, 16 * stored + 80 * blocks + 250 * entries + 600 * counts.lines
+            "", setup, parts, counts.steps, 16 * stored + 80 * blocks + 250 * entries + 600 * counts.lines
         )
 
     def translate(self, scaled: bool) -> ClarabelData:

@@ -14,6 +14,8 @@ from compose.backends.interior_point.forecast import Fill
 LEAST_TOLERANCE, LEAST_ENTRY = 1e-10, 1e-12
 #: A callback at each pivot costs a small problem a tenth of its time, so Ctrl-C waits for a run this short.
 SHORT_SECONDS = 0.2
+#: Importing the library and starting its threads, about 10 ms. The other engines take a fifth of that.
+LOADING_COST = 4e7
 _UNLIMITED = 2**31 - 1
 
 
@@ -32,6 +34,7 @@ class HiGHS(QuadraticEngine):
         fill = Fill(tangle * fill.entries, tangle * fill.work)
         parts = {"pivot": 3e4, "entries": 4 * counts.entries, "fill": 2 * fill.entries, "lines": 2 * counts.lines}
         setup = 5e6 + 6e5 * len(counts.terms) + 2000 * (counts.entries + counts.lines)
+        setup += 0.0 if self.options.repeated else LOADING_COST
         # The more the factor fills, the more the rows depend on each other.
         pivots = rows * (1 + math.log1p(fill.work / (counts.entries + 1) / 10))
         variant = "" if self.form.is_piecewise_linear else "quadratic"

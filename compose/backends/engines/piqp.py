@@ -9,7 +9,6 @@ from compose.backends.base import SECONDS_PER_UNIT, Budget, Estimate
 from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, Verdict, same_pattern, seconds_left
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
 from compose.backends.interior_point.forecast import Fill
-from compose.backends.interior_point.work import STEPS
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
@@ -28,7 +27,9 @@ class PIQP(QuadraticEngine):
         counts = self.forecast
         parts = {"lines": 300 * counts.lines, "fill": 30 * fill.entries, "sparse": 2.5 * fill.work}
         setup = 3e6 + 6e5 * len(counts.terms) + 600 * (counts.entries + counts.lines)
-        return Estimate.of_parts("", setup, parts, STEPS, 12 * fill.entries + 150 * counts.entries + 400 * counts.lines)
+        return Estimate.of_parts(
+            "", setup, parts, counts.steps, 12 * fill.entries + 150 * counts.entries + 400 * counts.lines
+        )
 
     def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
         solver = self._load(data, budget.verbose)

@@ -26,6 +26,8 @@ GUESSED_FILL = 2.0
 HUB_RATIO, HUB_DEGREE = 10, 64
 #: The symbolic factorisation stops at this many entries of L for each edge, so it costs a few Newton steps at most.
 TRACED_FILL = 12
+#: Newton steps, which the planner corrects; and for squares under equations, where only regularisation takes a second.
+USUAL_STEPS, LINEAR_STEPS = 18, 3
 
 
 class Coupling(NamedTuple):
@@ -152,6 +154,11 @@ class Forecast:
         else:
             self.sparse_rows, self.sparse_entries = self.sparse_rows + rows, self.sparse_entries + operator.entries
             self.products += operator.row_products
+
+    @cached_property
+    def steps(self) -> int:
+        is_linear_system = all(t.function.quadratic or getattr(t.function, "is_equation", False) for t in self.terms)
+        return LINEAR_STEPS if is_linear_system else USUAL_STEPS
 
     @property
     def lines(self) -> float:

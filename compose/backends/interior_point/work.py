@@ -10,8 +10,6 @@ from compose.backends.interior_point.schur import entrywise_cost, whitening_cost
 
 #: The cost of a multiply-add in a dense factorisation or Gram matrix, and in a sparse one.
 DENSE, SPARSE = 0.2, 2.5
-#: The usual number of Newton steps, which the planner corrects.
-STEPS = 18
 
 
 def piecewise_plans(counts: Forecast, fill: Fill) -> dict[str, Estimate]:
@@ -24,7 +22,7 @@ def piecewise_plans(counts: Forecast, fill: Fill) -> dict[str, Estimate]:
             "sparse" if "fill" in parts else "structured",
             setup,
             common | parts,
-            STEPS,
+            counts.steps,
             8 * (stored + 40 * counts.lines),
         )
 
@@ -85,4 +83,4 @@ def conic_estimate(counts: Forecast, fill: Fill) -> Estimate:
     }
     data = counts.entries + counts.lines + sum(cone.copies * (cone.entries + cone.order**2) for cone in cones)
     memory = 8 * (4 * fill.entries + 20 * data + 2 * blocks + 2 * order**2 + stored)
-    return Estimate.of_parts("conic", 1e7 + 6e6 * len(counts.terms) + 2000 * data, parts, STEPS, memory)
+    return Estimate.of_parts("conic", 1e7 + 6e6 * len(counts.terms) + 2000 * data, parts, counts.steps, memory)
