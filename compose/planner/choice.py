@@ -8,6 +8,7 @@ from functools import cached_property, partial
 from typing import Any
 
 from compose.backends.base import Estimate, Method, Options
+from compose.backends.interior_point.factorising import too_large
 from compose.backends.splits.parts import ComposedPart, SmoothPart
 from compose.canonical.blocks import Block, Components
 from compose.canonical.form import Form
@@ -32,6 +33,9 @@ from compose.planner.split import components_worth_finding, large_blocks
 NOTICEABLE_SECONDS, CLEAR_LEAD = 0.1, 2.0
 #: A method that is forecast to take no longer is taken without asking the others, which would take about as long.
 NEGLIGIBLE_SECONDS = 0.02
+#: A method that takes these seconds even without fill, and is clearly behind, does not have its fill traced. As a
+#: successor its iterations are then taken to cost this many times their bound.
+FAR_SECONDS, UNTRACED = 2.0, 3.0
 #: What has defeated one method is likely to be hard for the next of its kind, by about these factors.
 SPLITTING_DOUBT, INTERIOR_DOUBT = 10.0, 3.0
 #: With more variables than this, the arrays that the losing methods made for their forecasts are let go.
@@ -101,9 +105,13 @@ class Candidate:
         return self._price(self.method, self.method.estimate())
 
     @cached_property
-    def least_seconds(self) -> float:
-        """A lower bound on the expected cost, which takes no symbolic factorisation."""
-        return self._price(self.method, self.method.least_estimate()).expected
+    def least_cost(self) -> Cost:
+        """A lower bound, which takes no symbolic factorisation."""
+        return self._price(self.method, self.method.least_estimate())
+
+    def is_far_behind(self, other: "Candidate") -> bool:
+        """Whether even the bound is so high that a better forecast is not worth its time."""
+        return self.least_cost.expected > max(FAR_SECONDS, CLEAR_LEAD * other.cost.expected)
 
     def enter(self) -> Entrant:
         """The method, set up on its conditioned form."""
@@ -195,10 +203,12 @@ class Choice:
     def _cheapest(self, candidates: Iterable[Candidate], below: float = math.inf) -> Candidate | None:
         """The one with the least expected cost, if that is below this many seconds."""
         best, able = None, (each for each in candidates if each.refusal is None)
-        for candidate in sorted(able, key=lambda each: each.least_seconds):
-            if candidate.least_seconds >= below:
+        for candidate in sorted(able, key=lambda each: each.least_cost.expected):
+            if candidate.least_cost.expected >= below:
                 break
-            if candidate.cost.expected < below and not self._superseded(candidate):
+            if candidate.cost.expected < below and not (
+                too_large(candidate.cost.estimate) or self._superseded(candidate)
+            ):
                 best, below = candidate, candidate.cost.expected
         return best
 
@@ -228,6 +238,8 @@ class Choice:
                 reasons + (". " if self._automatic else '. Use method="auto" to let the planner choose.')
             )
         if len(able) == 1:
+            if reason := too_large(able[0].cost.estimate):
+                raise PlanningError(f"{able[0].name} does not apply: {_clause(reason)}.")
             return able[0], "it was asked for" if len(candidates) == 1 else "no other method on offer applies"
         if self.options.textbook:
             # A textbook run is for watching a splitting method, so take the plainest that applies.
@@ -282,6 +294,10 @@ class Choice:
             return f"it applies, but {withheld}"
         if name not in self._allowed:
             return "it applies, but was not asked for"
+        if candidate.is_far_behind(self.chosen):
+            return f"it applies, but is expected to cost more (forecast: {candidate.least_cost}, at the least)"
+        if reason := too_large(candidate.cost.estimate):
+            return _clause(reason)
         forecast = f"forecast: {candidate.cost}"
         if better := self._superseded(candidate):
             relation = "would run as" if candidate.method.alias else "does the same work as"
@@ -303,8 +319,16 @@ class Choice:
             return []
         names = (name for name in self._allowed if METHODS[name] in SUCCESSORS or not self._automatic)
         able = [each for each in map(self.candidate, names) if each.name != self.chosen.name and each.refusal is None]
-        able.sort(key=lambda each: each.cost.expected * self._doubt(type(each.method)))
-        return [Successor(each.cost.estimate, type(each.method) in DEPENDABLE, each.enter) for each in able]
+        costs = {each: self._successors_cost(each) for each in able}
+        able = [each for each in able if not too_large(costs[each].estimate)]
+        able.sort(key=lambda each: costs[each].expected * self._doubt(type(each.method)))
+        return [Successor(costs[each].estimate, type(each.method) in DEPENDABLE, each.enter) for each in able]
+
+    def _successors_cost(self, candidate: Candidate) -> Cost:
+        if not candidate.is_far_behind(self.chosen):
+            return candidate.cost
+        least = candidate.least_cost
+        return replace(least, estimate=replace(least.estimate, per_iteration=UNTRACED * least.estimate.per_iteration))
 
 
 def _clause(sentence: str | None) -> str:

@@ -74,3 +74,11 @@ def test_independent_blocks_get_their_own_methods():
     optimum = 1e3 * linprog(np.ones(300), -A, -np.ones(150)).fun + np.sum((isotonic_regression(y).x - y) ** 2)
     assert problem.solve() == pytest.approx(optimum, rel=1e-6)
     assert problem.status == "optimal" and "independent blocks apart" in problem.result.notes[0]
+
+
+def test_no_fill_is_traced_for_a_method_that_cannot_win(monkeypatch):
+    monkeypatch.setattr("compose.backends.interior_point.forecast.column_heights", lambda *_: pytest.fail("traced"))
+    U = co.Variable((512, 512))
+    plan = co.Problem(co.sum_squares(U - rng.random(U.shape)) + 0.1 * co.tv(U)).plan()
+    assert plan.method == "proximal_ama" and "at the least" in plan.rejected["clarabel"]
+    assert plan._choice.successors()

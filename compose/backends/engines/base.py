@@ -122,7 +122,7 @@ class Engine(FactorisingMethod, Generic[Data]):
     def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
         interrupt, size = Interrupt(), None
         for index in np.roll(np.arange(len(self.attempts)), -self.kept.attempt):
-            if note := self.out_of_time(budget):
+            if note := self.obstacle(budget):
                 yield Iterate(lambda: start, test_now=False, note=note, count=0)
                 return
             attempt = self.attempts[index]

@@ -13,6 +13,12 @@ from compose.operators.solves.base import fits
 BRIEF_SECONDS = 0.2
 
 
+def too_large(estimate: Estimate) -> str | None:
+    if fits(estimate.memory):
+        return None
+    return f"Its factorisation would take about {estimate.memory / 1e9:.3g} GB, which does not fit in memory."
+
+
 class FactorisingMethod(Method):
     conditioning = ("zeros", "recurrences", "levels")
 
@@ -37,15 +43,13 @@ class FactorisingMethod(Method):
         for term in self.form.terms:
             if term.operator.entries == math.inf:
                 return f"It needs the entries of every map, and {term.operator.describe()} is known only by its action."
-        # The fill itself is traced only where neither bound on it settles the matter.
-        if fits(self.estimate_with(self.forecast.most_fill).memory):
-            return None
-        if fits(needed := self.least_estimate().memory) and fits(needed := self.estimate().memory):
-            return None
-        return f"Its factorisation would take about {needed / 1e9:.3g} GB, which does not fit in memory."
+        # Tracing the fill is left to the planner, which does it only for a method that could win.
+        return too_large(self.least_estimate())
 
-    def out_of_time(self, budget: Budget) -> str | None:
-        """A factorisation cannot be interrupted, so none is begun that would overrun the deadline. This says so."""
+    def obstacle(self, budget: Budget) -> str | None:
+        """Why the next factorisation is not begun. It cannot be interrupted, so it must fit the deadline too."""
+        if not fits(needed := self.estimate().memory):
+            return f"{self.name} stood aside: its factorisation would take about {needed / 1e9:.3g} GB"
         seconds = self.estimate().per_iteration * SECONDS_PER_UNIT
         if seconds <= max(BRIEF_SECONDS, budget.deadline - time.perf_counter()):
             return None

@@ -207,12 +207,6 @@ class Forecast:
         added = max(float(heights.sum()) - self.sparse_entries, 0.0)
         return Fill(self.least_fill.entries + added, self.least_fill.work + float(heights @ heights) / 2)
 
-    @property
-    def most_fill(self) -> Fill:
-        """If the shorter side of the sparse rows fills in completely."""
-        front = float(min(self.size, self.sparse_rows))
-        return Fill(self.least_fill.entries + front**2 / 2, self.least_fill.work + front**3 / 6)
-
     def _graph(self) -> tuple[int, Array, Array]:
         """A node for each column, for each row that is more than a bound, and for each group that a cone ties."""
         nodes, edges = self.size, list[tuple[Array, Array]]([(np.zeros(0, int), np.zeros(0, int))])

@@ -117,7 +117,7 @@ class InteriorPoint(FactorisingMethod):
 
     def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
         states, state = self.iterate(start), Iterate(lambda: start)
-        while not (note := self.out_of_time(budget)):
+        while not (note := self.obstacle(budget)):
             if (following := next(states, None)) is None:
                 return
             yield (state := following)
