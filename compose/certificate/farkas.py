@@ -31,6 +31,8 @@ class Farkas:
         terms = [self.form.terms[index] for index in self.indices]
         self.terms = [replace(term, function=domain_of(term.function)) for term in terms]
         self._edges = np.cumsum([term.function.size for term in terms])[:-1]
+        #: Each correction leaves less of the effort for the next.
+        self._corrections = 0
         self._is_flat = [term.function.separable or term.function.polyhedral for term in terms]
 
     def split(self, y: Array) -> list[Array]:
@@ -84,9 +86,13 @@ class Farkas:
             if left > nearly or self.matrix is None:
                 return None
             nearly = left / 2 if done >= 2 else nearly  # After the first few, corrections go on only while they gain.
-            if (better := cancelled(sp.vstack([self.matrix.T, self._faces(outside - y)]), y, effort)) is None:
+            if (
+                better := cancelled(
+                    sp.vstack([self.matrix.T, self._faces(outside - y)]), y, effort / (1 + self._corrections)
+                )
+            ) is None:
                 return None
-            y = better
+            y, self._corrections = better, self._corrections + 1
         return None
 
     def _faces(self, normals: Array) -> Matrix:

@@ -38,7 +38,7 @@ class Feasibility:
                 allowed = np.maximum(
                     slack + constant * (SPREAD * ROUNDING if is_huge else 1 / SPREAD), SPREAD * sizes.rounding
                 )
-                if ((constant > 0) & (self._rounding(index) > allowed)).any():
+                if ((constant > 0) & (self.rounding(index) > allowed)).any():
                     return True
         return False
 
@@ -69,9 +69,10 @@ class Feasibility:
     def is_coarse(self) -> bool:
         """Whether some row holds only by its large terms, and is violated by a visible amount in the user's units.
 
-        That decides no verdict, only whether a contradiction is looked for.
+        Where variables are as large as timestamps, any amount beyond rounding is visible. That decides no verdict, only
+        whether a contradiction is looked for.
         """
-        units = np.full(self.form.size, LOOSE_TOL)
+        units = np.full(self.form.size, LOOSE_TOL * (np.abs(self.primal.x).max(initial=0.0) < STAND_IN))
         return any((excess > self._row_sizes(index, units)).any() for index, excess in self._excesses.items())
 
     @cached_property
@@ -110,7 +111,7 @@ class Feasibility:
         scale = constant + self._row_sizes(index, self.reach) / SPREAD
         return np.where(constant > 0, np.minimum(scale, LEVERAGE * constant), scale)
 
-    def _rounding(self, index: int) -> Array:
+    def rounding(self, index: int) -> Array:
         function, terms = self.form.terms[index].function, self.primal.magnitude(index)
         if function.separable:
             return ROUNDING * terms
@@ -120,7 +121,7 @@ class Feasibility:
     @cached_property
     def _excesses(self) -> dict[int, Array]:
         """The violations beyond rounding, for the terms that have any."""
-        found = {index: np.abs(each) - self._rounding(index) for index, each in self.primal.violations.items()}
+        found = {index: np.abs(each) - self.rounding(index) for index, each in self.primal.violations.items()}
         return {index: np.maximum(excess, 0.0) for index, excess in found.items() if not (excess <= 0).all()}
 
     def _error(self, index: int, scale: Array) -> float:

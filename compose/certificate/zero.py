@@ -16,10 +16,16 @@ def zero_level(feasibility: Feasibility, tol: float) -> float:
     # An x that has outgrown the data has rounding errors to match, and they excuse nothing.
     size = np.minimum(np.abs(primal.x), feasibility.reach)
     rounding = sum(_changes(primal, ZERO * size, ZERO)) + ZERO * dot(np.abs(primal.form.linear), size)
-    errors = tol * np.minimum(feasibility.reach, feasibility.resolution) / SPREAD
-    parts = np.append(_changes(primal, errors, 0.0), np.abs(primal.form.linear) * errors)
+    rounding += ZERO * sum(map(abs, primal.values))
+    sizes, costs = np.minimum(feasibility.reach, feasibility.resolution), np.abs(primal.form.linear)
+    errors = tol / SPREAD * np.maximum(sizes, np.minimum(feasibility.reach, 1 / SPREAD))
+    parts = np.append(_changes(primal, tol / SPREAD * sizes, 0.0), costs * errors)
     least = float(parts.min(initial=np.inf, where=parts > 0))
-    return max(rounding + ZERO * sum(map(abs, primal.values)), least if least < np.inf else 0.0)
+    if least == np.inf:
+        return rounding
+    # Where large parts cancel, their rounding must not swallow a small part whole.
+    cancels = dot(costs, np.abs(primal.x)) + sum(map(abs, primal.values)) > SPREAD * rounding
+    return max(least, min(rounding, SPREAD**2 * least) if cancels and costs.any() else rounding)
 
 
 def _changes(primal: Primal, errors: Array, share: float) -> list[float]:

@@ -1,6 +1,7 @@
 """Claims that there is no solution, from a method or from the drift of its iterates, put to the certificate."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +16,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.stationarity import Stationarity
 from compose.certificate.tolerances import LOOSE_TOL, ROUNDING
 from compose.driver.outcome import Ending, Outcome
+from compose.functions import Box
 from compose.planner import Choice
 
 #: The search for a contradiction within the tolerance goes as far as an interior point method can.
@@ -80,15 +82,25 @@ class Claims:
             return None
         if self._is_near_proof(found):
             return "infeasible"
-        if (choice := self._interior(move_origin(self.form.feasibility(), found.primal.x).form)) is None:
+        if (choice := self._interior(self._around(found.feasibility))) is None:
             return None
         search = self._solve(choice, MOST_ITERATIONS)
         reached = Primal(self.certificate.sizes, found.primal.x + (search.ray or search.found.point).x)
-        if search.ray and self._contradicts(reached, self._spread(search.ray)):
-            return "infeasible"
+        if search.ray:
+            return "infeasible" if self._contradicts(reached, self._spread(search.ray)) else "stalled"
         # Without an objective the whole claim is that the rows can be met, and nothing has borne it out.
         has_objective = self.form.linear.any() or not all(term.function.indicator for term in self.form.terms)
         return None if has_objective or (reached.is_finite and not Feasibility(reached).is_coarse) else "stalled"
+
+    def _around(self, feasibility: Feasibility) -> Form:
+        """The constraints as seen from the point, with their bounds widened by the rounding that they had."""
+        moved = move_origin(self.form, feasibility.primal.x).form
+        terms = list(moved.terms)
+        for index, term in enumerate(terms):
+            if isinstance(box := term.function, Box):
+                rounding = feasibility.rounding(index)
+                terms[index] = replace(term, function=Box(box.lower - rounding, box.upper + rounding, box.size))
+        return replace(moved, terms=tuple(terms)).feasibility()
 
     def _interior(self, form: Form) -> Choice | None:
         """A dependable method for the form, if there is one that costs no more than some ten checks."""

@@ -106,7 +106,9 @@ class Driver:
                 return ending
             seen = (each for each in (self._latest, self._best, self._nearest) if each)
             self._nearest = min(seen, key=lambda each: each.coarse_error, default=None)
-            if entrant.dependable and not has_split:
+            # Solving the blocks apart repeats a costly run, so a second opinion on the whole comes first.
+            is_due = entrant.estimate.total <= CHEAP_WORK or not any(each.dependable for each in self._relay.successors)
+            if entrant.dependable and not has_split and is_due:
                 has_split = True
                 if verdict := self._last_look() or self._run_apart(entrant):
                     return verdict

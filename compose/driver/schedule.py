@@ -9,11 +9,14 @@ class Schedule:
     def __init__(self, test_cost: float, iteration_cost: float, is_warm: bool) -> None:
         self._least = max(1, min(50, math.ceil(4 * test_cost / iteration_cost)))
         self._errors: list[tuple[int, float]] = []
+        self._is_warm = is_warm
         self.next_test = 1 if is_warm else self._least
 
     def record(self, iteration: int, error: float, aim: float) -> None:
         self._errors.append((iteration, min([error, *(best for _, best in self._errors[-1:])])))
         wait = min(0.75 * self.remaining(aim, iteration), 0.6 * iteration if iteration < 100 else 0.25 * iteration + 35)
+        if not self.has_rate and not self._is_warm and aim < error < 1:  # From a cold start the error began near 1.
+            wait = min(wait, iteration * math.log(error / aim) / -math.log(error))
         if self._errors[-1][1] <= aim:  # The forecast has been met and the proof has not, so the rate says nothing.
             wait = 0.15 * iteration
         self.next_test = iteration + max(self._least if wait > self._least / 2 else self._least // 2 + 1, int(wait))
