@@ -77,7 +77,8 @@ class ADMM(SplittingMethod):
     def least_estimate(self) -> Estimate:
         """Without the linear solve, whose forecast orders a factor."""
         terms = self.form.terms
-        if not self.accelerated or not self.form.indices("composed"):
+        is_direct = all(term.function.quadratic for term in terms) or all(term.selection for term in terms)
+        if not self.accelerated or is_direct:
             return self.estimate()
         work = sum(2 * term.operator.cost + term.function.prox_cost + 30.0 * term.function.size for term in terms)
         return Estimate(0.0, work, SOLVE_ITERATIONS * (PIECEWISE_LINEAR if self.form.is_piecewise_linear else 1))

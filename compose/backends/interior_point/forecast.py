@@ -10,7 +10,7 @@ from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, PNorm, Power, QuadForm, QuadOverLin
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
 from compose.backends.base import Options
-from compose.backends.interior_point.bands import bandwidth
+from compose.backends.interior_point.bands import WIDEST, bandwidth
 from compose.backends.interior_point.piecewise import has_pieces, is_kept_dense
 from compose.canonical.form import Form, Term
 from compose.functions import Function, GroupNorm, PSDCone
@@ -201,6 +201,8 @@ class Forecast:
         if front <= GUESSED_FRONT or self.sparse_entries <= GUESSED_ENTRIES:
             added = min(GUESSED_FILL * self.sparse_entries, front**2 / 2)
             return Fill(self.least_fill.entries + added, self.least_fill.work + added * math.sqrt(added) / 2)
+        if not (self.has_hessian or self.dense_rows) and self.is_piecewise and self.is_banded(WIDEST):
+            return Fill(self.least_fill.entries + self.products / 4, self.least_fill.work + self.products)
         nodes, firsts, seconds = self._graph()
         hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // nodes)
         heights = column_heights(nodes, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
