@@ -11,7 +11,6 @@ from compose.backends.interior_point.reductions import (
     Bordered,
     DualBand,
     DualNormal,
-    LightlyRegularised,
     Normal,
     Pivoted,
     PivotedBand,
@@ -45,7 +44,7 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     if plan == "dense":
         return [Normal(saddle), *careful]
     is_tall = 4 * size < count and size**2 < 20 * matrix.sparse.nnz
-    return [Whole(saddle), LightlyRegularised(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
+    return [Whole(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
 
 class NewtonSystem:

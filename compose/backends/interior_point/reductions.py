@@ -102,12 +102,6 @@ class Whole(Reduction):
         return solve_pair
 
 
-class LightlyRegularised(Whole):
-    """Less stable, but enough where it was the regularisation that kept refinement from converging."""
-
-    regularisation = STATIC / 300
-
-
 class Pivoted(Whole):
     description = "an LU factorisation of the saddle-point system"
     pivots, regularisation = True, SLIGHT
