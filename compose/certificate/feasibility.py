@@ -23,10 +23,10 @@ class Feasibility:
     @cached_property
     def by_constants(self) -> float:
         violated = (self._error(index, self._scale(index)) for index in self._excesses)
-        return 1.0 if self._has_outgrown else max(violated, default=0.0)
+        return 1.0 if self.has_outgrown else max(violated, default=0.0)
 
-    @property
-    def _has_outgrown(self) -> bool:
+    @cached_property
+    def has_outgrown(self) -> bool:
         """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
         sizes, primal = self.sizes, self.primal
         is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN and not self.reaches_huge_bound

@@ -107,10 +107,7 @@ class Primal:
         linear, images = self._extent if step is None else self._extent_of(np.abs(self.local) + np.abs(step))
         total = linear + sum(map(abs, self.values))
         for term, u, y, image in zip(self.form.terms, self.arguments, duals, images, strict=True):
-            if term.function.full_domain:
-                total += length(y) * (image + length(u) + (0.0 if term.offset is None else length(term.offset)))
-            else:  # A slack row may be huge, and has no multiplier.
-                total += length(y) * image + dot(np.abs(y), np.abs(u) + np.abs(term.shift))
+            total += length(y) * image + _gross_dot(y, u) + (0.0 if term.offset is None else _gross_dot(y, term.offset))
         return total
 
     @cached_property
@@ -121,11 +118,16 @@ class Primal:
         """|linear|·|x|, and about the length of |A||x| for each map that adds anything up."""
         terms = zip(self.form.terms, self.sizes.selections, strict=True)
         squares = (0.0 if select else np.einsum("i,i,i->", t.operator.column_squares(), x, x) for t, select in terms)
-        linear = dot(np.abs(self.form.linear), np.abs(x)) if self.sizes.has_linear else 0.0
+        linear = _gross_dot(self.form.linear, x) if self.sizes.has_linear else 0.0
         return linear, [math.sqrt(each) for each in squares]
 
     def rounding(self, duals: list[Array], step: Array | None = None) -> float:
         return ROUNDING * self.gross(duals, step)
+
+
+def _gross_dot(a: Array, b: Array) -> float:
+    terms = a * b
+    return float(np.abs(terms, out=terms).sum())
 
 
 def projected(form: Form, x: Array) -> Array:

@@ -57,8 +57,11 @@ class Claims:
 
     def from_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
         """The iterates of a problem without a solution drift along the ray that proves it."""
+        drift = found.primal.x - earlier.primal.x
         if found.primal_residual <= self.certificate.tol:
-            return self.unbounded(found.primal.x - earlier.primal.x, found.primal)
+            return self.unbounded(drift, found.primal)
+        if found.feasibility.has_outgrown and (ending := self.unbounded(drift, None)):
+            return ending
         pairs = zip(found.point.duals, earlier.point.duals, strict=True)
         return self.infeasible([new if new is None or old is None else new - old for new, old in pairs], found.primal)
 

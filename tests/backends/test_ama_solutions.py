@@ -43,7 +43,8 @@ def test_accelerated(method, model):
 
 @pytest.mark.parametrize(("method", "model"), CASES)
 def test_textbook(method, model):
-    check(method, model, accuracy=1e-2, textbook=True)
+    # `tol` promises the objective. A slow run that stops at the edge of the default has duals 1.1e-2 off.
+    check(method, model, accuracy=1e-2, textbook=True, tol=5e-7)
 
 
 @pytest.mark.parametrize(("method", "model"), [case for case in CASES if case[0] in ("proximal_ama", "egadm")])
