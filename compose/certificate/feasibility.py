@@ -29,26 +29,28 @@ class Feasibility:
     def has_outgrown(self) -> bool:
         """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
         sizes, primal = self.sizes, self.primal
-        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN and not self.reaches_huge_bound
+        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN
         for index, term in enumerate(self.form.terms):
-            if term.function.full_domain or (most := ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))) == 0:
+            most = 0.0 if term.function.full_domain else ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))
+            if most <= SPREAD * sizes.rounding or not (is_huge or most > sizes.least_constants[index] / SPREAD):
                 continue
-            if most > SPREAD * sizes.rounding and (is_huge or most > sizes.least_constants[index] / SPREAD):
-                constant, slack = self._constant(index), _slack(term.function, primal.arguments[index])
-                allowed = np.maximum(
-                    slack + constant * (SPREAD * ROUNDING if is_huge else 1 / SPREAD), SPREAD * sizes.rounding
-                )
-                if ((constant > 0) & (self.rounding(index) > allowed)).any():
-                    return True
+            constant, slack = self._constant(index), _slack(term.function, primal.arguments[index])
+            harmless = constant / SPREAD
+            if is_huge:  # A constant that only says where the origin is may be far larger than the row's margin.
+                harmless = np.minimum(harmless, SPREAD * ROUNDING * np.maximum(constant, self.huge_bound))
+            if ((constant > 0) & (self.rounding(index) > np.maximum(slack + harmless, SPREAD * sizes.rounding))).any():
+                return True
         return False
 
     @cached_property
-    def reaches_huge_bound(self) -> bool:
-        """A stand-in for infinity is data after all, once x is at it."""
-        if max(self.sizes.largest_bounds.values(), default=0.0) < STAND_IN:
-            return False
-        boxes = ((self.form.terms[index].function, self.primal.arguments[index]) for index in self.sizes.largest_bounds)
-        return any(((np.abs(u) >= STAND_IN) & (_slack(box, u) <= LOOSE_TOL * np.abs(u))).any() for box, u in boxes)
+    def huge_bound(self) -> float:
+        """The largest stand-in for infinity that x has reached, which is then data after all; or zero."""
+        found = 0.0
+        for index, largest in self.sizes.largest_bounds.items():
+            if largest >= STAND_IN:
+                size, slack = np.abs(u := self.primal.arguments[index]), _slack(self.form.terms[index].function, u)
+                found = max(found, float(size.max(initial=0.0, where=(size >= STAND_IN) & (slack <= LOOSE_TOL * size))))
+        return found
 
     @cached_property
     def error(self) -> float:

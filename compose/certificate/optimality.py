@@ -15,7 +15,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
 from compose.certificate.stationarity import Stationarity
-from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM, ROUNDING, UNCHECKED
+from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, PROVEN_ROOM, ROUNDING, UNCHECKED
 from compose.certificate.zero import zero_level
 from compose.operators import CALL_COST
 
@@ -190,7 +190,7 @@ class Certificate:
         primal = feasibility.primal
         if not self._may_be_zero(primal, dual):
             return primal.scale
-        zero = zero_level(feasibility, self.tol)
+        zero = zero_level(feasibility, min(self.tol, LEFTOVER))
         return primal.scale + zero / self.tol if primal.scale <= zero else primal.scale
 
     def _may_be_zero(self, primal: Primal, dual: Dual) -> bool:

@@ -76,7 +76,7 @@ class Claims:
     def second_look(self, found: Assessment) -> Ending | None:
         """Rows that hold only by their large terms may still clash, and a proof of that overrules a tolerance."""
         # Out at the stand-ins for infinity, rounding hides what the rows would show nearer the origin.
-        is_remote = found.feasibility.reaches_huge_bound and ROUNDING * np.abs(found.primal.x).max() > LOOSE_TOL
+        is_remote = found.feasibility.huge_bound and ROUNDING * np.abs(found.primal.x).max() > LOOSE_TOL
         choice = self._interior(self.form.feasibility()) if is_remote else None
         if choice and (ray := self._solve(choice, MOST_ITERATIONS).ray):
             self.ray = Point(ray.x, self._spread(ray))

@@ -274,7 +274,7 @@ class Driver:
         if min(new.error, old.error) <= self.tol:
             return new.error <= old.error
         is_clear = abs(new.objective - old.objective) > RESOLUTION * max(new.unit, old.unit)
-        if is_clear and max(new.primal_residual, old.primal_residual) <= self.tol:
+        if is_clear and new.primal_residual == old.primal_residual == 0:
             return new.objective < old.objective
         return min(new.progress, 1.0) <= min(old.progress, 1.0)
 

@@ -12,6 +12,9 @@ from compose.backends.interior_point.forecast import Fill
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
+#: PIQP takes 1e30 for infinity, and prints a warning that cannot be turned off for a row that is then free.
+LARGEST_BOUND = 1e29
+
 _VERDICTS: dict[str, Verdict] = {"PIQP_PRIMAL_INFEASIBLE": "infeasible", "PIQP_DUAL_INFEASIBLE": "unbounded"}
 
 
@@ -50,6 +53,9 @@ class PIQP(QuadraticEngine):
         split = data.equations
         vectors = {"c": data.cost, "x_l": data.low, "x_u": data.high}
         vectors |= {"b": data.row_low[:split], "h_l": data.row_low[split:], "h_u": data.row_high[split:]}
+        for side in ("h_l", "h_u"):
+            bounds = vectors[side]
+            vectors[side] = np.where(np.isfinite(bounds), np.clip(bounds, -LARGEST_BOUND, LARGEST_BOUND), bounds)
         solver, old = self.kept.solver, self.kept.data
         is_alike = old is not None and old.equations == split
         if old is not None and is_alike and same_pattern(old.A, data.A) and same_pattern(old.P, data.P):
