@@ -8,9 +8,9 @@ from compose.planner import Successor
 
 #: Iterations before a rate is believed.
 LEAST_TRIAL = 16
-#: A saving below this (about 0.12 s) is not worth leaving the method that the plan named. With constraints a slow
-#: start seldom mends, and a smaller one is.
-SWITCH_WORK, CONSTRAINED_SWITCH_WORK = 5e8, 8e7
+#: A run that has cost less than this (about 0.25 s), or has less left, is not worth taking from the method that the
+#: plan named. With constraints a slow start seldom mends, and 5 ms is enough.
+SWITCH_WORK, CONSTRAINED_SWITCH_WORK = 1e9, 2e7
 #: A rate is often poor at first, so a run goes on until it has cost this share of the method that would follow it.
 TRIAL_SHARE = 0.25
 
@@ -25,7 +25,7 @@ def should_hand_over(
     spent, left = done * own.per_iteration, to_do * own.per_iteration
     is_constrained = not all(term.function.full_domain for term in form.terms)
     least = CONSTRAINED_SWITCH_WORK if is_constrained else SWITCH_WORK
-    if done < min(LEAST_TRIAL, 3 * own.iterations) or left < max(0.5 * spent, least) or spent < TRIAL_SHARE * least:
+    if done < min(LEAST_TRIAL, 3 * own.iterations) or left < max(0.5 * spent, least) or spent < least:
         return False
     if not successors():
         return False

@@ -31,6 +31,8 @@ from compose.planner.split import components_worth_finding, large_blocks
 #: A core method gives way on its own class only if it is forecast to take these seconds, and another to be this many
 #: times as quick. On a small problem it is what a student came to see.
 NOTICEABLE_SECONDS, CLEAR_LEAD = 0.1, 2.0
+#: Where a product with all the maps costs no more (50 µs), it has a second: a slow run is handed over long before.
+SMALL_DATA, SMALL_SECONDS = 2e5, 1.0
 #: A method that is forecast to take no longer is taken without asking the others, which would take about as long.
 NEGLIGIBLE_SECONDS = 0.02
 #: A method that takes these seconds even without fill, and is clearly behind, does not have its fill traced. As a
@@ -212,6 +214,13 @@ class Choice:
                 best, below = candidate, candidate.cost.expected
         return best
 
+    def _patience(self, default: Candidate) -> float:
+        """The forecast up to which a core method keeps its class. Constraints are the class of EGADM alone."""
+        form = self.form
+        is_small = sum(term.operator.cost + term.function.size for term in form.terms) <= SMALL_DATA
+        is_penalised = all(form.terms[index].function.full_domain for index in form.indices("composed"))
+        return SMALL_SECONDS if is_small and (is_penalised or default.name == "egadm") else NOTICEABLE_SECONDS
+
     def _choose(self) -> tuple[Candidate, str]:
         only_core = all(METHODS[name] in CORE for name in self._allowed)
         core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
@@ -219,7 +228,7 @@ class Choice:
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
         if default and (self.options.textbook or not self.options.repeated):
             rival = None
-            if not self.options.textbook and default.cost.seconds > NOTICEABLE_SECONDS:
+            if not self.options.textbook and default.cost.seconds > self._patience(default):
                 others = map(self.candidate, self._allowed)
                 rival = self._cheapest(others, default.cost.expected / CLEAR_LEAD)
             if rival is None:
