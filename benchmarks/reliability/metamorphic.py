@@ -243,8 +243,9 @@ def verdict(seed, **options):
         warnings.simplefilter("ignore", co.ComposeWarning)
         problem.solve(**{"time_limit": 10} | options)
     optimum, bound = sum(block.optimum for block in case.blocks), problem.result.lower_bound
-    # An optimum of zero is judged by the least unit of the objective.
-    size, slack = abs(optimum) or min(block.unit for block in case.blocks), sum(block.slack for block in case.blocks)
+    # An optimum of zero is judged by the least unit among the blocks that have an objective.
+    costly = [block for block in case.blocks if block.c.any() or block.rows[-1].kind == "squares"] or case.blocks
+    size, slack = abs(optimum) or min(block.unit for block in costly), sum(block.slack for block in case.blocks)
     slack += 0.0 if optimum else sum(4 * rounding(block) for block in case.blocks)
     if bound is not None and truth != "infeasible" and (truth == "unbounded" or bound > optimum + slack + 1e-12 * size):
         return f"false: lower bound {bound} for {truth} {optimum}"

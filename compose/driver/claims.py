@@ -101,7 +101,7 @@ class Claims:
         terms = list(moved.terms)
         for index, term in enumerate(terms):
             if isinstance(box := term.function, Box):
-                rounding = feasibility.rounding(index)
+                rounding = feasibility.rounding(index) / 2  # The other half is for the way back.
                 terms[index] = replace(term, function=Box(box.lower - rounding, box.upper + rounding, box.size))
         return replace(moved, terms=tuple(terms)).feasibility()
 
