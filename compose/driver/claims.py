@@ -93,7 +93,8 @@ class Claims:
             return "infeasible" if self._contradicts(reached, self._spread(search.ray)) else "stalled"
         # Without an objective the whole claim is that the rows can be met, and nothing has borne it out.
         has_objective = self.form.linear.any() or not all(term.function.indicator for term in self.form.terms)
-        return None if has_objective or (reached.is_finite and not Feasibility(reached).is_coarse) else "stalled"
+        is_met = search.ending == "optimal" or (reached.is_finite and not Feasibility(reached).is_coarse)
+        return None if has_objective or is_met else "stalled"
 
     def _around(self, feasibility: Feasibility) -> Form:
         """The constraints as seen from the point, with their bounds widened by the rounding that they had."""
