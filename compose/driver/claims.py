@@ -8,6 +8,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.base import Options
+from compose.backends.interior_point import InteriorPoint
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites.recentre import move_origin
 from compose.certificate import Assessment, Certificate, contradiction, descent_ray
@@ -16,6 +17,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.stationarity import Stationarity
 from compose.certificate.tolerances import LOOSE_TOL, ROUNDING
 from compose.driver.outcome import Ending, Outcome
+from compose.errors import PlanningError
 from compose.functions import Box
 from compose.planner import Choice
 
@@ -107,13 +109,12 @@ class Claims:
         return replace(moved, terms=tuple(terms)).feasibility()
 
     def _interior(self, form: Form) -> Choice | None:
-        """A dependable method for the form, if there is one that costs no more than some ten checks."""
-        choice = Choice(form, "auto", Options(FINEST_TOL))
-        rivals = (each.enter() for each in choice.successors() if each.dependable)
-        entrant = choice.entrant if choice.entrant.dependable else next(rivals, None)
-        if entrant is None or entrant.estimate.total > 10 * self._effort():
+        """Our own interior point method, which minds no scale, if it costs no more than some ten checks."""
+        try:
+            choice = Choice(form, InteriorPoint.name, Options(FINEST_TOL))
+        except PlanningError:
             return None
-        return Choice(form, entrant.method.name, choice.options)
+        return choice if choice.entrant.estimate.total <= 10 * self._effort() else None
 
     def _is_near_proof(self, found: Assessment) -> bool:
         violations = [found.primal.violations.get(index) for index in range(len(self.form.terms))]
