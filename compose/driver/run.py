@@ -24,6 +24,7 @@ from compose.driver.relay import Relay
 from compose.driver.schedule import Schedule
 from compose.errors import PlanningError
 from compose.planner import Choice, Entrant
+from compose.planner.registry import CORE
 
 __all__ = ["Driver", "Limits", "Outcome", "Progress"]
 
@@ -45,6 +46,7 @@ class _Leg:
     estimate: Estimate
     schedule: Schedule
     dependable: bool
+    is_core: bool
     #: A record like the schedule's, of the dual residual.
     residuals: Schedule = field(default_factory=lambda: Schedule(0.0, 1.0, False))
     count: int = 0
@@ -79,12 +81,18 @@ class Driver:
         self._nearest: Assessment | None = None
         self._current: Callable[[], Point] = self.form.origin
         self._relay = Relay(strategy, limits.literal)
-        self._claims = Claims(self.certificate, self._auxiliary, lambda: 0.1 * self._work + CHEAP_WORK)
         self._searches = not limits.literal
 
     def run(self, start: Point, may_be_solved: bool = False) -> Outcome:
         """With `may_be_solved` the starting point is tested before the first iteration."""
         self._current = lambda: start
+        self._claims = Claims(self.certificate, self._auxiliary, lambda: 0.1 * self._work + CHEAP_WORK)
+        try:
+            return self._run(start, may_be_solved)
+        finally:
+            del self._claims  # It refers back to the driver, and a cycle would keep the data until the next collection.
+
+    def _run(self, start: Point, may_be_solved: bool) -> Outcome:
         with np.errstate(all="ignore"):
             try:
                 ending = self._run_legs(start, may_be_solved and bool(start.x.any()) and not self.limits.literal)
@@ -173,9 +181,8 @@ class Driver:
 
     def _run_leg(self, entrant: Entrant, start: Point) -> Ending:
         cost, restore = entrant.estimate.per_iteration, entrant.rewritten.restore
-        leg = _Leg(
-            entrant.estimate, Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any())), entrant.dependable
-        )
+        schedule = Schedule(self.certificate.cost, cost, is_warm=bool(start.x.any()))
+        leg = _Leg(entrant.estimate, schedule, entrant.dependable, type(entrant.method) in CORE)
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
         left = None if self.limits.iterations is None else most - self._iterations
@@ -297,7 +304,7 @@ class Driver:
         if leg.dependable:  # Newton's method gains most at the end, so its rate so far forecasts nothing.
             return False
         left = leg.schedule.remaining(self.tol, leg.count) / leg.count * leg.efforts
-        return should_hand_over(self.form, leg.estimate, leg.efforts, left, lambda: self._relay.successors)
+        return should_hand_over(self.form, leg.estimate, leg.is_core, leg.efforts, left, lambda: self._relay.successors)
 
     def _read_drift(self, found: Assessment, earlier: Assessment) -> Ending | None:
         if found.dual is None or not earlier.primal.is_finite or self._has_passed:

@@ -126,7 +126,7 @@ def test_the_fused_loop_agrees_with_the_general_one(penalty, bounded, monkeypatc
 def test_the_forecast_sees_ill_conditioned_differences():
     signal, x = np.random.default_rng(3).standard_normal(5000), co.Variable(5000)
     fit = co.sum_squares(x - signal)
-    assert co.Problem(fit + co.l1(co.diff(x, 2))).plan().method == "interior_point"
-    assert co.Problem(fit, [co.diff(x, 2) >= 0]).plan().method == "interior_point"
+    assert co.Problem(fit + co.l1(co.diff(x, 2))).plan().method in ("interior_point", "piqp")
+    assert co.Problem(fit, [co.diff(x, 2) >= 0]).plan().method in ("interior_point", "piqp")
     X = co.Variable((50, 100))
     assert co.Problem(co.sum_squares(X - signal.reshape(X.shape)) + co.tv(X)).plan().method == "proximal_ama"

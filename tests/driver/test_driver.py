@@ -1,8 +1,10 @@
 """Limits, callbacks, warm starts, hand-overs and repeatability."""
 
+import gc
 import io
 import pickle
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -235,3 +237,15 @@ def test_a_step_that_is_too_long_is_reported_as_divergence():
     with pytest.warns(co.ComposeWarning) as caught:
         co.Problem(co.sum_squares(x - 1)).solve("proximal_gradient", steps={"step": 50.0})
     assert ["outside the theorem" in str(caught[0].message), "diverged" in str(caught[1].message)] == [True, True]
+
+
+def test_a_solved_problem_is_freed_without_the_garbage_collector():
+    problem, _ = headline()
+    problem.solve()
+    form = weakref.ref(problem._model.compiled(False).regrouped.form)
+    gc.disable()
+    try:
+        del problem
+        assert form() is None
+    finally:
+        gc.enable()
