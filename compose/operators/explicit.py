@@ -227,6 +227,13 @@ class Sparse(Explicit):
     def adjoint_magnitude(self, y: Array) -> Array:
         return self._absolute[1] @ np.abs(y)
 
+    def _column_squares(self, weights: Array | None) -> Array:
+        # Building a sparse matrix of the squares would cost more than the sum, unless the matrix is large.
+        if weights is None or self.entries >= COMPILED_FROM:
+            return super()._column_squares(weights)
+        squares = self.array.data**2 * np.repeat(weights, np.diff(self.array.indptr))
+        return np.bincount(self.array.indices, squares, self.shape[1])
+
     def selection(self) -> Select | None:
         return find_selection(self.array) if self.entries <= self.shape[0] else None
 

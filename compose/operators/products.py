@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, Weights
 from compose.operators.base import CALL_COST, Operator, like_ratio, register
 from compose.operators.matrices import (
+    DENSE_GRAM_SHARE,
     Triplets,
     is_array,
     is_one,
@@ -246,7 +247,8 @@ class Chain(Operator):
         if last.shape[0] > 2 * last.shape[1] or self.entries == math.inf or not isinstance(last, Select):
             return super()._gram(weights)
         gram = product_of(self.factors[:-1]).gram(weights)
-        if is_array(gram):
+        if is_array(gram) or gram.nnz > DENSE_GRAM_SHARE * math.prod(gram.shape):
+            gram = to_dense(gram)
             return last.adjoint(last.adjoint(gram).T)
         return to_csr(last.sparse().T @ gram @ last.sparse())
 

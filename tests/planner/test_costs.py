@@ -64,7 +64,7 @@ def test_memory_and_doubt_raise_the_cost():
 def test_a_run_gives_way_when_its_work_left_exceeds_the_next_methods_whole(done, to_do, expected):
     form = covering(5)[2]._model.compiled(False).regrouped.form
     rival = Successor(Estimate(0.0, 1e9, 10), True, lambda: None)
-    assert should_hand_over(form, Estimate(0.0, 1e7, 500), done, to_do, lambda: [rival]) == expected
+    assert should_hand_over(form, Estimate(0.0, 1e7, 500), False, done, to_do, lambda: [rival]) == expected
 
 
 def test_independent_blocks_get_their_own_methods():

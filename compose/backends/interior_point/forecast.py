@@ -5,6 +5,7 @@ from functools import cached_property, singledispatch
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, PNorm, Power, QuadForm, QuadOverLin
@@ -17,6 +18,8 @@ from compose.functions import Function, GroupNorm, PSDCone
 from compose.functions.rows import OverRows
 from compose.kernels.ordering import column_heights
 from compose.operators.matrices import is_array
+from compose.operators.solves.factorisations import sparse_ldl
+from compose.operators.solves.sparse import estimate_fill
 
 #: Up to this order, or with so few entries, the worst fill costs less than loading Numba would, and is guessed.
 GUESSED_FRONT, GUESSED_ENTRIES = 500, 6000
@@ -26,6 +29,11 @@ GUESSED_FILL = 2.0
 HUB_RATIO, HUB_DEGREE = 10, 64
 #: The symbolic factorisation stops at this many entries of L for each edge, so it costs a few Newton steps at most.
 TRACED_FILL = 12
+#: Loading Numba takes 0.5 s. A factorisation takes less if a breadth-first ordering bounds its work by this, since
+#: minimum degree does some ten times better; unless the graph is so large that the solve dwarfs either.
+FACTORED_WORK, FACTORED_EDGES = 3e9, 60_000
+#: A bound of this much work for each edge is too small a part of a Newton step to be worth refining.
+TIGHT_BOUND = 200
 #: Newton steps, which the planner corrects; and for squares under equations, where only regularisation takes a second.
 USUAL_STEPS, LINEAR_STEPS = 18, 3
 
@@ -204,8 +212,9 @@ class Forecast:
         if not (self.has_hessian or self.dense_rows) and self.is_piecewise and self.is_banded(WIDEST):
             return Fill(self.least_fill.entries + self.products / 4, self.least_fill.work + self.products)
         nodes, firsts, seconds = self._graph()
-        hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // nodes)
-        heights = column_heights(nodes, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
+        if (heights := _factored_heights(nodes, firsts, seconds)) is None:
+            hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // nodes)
+            heights = column_heights(nodes, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
         added = max(float(heights.sum()) - self.sparse_entries, 0.0)
         return Fill(self.least_fill.entries + added, self.least_fill.work + float(heights @ heights) / 2)
 
@@ -236,6 +245,20 @@ class Forecast:
                 nodes += int(edges[-1][1].max() - nodes) + 1
         firsts, seconds = (np.concatenate(ends).astype(np.int32) for ends in zip(*edges, strict=True))
         return nodes, firsts[firsts != seconds], seconds[firsts != seconds]
+
+
+def _factored_heights(nodes: int, firsts: Array, seconds: Array) -> Array | None:
+    """The heights of L's columns from a real factorisation, if that is sure to be quicker than loading Numba."""
+    if firsts.size > FACTORED_EDGES:
+        return None
+    diagonal = np.arange(nodes, dtype=firsts.dtype)
+    ends = np.append(np.minimum(firsts, seconds), diagonal), np.append(np.maximum(firsts, seconds), diagonal)
+    upper = sp.csc_array((np.append(np.ones(firsts.size), np.full(nodes, firsts.size + 1.0)), ends), (nodes, nodes))
+    entries, work = estimate_fill(sp.csr_array(upper + upper.T))
+    if work <= TIGHT_BOUND * firsts.size:
+        return np.full(nodes, entries / nodes - 1)
+    found = sparse_ldl(upper) if work <= FACTORED_WORK else None
+    return None if found is None else np.diff(found[0].factors()[0].indptr).astype(float)
 
 
 def _groups(function: Function) -> Array:
