@@ -15,7 +15,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
 from compose.certificate.stationarity import Stationarity
-from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, PROVEN_ROOM, ROUNDING, UNCHECKED
+from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, PROVEN_ROOM, ROUNDING, SPREAD, UNCHECKED
 from compose.certificate.zero import zero_level
 from compose.operators import CALL_COST
 
@@ -28,6 +28,12 @@ RETRY_MARGIN = 3.0
 OPTIONAL_SHARE = 0.03
 #: What it takes to find out how a sparse repair could be solved, in usual tests.
 SEARCH_COST = 30
+#: A round of a large repair that misses by no more than this is followed by another.
+NEAR_MISS = 30.0
+#: A proven gap this far above the residuals' forecast rests on an old bound, and says less about progress.
+STALE_BOUND = 1e3
+#: The largest quadratic form that is factorised to take up a residual.
+MOST_FACTORED_ROWS = 1000
 
 
 def _relative(amount: float, unit: float) -> float:
@@ -263,8 +269,8 @@ class Certificate:
         primal, unit, rough = dual.primal, found.unit, dual.rough_residual
         forecast = self._by_residuals(found, dual, math.inf)
         near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
-        if near > aim * unit or (rough**2 > 100 * aim and not is_guess) or found.primal_residual > aim:
-            return found if found.progress <= 1e3 * forecast.progress else forecast
+        if near > aim * unit or (rough**2 > SPREAD * aim and not is_guess) or found.primal_residual > aim:
+            return found if found.progress <= STALE_BOUND * forecast.progress else forecast
         is_coarse = primal.plain is not None or ROUNDING * dual.gross > self.tol * unit
         if not is_coarse and self._offer(dual) and (found := self._proven(found, dual)).error <= aim:
             return found
@@ -283,7 +289,7 @@ class Certificate:
             if not repair.is_dense and aim < found.error < math.inf:
                 # A repair's error is about proportional to the residual that it starts from.
                 self._retry_residual, self._retry_effort = rough * RETRY_MARGIN * aim / found.error, 2 * effort
-        return found if found.progress <= max(1e3 * forecast.progress, self.tol) else forecast
+        return found if found.progress <= max(STALE_BOUND * forecast.progress, self.tol) else forecast
 
     def _affordable(self, repairs: list[Repair], effort: float) -> Repair | None:
         """The first that is within the effort. If none is, they are not looked at again until one would be."""
@@ -323,7 +329,7 @@ class Certificate:
             # The projection on a curved cone undoes some of the step, but the step has shown that nothing is flat.
             share = 1.0 if self._is_curved or not repair.is_exact else UNCHECKED
             best = _better(best, self._by_residuals(found, dual, _dual_error(dual, aim, share), decrement))
-            is_close = repair.is_dense or best.error <= 30 * aim
+            is_close = repair.is_dense or best.error <= NEAR_MISS * aim
             is_converging = dual.rough_residual < 0.1 * before or (done < 2 and is_close)
             if not is_converging or (has_bound and done > 0) or (best.error <= aim and self._is_curved):
                 break
@@ -339,7 +345,7 @@ class Certificate:
     def _all_absorbers(self) -> Absorbers | None:
         """With the quadratic forms among them, if there are any small enough to factorise."""
         sizes = [term.function.size for term in self.form.terms if is_costly(term.function)]
-        return Absorbers(self.sizes, costly=True) if sizes and max(sizes) <= 1000 else None
+        return Absorbers(self.sizes, costly=True) if sizes and max(sizes) <= MOST_FACTORED_ROWS else None
 
 
 def _dual_error(dual: Dual, aim: float, share: float) -> float:
