@@ -7,7 +7,7 @@ import numpy as np
 from compose.arrays import Array, dot
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.certificate.primal import Primal
-from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, ROUNDING, SPREAD
+from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, RESOLUTION, ROUNDING, SPREAD
 from compose.functions import Box, Function
 
 #: The most that a row's scale may exceed its own constant: at the default tol, the constant is met to RESOLUTION.
@@ -69,13 +69,16 @@ class Feasibility:
 
     @property
     def is_coarse(self) -> bool:
-        """Whether some row holds only by its large terms, and is violated by a visible amount in the user's units.
+        """Whether some row holds only by its large terms. That decides only whether a contradiction is looked for.
 
-        Where variables are as large as timestamps, any amount beyond rounding is visible. That decides no verdict, only
-        whether a contradiction is looked for.
+        The signs are a violation that is visible in the user's units or beside the room of the row's variables, and
+        any violation among variables as large as timestamps.
         """
-        units = np.full(self.form.size, LOOSE_TOL * (np.abs(self.primal.x).max(initial=0.0) < STAND_IN))
-        return any((excess > self._row_sizes(index, units)).any() for index, excess in self._excesses.items())
+        if not self._excesses:
+            return False
+        units = LOOSE_TOL * (np.abs(self.primal.x).max(initial=0.0) < STAND_IN)
+        visible = np.minimum(units, LEFTOVER * self.resolution)
+        return any((excess > self._row_sizes(index, visible)).any() for index, excess in self._excesses.items())
 
     @cached_property
     def reach(self) -> Array:

@@ -83,7 +83,9 @@ class Claims:
         if choice and (ray := self._solve(choice, MOST_ITERATIONS).ray):
             self.ray = Point(ray.x, self._spread(ray))
             return "infeasible"
-        if not found.feasibility.is_coarse:
+        has_objective = self.form.linear.any() or not all(term.function.indicator for term in self.form.terms)
+        # With no objective to pin it, a point can stray where its slacks make any violation look small.
+        if not (found.feasibility.is_coarse or (not has_objective and found.primal_residual > 0)):
             return None
         if self._is_near_proof(found):
             return "infeasible"
@@ -94,9 +96,8 @@ class Claims:
         if search.ray:
             return "infeasible" if self._contradicts(reached, self._spread(search.ray)) else "stalled"
         # Without an objective the whole claim is that the rows can be met, and nothing has borne it out.
-        has_objective = self.form.linear.any() or not all(term.function.indicator for term in self.form.terms)
         is_met = search.ending == "optimal" or (reached.is_finite and not Feasibility(reached).is_coarse)
-        return None if has_objective or is_met else "stalled"
+        return None if has_objective or is_met or not found.feasibility.is_coarse else "stalled"
 
     def _around(self, feasibility: Feasibility) -> Form:
         """The constraints as seen from the point, with their bounds widened by the rounding that they had."""

@@ -202,6 +202,6 @@ def test_leftovers_of_an_earlier_solve_in_the_data_are_zeros():
     assert problem.result.notes == []
 
 
-@pytest.mark.parametrize("seed", [143, 215, 323, 344, 840, 1035, 7324, 7459, 7610])
+@pytest.mark.parametrize("seed", [143, 215, 323, 344, 840, 1035, 1492, 1702, 1821, 7324, 7459, 7610])
 def test_combined_changes_may_defeat_a_solve_but_never_make_it_lie(seed):
     assert not metamorphic.verdict(seed, time_limit=2).startswith("false")
