@@ -95,6 +95,8 @@ class Claims:
         reached = Primal(self.certificate.sizes, found.primal.x + (search.ray or search.found.point).x)
         if search.ray:
             return "infeasible" if self._contradicts(reached, self._spread(search.ray)) else "stalled"
+        if search.ending == "time" and found.feasibility.is_coarse:
+            return "time"
         # Without an objective the whole claim is that the rows can be met, and nothing has borne it out.
         is_met = search.ending == "optimal" or (reached.is_finite and not Feasibility(reached).is_coarse)
         return None if has_objective or is_met or not found.feasibility.is_coarse else "stalled"
