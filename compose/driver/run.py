@@ -16,6 +16,7 @@ from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
 from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, UNCHECKED
 from compose.driver.apart import solve_apart
+from compose.driver.blas import one_thread_pool
 from compose.driver.claims import Claims
 from compose.driver.handover import should_hand_over
 from compose.driver.outcome import Ending, Limits, Outcome, Progress
@@ -88,7 +89,8 @@ class Driver:
         self._current = lambda: start
         self._claims = Claims(self.certificate, self._auxiliary, lambda: 0.1 * self._work + CHEAP_WORK)
         try:
-            return self._run(start, may_be_solved)
+            with one_thread_pool(self._strategy.entrant.estimate.per_iteration):
+                return self._run(start, may_be_solved)
         finally:
             del self._claims  # It refers back to the driver, and a cycle would keep the data until the next collection.
 
