@@ -47,6 +47,11 @@ class Dual:
             ys.append(y)
         return cls(primal, ys, conjugates)
 
+    @property
+    def offered(self) -> tuple[Array | None, ...]:
+        """The duals as a `Point` holds them."""
+        return tuple(self.ys)
+
     @cached_property
     def residual(self) -> Array:
         total = self.form.linear

@@ -29,9 +29,11 @@ class Feasibility:
     def has_outgrown(self) -> bool:
         """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
         sizes, primal = self.sizes, self.primal
-        is_huge = np.abs(primal.x).max(initial=0.0) >= STAND_IN
         for index, term in enumerate(self.form.terms):
-            most = 0.0 if term.function.full_domain else ROUNDING * dot(sizes.by_term[index], np.abs(primal.x))
+            if term.function.full_domain:
+                continue
+            size = np.abs(primal.x)
+            most, is_huge = ROUNDING * dot(sizes.by_term[index], size), size.max(initial=0.0) >= STAND_IN
             if most <= SPREAD * sizes.rounding or not (is_huge or most > sizes.least_constants[index] / SPREAD):
                 continue
             constant, slack = self._constant(index), _slack(term.function, primal.arguments[index])

@@ -15,6 +15,7 @@ from compose.certificate.primal import Primal
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
 from compose.certificate.stationarity import Stationarity
+from compose.certificate.streamed import Streamed
 from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, PROVEN_ROOM, ROUNDING, SPREAD, UNCHECKED
 from compose.certificate.zero import zero_level
 from compose.operators import CALL_COST
@@ -84,7 +85,7 @@ class Assessment:
 
     @property
     def point(self) -> Point:
-        return Point(self.primal.x, tuple(self.dual.ys) if self.dual else (None,) * len(self.primal.form.terms))
+        return Point(self.primal.x, self.dual.offered if self.dual else (None,) * len(self.primal.form.terms))
 
     @property
     def objective(self) -> float:
@@ -118,11 +119,15 @@ class Certificate:
         self._bound: Fraction | None = None
         self._witness: Dual | None = None
         self._quick: Dual | None = None
-        self._absorbers = Absorbers(self.sizes)
+        self._streamed = Streamed.of(self.sizes)
         self._largest_objective = self._least_effort = 0.0
         #: After a repair that fell far short, the next waits for this residual or for this effort.
         self._retry_residual, self._retry_effort = math.inf, 0.0
         self._floor: float | None = None
+
+    @cached_property
+    def _absorbers(self) -> Absorbers:
+        return Absorbers(self.sizes)
 
     @property
     def bound(self) -> float:
@@ -144,6 +149,8 @@ class Certificate:
 
     def assess(self, point: Point, aim: float, effort: float = 0.0) -> Assessment:
         """Spend up to `effort` beyond the usual cost on showing that the error is below `aim`."""
+        if streamed := self._by_slabs(point, aim):
+            return streamed
         primal = Primal(self.sizes, point.x)
         feasibility = Feasibility(primal)
         if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
@@ -168,6 +175,19 @@ class Certificate:
             return found
         is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
         return self._deepened(found, dual.projected, aim, effort, is_guess)
+
+    def _by_slabs(self, point: Point, aim: float) -> Assessment | None:
+        """The streamed test's verdict, unless it lacks digits, or fails where a repair might succeed."""
+        if self._streamed is None or (dual := self._streamed.dual(point)) is None:
+            return None
+        primal, rounding = dual.primal, ROUNDING * dual.gross
+        if not rounding < self.tol * primal.scale:
+            return None
+        self._largest_objective = max(self._largest_objective, primal.scale)
+        self._keep(Fraction(primal.local_objective - dual.gap - rounding), dual)
+        self._quick = dual if self._witness is dual else self._quick
+        found = self._proven(Assessment(Feasibility(primal), dual, unit=primal.scale))
+        return found if found.error <= aim or dual.norms_gap > PROVEN_ROOM * aim * found.unit else None
 
     def renew(self) -> None:
         """Let the next test try a repair, whatever became of the last."""
@@ -250,7 +270,7 @@ class Certificate:
             return replace(found, dual=dual, doubt=math.inf, dual_error=0.0)
         gap = float(primal.level + Fraction(primal.local_objective) - self._bound)
         # A violation can only have lowered the objective, and the bound limits that as well as the duals do.
-        lowered = primal.violation_cost((self._witness or dual).ys) / 2
+        lowered = primal.violation_cost((self._witness or dual).ys) / 2 if primal.violations else 0.0
         return replace(found, dual=dual, doubt=max(gap / PROVEN_ROOM, -gap, lowered), dual_error=0.0)
 
     def _by_residuals(self, found: Assessment, dual: Dual, dual_error: float, decrement: float = 0.0) -> Assessment:

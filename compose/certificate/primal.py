@@ -23,21 +23,28 @@ class Primal:
     `form` is the one for the dual side: it has no stand-in bounds.
     """
 
-    def __init__(self, sizes: Sizes, x: Array) -> None:
+    def __init__(self, sizes: Sizes, x: Array, known: tuple[list[float], float] | None = None) -> None:
+        """`known` has the terms' values and the linear cost, at an x that is known to be feasible."""
         self.sizes, self.form = sizes, sizes.form
-        self.x = self.form.tightened(projected(self.form, x))
+        self.x = x if known else self.form.tightened(projected(self.form, x))
         #: x in the coordinates of `form`.
         self.local = self.x
         #: The point as it was before `recentred`, and the linear term that the move has taken out.
         self.plain: Primal | None = None
         self.level = Fraction(0)
         self._magnitudes: dict[int, Array] = {}
-        self._evaluate()
+        self.violations: dict[int, Array] = {}
+        if known is None:
+            self._evaluate()
+        else:
+            self.values, self.local_objective, self.is_finite = known[0], known[1] + sum(known[0]), True
+
+    @cached_property
+    def arguments(self) -> list[Array]:
+        return [term.argument(self.local) for term in self.form.terms]
 
     def _evaluate(self) -> None:
-        self.arguments: list[Array] = []
-        self.violations: dict[int, Array] = {}
-        self.values: list[float] = []
+        self.arguments, self.violations, self.values = [], {}, []
         self.is_finite = math.isfinite(dot(self.x, self.x))
         terms = list(self.form.terms) if self.is_finite else []
         for index, term in enumerate(terms):

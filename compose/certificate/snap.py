@@ -28,7 +28,7 @@ def snapped(certificate: Certificate, found: Assessment) -> Assessment:
 def _stepped(certificate: Certificate, found: Assessment, zeros_first: bool, share: float) -> Array | None:
     """None if the point has its structure already."""
     primal, form = found.primal.plain or found.primal, certificate.form
-    x, changed = primal.x.copy(), False
+    x = primal.x
     for index in form.indices("prox") if found.dual else ():
         assert found.dual is not None
         term, u, y = form.terms[index], primal.arguments[index], found.dual.ys[index]
@@ -52,8 +52,9 @@ def _stepped(certificate: Certificate, found: Assessment, zeros_first: bool, sha
             # Only an entry at a kink lands on the same spot after a longer step. Moving others would only add noise.
             new = np.where(new == function.prox(new + 2 * share * natural * y, 2 * share * natural), new, u)
         if (np.abs(new - u) > 1e-12 * np.abs(u)).any() or _plateaus(new) > _plateaus(u):
-            x[select.key], changed = (new - term.shift) / select.weights, True
-    return x if changed else None
+            x = x.copy()
+            x[select.key] = (new - term.shift) / select.weights
+    return None if x is primal.x else x
 
 
 def _plateaus(u: Array) -> int:

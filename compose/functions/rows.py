@@ -1,5 +1,7 @@
 """Reading a flat vector as the rows that an atom applies to."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from compose.arrays import Array, Weights
@@ -18,6 +20,13 @@ class OverRows(Function):
 
     def _table(self, u: Array) -> Array:
         return u.reshape(self.width, self.rows).T if self.strided else u.reshape(self.rows, self.width)
+
+    def table_of(self, rows: slice, entries: Callable[[slice], Array]) -> Array:
+        """A range of the rows, from a vector that gives ranges of its entries."""
+        if not self.strided:
+            return entries(slice(rows.start * self.width, rows.stop * self.width)).reshape(-1, self.width)
+        starts = range(0, self.size, self.rows)
+        return np.stack([entries(slice(start + rows.start, start + rows.stop)) for start in starts]).T
 
     def _table_of_forms(self, u: Forms) -> Forms:
         return u.reshape(self.width, self.rows).T if self.strided else u.reshape(self.rows, self.width)

@@ -5,11 +5,11 @@ from compose.kernels.jit import kernel
 
 
 @kernel()
-def plane_divergence(field: Array, out: Array) -> None:
-    """Minus the divergence, which is the adjoint of forward differences, in one pass."""
-    rows, columns = out.shape
-    for i in range(rows):
-        row, across = out[i], field[1, i]
+def plane_divergence(field: Array, start: int, out: Array) -> None:
+    """From row `start` on, minus the divergence, which is the adjoint of forward differences."""
+    _, rows, columns = field.shape
+    for i in range(start, start + len(out)):
+        row, across = out[i - start], field[1, i]
         row[0], row[columns - 1] = -across[0], across[columns - 2]
         for j in range(columns - 2):
             row[j + 1] = across[j] - across[j + 1]

@@ -1,12 +1,19 @@
 """Share a kernel's work out among threads. They last for one call, so none waits beside BLAS or is lost in a fork."""
 
+import math
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from itertools import pairwise
+from typing import TypeVar
+
+Result = TypeVar("Result")
 
 #: The least work for a thread, in the units of `Operator.cost`: half a millisecond, or five times its start.
 LEAST_WORK = 2e6
+#: Entries in one slab of a large array: temporaries of this size stay in the cache.
+SLAB = 1 << 16
 #: The user's limits. The least of those that are set holds.
 LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
 
@@ -25,18 +32,26 @@ def ranges(size: int, count: int) -> list[tuple[int, int]]:
     return list(pairwise(size * part // count for part in range(count + 1)))
 
 
-def in_parallel(task: Callable[[int, int], object], parts: Sequence[tuple[int, int]], threads: int) -> None:
-    """Call `task(start, stop)` for each part. The tasks must write to separate memory."""
-
-    def run(share: Sequence[tuple[int, int]]) -> None:
-        for start, stop in share:
-            task(start, stop)
-
+def in_parallel(task: Callable[[int, int], Result], parts: Sequence[tuple[int, int]], threads: int) -> list[Result]:
+    """`task(start, stop)` for each part, in the parts' order. The tasks must write to separate memory."""
     if threads <= 1:
-        return run(parts)
+        return [task(*part) for part in parts]
+    waiting, results = iter(list(enumerate(parts))), {}
+
+    def run() -> None:
+        for at, part in waiting:
+            results[at] = task(*part)
+
     with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(run, parts[first::threads]) for first in range(1, threads)]
-        run(parts[::threads])
+        # NumPy keeps its handling of floating-point errors in the context.
+        others = [pool.submit(copy_context().run, run) for _ in range(threads - 1)]
+        run()
     for other in others:
         other.result()
-    return None
+    return [results[at] for at in range(len(parts))]
+
+
+def in_slabs(task: Callable[[slice], Result], rows: int, work: float, width: int = 1) -> list[Result]:
+    """`task` for each slab of rows that have this much work each. The slabs do not depend on the threads."""
+    parts = ranges(rows, min(rows, math.ceil(rows * width / SLAB)))
+    return in_parallel(lambda start, stop: task(slice(start, stop)), parts, min(thread_count(work * rows), len(parts)))

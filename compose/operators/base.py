@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -56,6 +57,13 @@ class Operator:
 
     def adjoint_many(self, y: Array) -> Array:
         return self.adjoint(y) if self.takes_blocks or y.ndim == 1 else by_column(self.adjoint, y, self.shape[1])
+
+    def image_by_rows(self, x: Array) -> Callable[[slice], Array]:
+        """Ranges of the entries of `apply(x)`. A stencil computes each when it is asked for."""
+        return self.apply(x).__getitem__
+
+    def adjoint_by_rows(self, y: Array) -> Callable[[slice], Array]:
+        return self.adjoint(y).__getitem__
 
     @cached_property
     def transposed(self) -> Operator:

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape, Weights
 from compose.kernels.grid import plane_divergence
+from compose.kernels.threads import in_slabs
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets, spread
@@ -146,6 +148,25 @@ class Neighbours(Operator):
             layer.reshape(before, length, -1)[:, -1] = 0.0
         return result.reshape(-1, *x.shape[1:])
 
+    def image_by_rows(self, x: Array) -> Callable[[slice], Array]:
+        return partial(self._rows_of_image, x)
+
+    def _rows_of_image(self, x: Array, rows: slice) -> Array:
+        pieces = []
+        for layer in range(rows.start // x.size, (rows.stop - 1) // x.size + 1):
+            _, length, after = self._axes[layer]
+            start, stop = max(rows.start - layer * x.size, 0), min(rows.stop - layer * x.size, x.size)
+            piece, ahead, period = np.empty(stop - start), x[start + after : stop + after], length * after
+            self._combine(ahead, x[start : start + ahead.size], out=piece[: ahead.size])
+            # The far edge is the last `after` entries of each period.
+            head = min(-start % period, piece.size)
+            piece[max(-start % period - after, 0) : head] = 0.0
+            whole = (piece.size - head) // period * period
+            piece[head : head + whole].reshape(-1, period)[:, -after:] = 0.0
+            piece[head + whole + period - after :] = 0.0
+            pieces.append(piece)
+        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
+
     def adjoint(self, y: Array) -> Array:
         result = np.zeros((self.shape[1], *y.shape[1:]))
         for layer, (before, length, _) in zip(y.reshape(len(self._axes), -1), self._axes, strict=True):
@@ -156,7 +177,11 @@ class Neighbours(Operator):
 
     def column_squares(self, row_weights: Weights | None = None) -> Array:
         """Not cached, like `row_squares`: each is one pass, and would hold copies of the image."""
-        return Neighbours(self.grid).adjoint(spread(row_weights, self.shape[0]))
+        if isinstance(row_weights, np.ndarray):
+            return Neighbours(self.grid).adjoint(row_weights)
+        weight = 1.0 if row_weights is None else row_weights
+        degrees = (weight * Neighbours((length,)).adjoint(np.ones(length)) for length in self.grid)
+        return reduce(np.add.outer, degrees).reshape(-1)
 
     def row_squares(self, column_weights: Weights | None = None) -> Array:
         return Neighbours(self.grid).apply(spread(column_weights, self.shape[1]))
@@ -189,9 +214,23 @@ class ImageGradient(Neighbours):
     def adjoint(self, y: Array) -> Array:
         if not self._is_compiled or y.ndim > 1:
             return super().adjoint(y)
-        result = np.empty(self.grid)
-        plane_divergence(np.ascontiguousarray(y).reshape(2, *self.grid), result)
+        result, field = np.empty(self.grid), np.ascontiguousarray(y).reshape(2, *self.grid)
+        rows, columns = self.grid
+        in_slabs(lambda part: plane_divergence(field, part.start, result[part]), rows, 6.0 * columns, columns)
         return result.reshape(-1)
+
+    def adjoint_by_rows(self, y: Array) -> Callable[[slice], Array]:
+        if not self._is_compiled:
+            return super().adjoint_by_rows(y)
+        field, columns = np.ascontiguousarray(y).reshape(2, *self.grid), self.grid[1]
+
+        def entries(part: slice) -> Array:
+            first, skipped = divmod(part.start, columns)
+            lines = np.empty((math.ceil(part.stop / columns) - first, columns))
+            plane_divergence(field, first, lines)
+            return lines.reshape(-1)[skipped : skipped + part.stop - part.start]
+
+        return entries
 
     def describe(self) -> str:
         return f"gradient on a {'x'.join(map(str, self.grid))} grid"

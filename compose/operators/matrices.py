@@ -8,12 +8,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import EPSILON, Array, Matrix, Weights
+from compose.kernels.threads import SLAB
 
 #: Rows, columns and values of a matrix's entries; repeated positions add up.
 Triplets: TypeAlias = tuple[Array, Array, Array]
 
-#: Entries in one slab of a large dense matrix: temporaries of this size stay in the cache.
-SLAB = 1 << 16
 #: With more than this share of its entries stored, a Gram matrix is quicker by dense products.
 DENSE_GRAM_SHARE = 1 / 8
 

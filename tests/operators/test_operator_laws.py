@@ -25,6 +25,13 @@ def check_products(operator, matrix, rng):
     for count in (1, 3):
         assert_close(operator.apply_many(x[:, :count]), matrix @ x[:, :count])
         assert_close(operator.adjoint_many(y[:, :count]), matrix.T @ y[:, :count])
+    for by_rows, vector, image in (
+        (operator.image_by_rows, x[:, 0], matrix @ x[:, 0]),
+        (operator.adjoint_by_rows, y[:, 0], matrix.T @ y[:, 0]),
+    ):
+        if image.size:
+            part = slice(*np.sort(rng.choice(image.size + 1, 2, replace=False)).tolist())
+            assert_close(by_rows(vector)(part), image[part])
     assert 0 <= operator.cost < math.inf and operator.gram_cost >= 0 and operator.describe()
 
 
