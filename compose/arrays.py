@@ -43,4 +43,5 @@ def unflatten(flat: Array, shape: Shape, is_complex: bool = False) -> Array:
 
 def compact(values: Array) -> Weights:
     """One number if all the entries are equal."""
-    return float(values[0]) if values.size == 1 or (values == values[0]).all() else values
+    is_even = values.size == 1 or values.strides == (0,) or (values[-1] == values[0] and (values == values[0]).all())
+    return float(values[0]) if is_even else values

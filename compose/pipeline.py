@@ -89,7 +89,10 @@ class Pipeline:
                 stop = callback(state)
             return isinstance(stop, bool | np.bool_) and bool(stop)
 
-        driver = Driver(choice, limits, observe, watchful=callback is not None)
+        def glance(iteration: int, method: str, error: float) -> None:
+            display.glance(iteration, method, error, time.perf_counter() - started)
+
+        driver = Driver(choice, limits, observe, callback is not None, glance)
         versions = self._model.parameter_versions
         may_be_solved = self.memory is None or self.memory.parameter_versions == versions
         try:

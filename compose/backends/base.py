@@ -91,6 +91,8 @@ class Iterate:
     count: int = 1
     #: The end of an engine's run: it is worth a thorough test, since the next iterate costs a whole new solve.
     conclusive: bool = False
+    #: The method's own measure of the `tol` that it has reached. It shows a stall without a test, and proves nothing.
+    error: float | None = None
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from compose.arrays import Array, flatten
 from compose.expressions import Alias, Expression, GroupSum, Linear, evaluate
 from compose.expressions.row_totals import RowTotal
 from compose.operators import Operator, Select, add, chain, identity, vstack, zero
+from compose.operators.axes import Ones
 
 Edges = list[tuple[Expression, Operator | None]]
 
@@ -117,7 +118,10 @@ def distribute(root: Expression, weight: float, totals: dict[Expression, Array])
             if child in totals and isinstance(operator, Select) and weights.size < child.width // 8:
                 np.add.at(totals[child], operator.index, weights * operator.weights)
                 continue
-            pulled = weights if operator is None else operator.adjoint(weights)
+            if isinstance(operator, Ones):
+                pulled = np.broadcast_to(weights, child.width)
+            else:
+                pulled = weights if operator is None else operator.adjoint(np.ascontiguousarray(weights))
             if child in totals:
                 totals[child] += pulled
             else:

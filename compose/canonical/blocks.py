@@ -9,8 +9,10 @@ import scipy.sparse as sp
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box, Epigraph, Function, Sublevel, WeightedSum
-from compose.operators import as_operator, vstack
+from compose.functions.rows import OverRows
+from compose.operators import Select, as_operator, split_diagonal, vstack
 from compose.operators.accurate import can_be_accurate
+from compose.operators.differences import Difference, ImageGradient
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,15 @@ def _part(function: Any, kept: Array) -> Function:
     )
 
 
+def _joins_all(term: Term) -> bool:
+    """Whether this term alone plainly ties every coordinate to the others, which spares the search."""
+    rows, core, columns = split_diagonal(term.operator)
+    if isinstance(core, Difference | ImageGradient):
+        return bool(np.all(rows) and np.all(columns))
+    is_one_piece = isinstance(term.function, OverRows) and term.function.rows == 1
+    return is_one_piece and isinstance(core, Select) and bool(term.operator.support().all())
+
+
 class Components:
     """The connected components of the graph in which a piece of a term joins the coordinates that it reads."""
 
@@ -73,7 +84,9 @@ class Components:
     @classmethod
     def of(cls, form: Form) -> "Components | None":
         """None if the form is all of a piece, or its maps are not written out."""
-        if not form.terms or not can_be_accurate(vstack([term.operator for term in form.terms])):
+        if not form.terms or any(map(_joins_all, form.terms)):
+            return None
+        if not can_be_accurate(vstack([term.operator for term in form.terms])):
             return None
         found = cls(form)
         return found if found.labels.any() else None

@@ -110,7 +110,8 @@ class Canonicalizer:
         layout = Layout(self.variables, atoms)
         linear = np.zeros(layout.size)
         for leaf, weights in totals.items():
-            layout.write(linear, leaf, weights)
+            if weights.any():
+                layout.write(linear, leaf, weights)
         origins = [self._origins.get(function) for function, _, _ in pending]
         form = self._place(pending, atoms, layout, linear, constant)
         is_complex = {index: constraint.expression.is_complex for constraint, index, _ in readers}
@@ -137,7 +138,8 @@ class Canonicalizer:
             return [(loss, self._affine(leaf.argument), source)] if weights[0] > 0 else []
         assert isinstance(leaf, Apply)
         # The convexity rules make the weights nonnegative, but for rounding in a fast transform.
-        shares = compact(np.maximum(weights, 0.0))
+        shares = compact(weights)
+        shares = shares if np.min(shares) >= 0 else compact(np.maximum(weights, 0.0))
         function = WeightedSum(leaf.atom, shares, leaf.rows, leaf.row_width, leaf.strided)
         if not np.any(shares) and function.full_domain and leaf.argument.is_affine():
             return []

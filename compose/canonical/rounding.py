@@ -51,7 +51,7 @@ def _partners(values: Array) -> Array:
 
 def drop_cancelled_costs(totals: dict[Expression, Array], summands: Sequence[tuple[Expression, float]]) -> None:
     """Zero the costs that are only what rounding left when the objective's terms cancelled. They would make a ray."""
-    sizes = np.abs(np.concatenate([np.zeros(0), *totals.values()]))
+    sizes = np.abs(np.concatenate([np.zeros(0), *(total for total in totals.values() if total.any())]))
     if len(summands) < 2 or not ((sizes > 0) & (sizes <= LEFT_OF_ZERO * sizes.max(initial=1.0))).any():
         return
     gross = {variable: np.zeros(total.size) for variable, total in totals.items()}

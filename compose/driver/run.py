@@ -60,20 +60,24 @@ class _Leg:
     #: Since when the method's own residuals have been too small to shrink further, with no pass.
     converged_at: int | None = None
 
-    def is_due(self, state: Iterate) -> bool:
-        is_scheduled = state.test_now is None and self.count >= self.schedule.next_test
-        return state.test_now or is_scheduled or self.count >= 4 * self.next_ray
-
 
 class Driver:
-    """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop."""
+    """One solve. `observe` sees each tested iterate, or every one if `watchful`, and returns True to stop.
+
+    `glance` is told the iteration, the method and its own measure of the error, where that takes the place of a test.
+    """
 
     def __init__(
-        self, strategy: Choice, limits: Limits, observe: Callable[[Progress], bool], watchful: bool = False
+        self,
+        strategy: Choice,
+        limits: Limits,
+        observe: Callable[[Progress], bool],
+        watchful: bool = False,
+        glance: Callable[[int, str, float], None] = lambda *_: None,
     ) -> None:
         self.form, self.tol, self.limits = strategy.form, strategy.options.tol, limits
         self.certificate = Certificate(self.form, self.tol)
-        self._strategy, self._observe, self._watchful = strategy, observe, watchful
+        self._strategy, self._observe, self._watchful, self._glance = strategy, observe, watchful, glance
         self._iterations, self._work = 0, 0.0
         self._methods = [strategy.entrant.method.name]
         self._notes: list[str] = []
@@ -215,7 +219,7 @@ class Driver:
                 self._observe(Progress(self._iterations, entrant.method.name, found, state))
                 if self._has_passed:
                     return "optimal"
-            elif (due := leg.is_due(state)) or self._watchful:
+            elif (due := self._is_due(leg, state)) or self._watchful:
                 point = self._current()
                 found = self._test(point, self._aim, self._repair_effort(leg, state) if due else 0.0)
                 if self._observe(Progress(self._iterations, entrant.method.name, found, state)):
@@ -223,6 +227,16 @@ class Driver:
                 if due and (ending := self._review(leg, state, point, found)):
                     return ending
         return "iterations"
+
+    def _is_due(self, leg: _Leg, state: Iterate) -> bool:
+        """A method that measures its own error is tested when it asks, or before it gives way."""
+        if state.error is not None:
+            leg.schedule.record(leg.count, state.error, self._aim)
+            leg.next_ray = max(leg.next_ray, leg.count)
+            self._glance(self._iterations, self._methods[-1], state.error)
+            return self._should_yield(leg)
+        is_scheduled = state.test_now is None and leg.count >= leg.schedule.next_test
+        return bool(state.test_now or is_scheduled or leg.count >= 4 * leg.next_ray)
 
     def _repair_effort(self, leg: _Leg, state: Iterate) -> float:
         """A repair is not worth more than the iterations that it would save, by a quick bound or small residuals."""

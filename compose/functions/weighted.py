@@ -27,7 +27,7 @@ class WeightedSum(OverRows):
         else:
             self._column = self._least = self._most = self.weights = float(self.weights)
         #: Which rows have a positive weight, unless all do.
-        self._active = None if self._least > 0 else np.full(rows, self.weights) > 0
+        self._active = None if self._least > 0 else np.broadcast_to(self.weights, rows) > 0
         self._direct = self._active is None or atom.takes_zero_weights
         # Without its weight an atom no longer keeps a gradient method away from the edge of its domain.
         confined = self._active is not None and not atom.full_domain

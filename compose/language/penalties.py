@@ -44,9 +44,8 @@ def tv(value: Any, *args: Any) -> Expression:
         return called("tv", entry_norm(diff(x), 1), x)
     slopes = concatenate(map(gradient, channels)) if args else gradient(x)
     # Zero weights drop the far edges: slicing them off would lose the gradient's fast solve under the DCT.
-    inside = np.zeros(x.shape)
-    inside[:-1, :-1] = 1.0
-    return called("tv", algebra.total(algebra.multiply(inside, entry_norm(slopes, 2, axis=0))), *channels)
+    down, across = (np.append(np.ones(length - 1), 0.0) for length in x.shape)
+    return called("tv", down @ entry_norm(slopes, 2, axis=0) @ across, *channels)
 
 
 def _members(group: Any, x: Expression) -> Array:

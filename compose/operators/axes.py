@@ -178,7 +178,20 @@ def along_axis(operator: Operator, before: int, after: int) -> Operator:
     return AlongAxis(operator, before, after)
 
 
+class Ones(Dense):
+    """A row of ones, which is written out only if it is multiplied: a sum in the objective never is."""
+
+    def __init__(self, length: int) -> None:
+        super().__init__(np.ones((1, 1)))
+        del self.array
+        self.shape, self.entries, self.cost = (1, length), float(length), CALL_COST + length
+
+    @cached_property
+    def array(self) -> Array:
+        return np.ones(self.shape)
+
+
 def summation(shape: Shape, axis: int | None = None) -> Operator:
     """The sum along one axis, or of all entries."""
     before, length, after = Axis(1, math.prod(shape), 1) if axis is None else Axis.of(shape, axis)
-    return along_axis(Select(range(1), 1.0, 1) if length == 1 else Dense(np.ones((1, length))), before, after)
+    return along_axis(Select(range(1), 1.0, 1) if length == 1 else Ones(length), before, after)

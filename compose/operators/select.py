@@ -170,7 +170,9 @@ class Select(Operator):
         return Select(self.positions, function(self.weights), self.shape[1])
 
     def support(self) -> Array:
-        return self.adjoint_magnitude(np.ones(self.shape[0])) > 0
+        used = np.zeros(self.shape[1], dtype=bool)
+        used[self.index[self.weights != 0] if is_array(self.weights) else self.key] = np.any(self.weights)
+        return used
 
     def selection(self) -> Select:
         return self

@@ -16,6 +16,7 @@ import numpy as np
 from compose.backends.base import SECONDS_PER_UNIT, Estimate
 from compose.backends.interior_point.forecast import coupling
 from compose.canonical.form import Form, Term
+from compose.kernels.threads import SLAB
 from compose.operators import CALL_COST
 
 RATES_FILE = Path(__file__).with_name("rates.json")
@@ -101,6 +102,7 @@ def least_seconds(form: Form) -> float:
 
 def _spread_of_columns(term: Term) -> float:
     squares = term.operator.column_squares()
+    squares = squares[:: squares.size // SLAB | 1]  # A sample says enough of a large map.
     squares = squares[squares > 0]
     return float(np.log(squares).std()) / 2 if squares.size else 0.0
 

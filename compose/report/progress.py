@@ -27,22 +27,31 @@ class Display:
             )
 
     def show(self, record: Record) -> None:
-        if self._verbose and record.iteration >= self._next_line:
-            self._next_line = 1.1 * record.iteration
-            errors = f"{record.gap:8.1e}  {record.primal_residual:8.1e}  {record.dual_residual:8.1e}"
-            print(f"{record.iteration:9d}  {record.objective:17.10g}  {errors}  {record.seconds:8.3f}  {record.method}")
-        if self._wants_bar and record.seconds > DELAY and _in_terminal():
-            self._advance(record)
+        errors = f"{record.gap:8.1e}  {record.primal_residual:8.1e}  {record.dual_residual:8.1e}"
+        self._line(record.iteration, f"{record.objective:17.10g}  {errors}", record.seconds, record.method)
+        self._advance(record.iteration, record.method, max(record.gap, record.primal_residual), record.seconds)
 
-    def _advance(self, record: Record) -> None:
+    def glance(self, iteration: int, method: str, error: float, seconds: float) -> None:
+        """An iterate that was not tested, with the method's own measure of its error."""
+        self._line(iteration, f"{'':17}  {error:8.1e}  {'':18}", seconds, method)
+        self._advance(iteration, method, error, seconds)
+
+    def _line(self, iteration: int, figures: str, seconds: float, method: str) -> None:
+        if self._verbose and iteration >= self._next_line:
+            self._next_line = 1.1 * iteration
+            print(f"{iteration:9d}  {figures}  {seconds:8.3f}  {method}")
+
+    def _advance(self, iteration: int, method: str, error: float, seconds: float) -> None:
         """The bar counts digits of accuracy."""
+        if not (self._wants_bar and seconds > DELAY and _in_terminal()):
+            return
         if self._bar is None:
             from tqdm import tqdm
 
             self._bar = tqdm(total=1.0, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}")
-        error = max(record.gap, record.primal_residual, self._tol)
+        error = max(error, self._tol)
         self._bar.n = math.log(error) / math.log(self._tol) if error < 1 else 0.0
-        self._bar.set_description_str(f"{record.method}, iteration {record.iteration}, error {error:.0e}")
+        self._bar.set_description_str(f"{method}, iteration {iteration}, error {error:.0e}")
 
     def close(self) -> None:
         if self._bar is not None:

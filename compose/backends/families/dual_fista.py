@@ -66,9 +66,11 @@ class DualFISTA(Accelerated):
         """The dual's condition number is that of MMᵀ, which grows with the length of a chain of differences."""
         if not self.composed:
             return 1.0
-        difficulty = max(_difficulty(term.operator) for term in self.composed.terms)
         digits = -math.log10(self.tol)
-        return 15 * (digits + 1) * (2 if self.f.hessian_metric else 1) + difficulty * digits**3 / 10
+        return 15 * (digits + 1) * (2 if self.f.hessian_metric else 1) + self.difficulty() * digits**3 / 10
+
+    def difficulty(self) -> float:
+        return max(_difficulty(term.operator) for term in self.composed.terms)
 
     def constants(self) -> dict[str, float]:
         """In a quadratic's own metric the modulus is 1, and the step is found without the map's norm."""

@@ -21,15 +21,12 @@ from compose.canonical.form import Form, Point, Term
 from compose.certificate.optimality import PROVEN_ROOM
 from compose.functions import Box, WeightedSum
 from compose.kernels.denoise import denoising_steps, denoising_values
-from compose.kernels.threads import in_parallel, ranges, thread_count
-from compose.operators import CALL_COST, split_diagonal
+from compose.kernels.threads import in_parallel, in_slabs, ranges, thread_count
+from compose.operators import CALL_COST, Select, split_diagonal
 from compose.operators.differences import COMPILED_FROM, ImageGradient
-from compose.operators.matrices import slabs
 
 #: The dual steps in one pass over the image, which counts as one iteration. Memory, not arithmetic, sets the pace.
 DEPTH = 5
-#: From this iteration on the driver may test at each power of two, so that it can see a stall.
-FIRST_WATCH = 32
 #: The work of one step on one pixel.
 PIXEL_COST = 8.0
 #: Single precision serves while its rounding of the objective is below this share of the gap that is aimed at.
@@ -101,6 +98,10 @@ class GridDualFISTA(DualFISTA):
         self.f = general.f
         self.variation, self.bounds = variation, bounds
 
+    def difficulty(self) -> float:
+        """What the general rule finds on a grid, without its passes over the image."""
+        return 0.75 * math.sqrt(self.variation.grid[0])
+
     def estimate(self) -> Estimate:
         work = 8 * CALL_COST + PIXEL_COST * DEPTH * self.form.size
         return Estimate(3 * work, work, self.iterations() / DEPTH)
@@ -117,7 +118,7 @@ class GridDualFISTA(DualFISTA):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         tv, mu, room = self.variation, self.f.modulus, PROVEN_ROOM * self.tol
         dual_unit = tv.weight / tv.gain
-        run = Denoising(self.f.slope_at_origin, mu, tv, self.bounds, self.composed.stacked_dual(start), dual_unit, room)
+        run = Denoising(self._data(), mu, tv, self.bounds, start.duals[self.composed.indices[0]], dual_unit, room)
         momentum, agreement, next_gap = Momentum(), 0.0, 1.0
         names = LazyNames(x=lambda: run.image(run.state[2]), y=lambda: run.dual(tv.weight / mu))
         for k in count(1):
@@ -126,17 +127,27 @@ class GridDualFISTA(DualFISTA):
             weights = np.array([momentum.next_weight(restart=agreement < 0 and not step) for step in range(DEPTH)])
             agreement = run.advance(weights, AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k)))
             # A test costs many iterations, so hold it back until the loop's own gap is small.
-            test_now = None if next_gap == math.inf or (k >= FIRST_WATCH and k.bit_count() == 1) else False
+            test_now, error = None if next_gap == math.inf else False, None
             if k >= next_gap:
                 *values, bound = run.values()
                 gap, aim = min(values) - bound, room * min(values)
                 if run.rounding > ROUNDING_SHARE * aim:
                     run.convert(np.float64)
-                else:
+                elif gap > aim > 0:
                     # The gap seldom falls faster than the fourth power of k.
-                    next_gap = math.inf if not gap > aim else k * min(gap / aim, 16.0) ** 0.25
-                    test_now = True if next_gap == math.inf else test_now
-            yield Iterate(partial(self._grid_point, run, dual_unit), names, test_now)
+                    next_gap, error = k * min(gap / aim, 16.0) ** 0.25, self.tol * gap / aim
+                else:
+                    next_gap, test_now = math.inf, True
+            yield Iterate(partial(self._grid_point, run, dual_unit), names, test_now, error=error)
+
+    def _data(self) -> tuple[Array, float]:
+        """The image that is being denoised, as an array and a factor. The usual model holds it already."""
+        term = self.f.smooth.terms[0]
+        select = term.operator
+        is_plain = isinstance(select, Select) and select.is_diagonal and not np.ndim(select.weights)
+        if is_plain and len(self.f.smooth.terms) == 1 and term.offset is not None and not self.form.linear.any():
+            return term.offset, -1 / select.weights  # type: ignore[attr-defined]
+        return self.f.slope_at_origin, -1 / self.f.modulus
 
     def _grid_point(self, run: "Denoising", dual_unit: float) -> Point:
         dual = run.dual(dual_unit)
@@ -148,35 +159,58 @@ class GridDualFISTA(DualFISTA):
         return assemble(self.form, run.image(run.state[2 if at_x <= at_mean else 3]), duals)
 
 
+def _scaled(values: Array, factor: float, precision: type, before: float = 0.0, after: float = 0.0) -> Array:
+    """(values + before)·factor + after, computed in double precision."""
+    flat = values.reshape(-1)
+    result: Array = np.empty(flat.size, precision)
+
+    def fill(part: slice) -> None:
+        moved = np.add(flat[part], before, dtype=float) if before else flat[part]
+        np.multiply(moved, factor, out=result[part], dtype=float, casting="same_kind")
+        if after:
+            result[part] += after
+
+    in_slabs(fill, flat.size, PIXEL_COST)
+    return result
+
+
 class Denoising:
     """The arrays of one run, for the kernels: the image is moved to mean zero, and scaled so that TV has weight 1."""
 
     def __init__(
-        self, slope: Array, mu: float, tv: Variation, bounds: tuple[float, float], dual: Array, unit: float, room: float
+        self,
+        data: tuple[Array, float],
+        mu: float,
+        tv: Variation,
+        bounds: tuple[float, float],
+        dual: Array | None,
+        unit: float,
+        room: float,
     ) -> None:
-        """The data is -slope/μ. The first `dual` has entries up to `unit`, and `room` is the relative gap wanted."""
-        self._slope, self._tv, self._bounds = slope.reshape(tv.grid), tv, bounds
-        self._scale, self._level = tv.weight / mu, float(slope.mean())
-        self._shift = -self._level / mu
+        """`data` is an array and its factor. The first `dual` has entries up to `unit`; `room` is the gap wanted."""
+        (self._data, factor), self._tv, self._bounds = data, tv, bounds
+        self._scale, self._level = tv.weight / mu, float(self._data.mean())
+        self._shift, self._gain = factor * self._level, factor / self._scale
         self._inner_bounds = (np.array(bounds) - self._shift) / self._scale
-        ends = (self._level - np.array([slope.max(), slope.min()])) / tv.weight
+        ends = (np.array([self._data.max(), self._data.min()]) - self._level) * self._gain
         self._reach = float(np.abs([*ends, *np.clip(ends, *self._inner_bounds)]).max())
         # At a solution a pixel's part in the objective is seldom above 1, or above its own square.
         is_roomy = SINGLE_EPSILON * self._reach < ROUNDING_SHARE * room * min(self._reach, 1.0) ** 2
         precision = np.float32 if is_roomy else np.float64
-        y = np.divide(dual.reshape(2, *tv.grid), unit, out=np.empty((2, *tv.grid), precision), casting="same_kind")
-        y[: 1 + tv.trim, -1] = y[1 - tv.trim :, :, -1] = 0.0
         #: The dual, its extrapolation, the last primal point and their average.
-        self.state: tuple[Any, ...] = (y, y.copy(), np.zeros(tv.grid, precision), np.zeros(tv.grid, precision))
+        self.state: tuple[Any, ...] = tuple(np.zeros((*layers, *tv.grid), precision) for layers in ([2], [2], [], []))
+        if dual is not None:
+            y, base = self.state[:2]
+            np.divide(dual.reshape(y.shape), unit, out=y, casting="same_kind")
+            y[: 1 + tv.trim, -1] = y[1 - tv.trim :, :, -1] = 0.0
+            base[...] = y
         self.convert(precision)
         rows = tv.grid[0]
-        self._threads = max(1, min(thread_count(PIXEL_COST * DEPTH * slope.size), rows // (4 * DEPTH)))
+        self._threads = max(1, min(thread_count(PIXEL_COST * DEPTH * self._data.size), rows // (4 * DEPTH)))
         self._bands = ranges(rows, self._threads)
 
     def convert(self, precision: type) -> None:
-        centre: Array = np.empty(self._tv.grid, precision)
-        for rows in slabs(*centre.shape):
-            centre[rows] = (self._level - self._slope[rows]) / self._tv.weight
+        centre = _scaled(self._data, self._gain, precision, before=-self._level).reshape(self._tv.grid)
         largest = np.finfo(precision).max
         bounds = np.clip(self._inner_bounds, -largest, largest).astype(precision)
         self._problem = (centre, bounds, self._tv.isotropic, self._tv.trim)
@@ -217,13 +251,12 @@ class Denoising:
         return self._values
 
     def dual(self, unit: float) -> Array:
-        return np.multiply(self.state[0].ravel(), unit, dtype=float)
+        return _scaled(self.state[0], unit, np.float64)
 
     def image(self, scaled: Array) -> Array:
         """In the user's units. A pixel at a bound is exactly there."""
         scaled, (low, high) = scaled.ravel(), self._problem[1]
-        x = np.multiply(scaled, self._scale, dtype=float)
-        x += self._shift
+        x = _scaled(scaled, self._scale, np.float64, after=self._shift)
         if np.isfinite(self._bounds).any():
             x[scaled <= low], x[scaled >= high] = self._bounds
             np.clip(x, *self._bounds, out=x)

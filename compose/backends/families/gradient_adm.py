@@ -11,7 +11,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Step
-from compose.backends.families.preconditioned_adm import PreconditionedADM
+from compose.backends.families.preconditioned_adm import PreconditionedADM, least_work
 from compose.backends.splits.two_block import TwoBlocks, is_equation, isotropy, norm_of, until_overflow, unusable
 from compose.backends.splitting import AT_LIMIT, UNACCELERATED, SplittingMethod
 from compose.canonical.form import Point
@@ -62,7 +62,12 @@ class GradientADM(SplittingMethod):
     def refusal(self) -> str | None:
         if reason := unusable(self.form):
             return reason
-        return "a smooth term has no prox and no Lipschitz gradient" if self.blocks.other.smooth else None
+        is_stuck = not all(term.function.has_prox for term in self.form.terms) and self.blocks.other.smooth
+        return "a smooth term has no prox and no Lipschitz gradient" if is_stuck else None
+
+    def least_estimate(self) -> Estimate:
+        """Without the blocks, which take several passes over the variables to lay out."""
+        return least_work(self.form, self.corrects, self.options.tol)
 
     def published_estimate(self) -> Estimate:
         estimate = self.accelerate().estimate()

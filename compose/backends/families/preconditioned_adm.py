@@ -19,7 +19,7 @@ from compose.backends.splits.stack import finite
 from compose.backends.splits.strongly_convex import term_hessian
 from compose.backends.splits.two_block import TwoBlocks
 from compose.backends.splitting import Accelerated, LazyNames
-from compose.canonical.form import Point, Term
+from compose.canonical.form import Form, Point, Term
 from compose.operators import CALL_COST, Dense, Operator, chain, diagonal, scale, transpose
 from compose.operators.matrices import to_dense
 
@@ -64,6 +64,13 @@ class State:
     lam: Callable[[], Array]
 
 
+def least_work(form: Form, corrects: bool, tol: float) -> Estimate:
+    """The forecast for a run with no rows and no metric to pay for, at its best rate."""
+    everything = Part(form, range(len(form.terms)))
+    work = (1.2 + 0.6 * corrects) * everything.operator_cost + everything.prox_cost + 50 * CALL_COST + 60 * form.size
+    return Estimate(0.0, work, 12 * math.log10(10 / tol))
+
+
 class PreconditionedADM(Accelerated):
     """The theorem's conditions hold in every metric that is built on the bounds of the curvature.
 
@@ -74,9 +81,8 @@ class PreconditionedADM(Accelerated):
     def __init__(self, blocks: TwoBlocks, corrects: bool, tol: float) -> None:
         self.blocks, self.corrects, self._tol = blocks, corrects, tol
         self.g = blocks.main.smooth
-        everything = Part(blocks.form, range(len(blocks.form.terms)))
-        self._plain_cost = (1.2 + 0.6 * corrects) * everything.operator_cost + everything.prox_cost + 50 * CALL_COST
-        self._plain_cost += 60 * (blocks.form.size + 2 * blocks.row_count)
+        self._least = least_work(blocks.form, corrects, tol)
+        self._plain_cost = self._least.per_iteration + 120 * blocks.row_count
 
     @cached_property
     def _factor_costs(self) -> tuple[float, float]:
@@ -92,9 +98,9 @@ class PreconditionedADM(Accelerated):
     def estimate(self) -> Estimate:
         (for_y, for_rows), size, rows = self._factor_costs, self.blocks.main.size, self.blocks.row_count
         work = self._plain_cost + 4 * size**2 * bool(for_y) + 5 * rows**2 * bool(for_rows)
-        per_digit = 12 * (1 if for_y else 4) * (1 if for_rows else 5) * (1 if self.g else 10)
+        slowness = (1 if for_y else 4) * (1 if for_rows else 5) * (1 if self.g else 10)
         metric = (for_y or 30 * work) + (for_rows or 30 * work)
-        return Estimate(METRICS * metric, work, per_digit * math.log10(10 / self._tol))
+        return Estimate(METRICS * metric, work, slowness * self._least.iterations)
 
     def techniques(self) -> list[str]:
         for_y, for_rows = self._factor_costs

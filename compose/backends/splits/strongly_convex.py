@@ -10,11 +10,12 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
-from compose.arrays import Array, Matrix, Weights
+from compose.arrays import Array, Matrix, Weights, compact
 from compose.atoms import QuadForm, SumSquares
 from compose.backends.splits.parts import SAME_CURVATURE, Duals, ProxPart, SmoothPart
 from compose.canonical.form import Form, Term
 from compose.functions import Function, WeightedSum
+from compose.operators import Select
 from compose.operators.solves.factorisations import definite_solver
 
 #: The most coordinates for which the Hessian of a least-squares term is formed and factorised.
@@ -45,12 +46,15 @@ def _is_diagonal(term: Term) -> bool:
 
 def _hessian_diagonal(form: Form, indices: Sequence[int]) -> Array:
     """Exact for the Hessians that are diagonal and for a quad_form of plain variables; otherwise of the right size."""
-    diagonal = np.zeros(form.size)
+    diagonal: Weights = 0.0
     for term in (form.terms[index] for index in indices):
         quad_form = form_matrix(term.function)
         bound = quad_form[0] * quad_form[1].diagonal() if quad_form else term.function.curvature_bound
-        diagonal += term.operator.column_squares(bound)
-    return diagonal
+        if isinstance(select := term.operator, Select) and select.is_diagonal:
+            diagonal = diagonal + bound * select.weights**2
+        else:
+            diagonal = diagonal + term.operator.column_squares(bound)
+    return diagonal if isinstance(diagonal, np.ndarray) else np.broadcast_to(diagonal, form.size)
 
 
 class StronglyConvex(ABC):
@@ -102,8 +106,7 @@ class StronglyConvex(ABC):
 class DiagonalQuadratic(StronglyConvex):
     @cached_property
     def diagonal(self) -> Weights:
-        diagonal = _hessian_diagonal(self.form, self.smooth.indices)
-        return float(diagonal[0]) if (diagonal == diagonal[0]).all() else diagonal
+        return compact(_hessian_diagonal(self.form, self.smooth.indices))
 
     @property
     def modulus(self) -> float:
