@@ -15,11 +15,13 @@ import numpy as np
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.driver.run import Driver, Outcome, Progress
+from compose.driver.sampling import Held, Rounds, suits_sampling
 from compose.errors import ComposeWarning
 from compose.expressions import Constraint
 from compose.memory import Memory, Solved, map_kinds, starting_point
 from compose.operators.reuse import Reuse
 from compose.planner import Choice
+from compose.planner.registry import METHODS
 from compose.repeats import Repeats
 from compose.report.diagnosis import diagnose
 from compose.report.plan import Plan, as_text
@@ -47,6 +49,7 @@ class Pipeline:
         self._reuse = Reuse()
         #: What the methods keep between solves, as an engine does its solver.
         self._kept: dict[str, Any] = {}
+        self._held_rows = Held()
 
     @property
     def _has_new_values(self) -> bool:
@@ -69,7 +72,10 @@ class Pipeline:
     def _run(self, settings: Settings) -> Solved:
         started, tol, verbose, callback = time.perf_counter(), settings.tol, settings.verbose, settings.callback
         request = settings.request._replace(repeated=self._is_repeated)
-        compiled, choice = self.choose(request)
+        warm = settings.warm_start and not settings.textbook
+        rounds = self._rounds(request)
+        compiled, choice = rounds.planned(warm) if rounds else self.choose(request)
+        rounds = rounds if rounds and not rounds.rows.is_complete else None
         limits = checked_limits(settings.max_iter, settings.time_limit, started, choice.options, verbose)
         if verbose:
             print(Plan(self._model, compiled, choice).explain())
@@ -84,7 +90,8 @@ class Pipeline:
                 return False
             # The method may go on to overwrite the point that it has shown.
             record, point, names = history[-1], deepcopy(progress.found.point), progress.state.names
-            state = State(record.iteration, record.seconds, record.method, names, lambda: (record, point), compiled)
+            shown = rounds.compiled if rounds else compiled
+            state = State(record.iteration, record.seconds, record.method, names, lambda: (record, point), shown)
             with np.errstate(**errors):
                 stop = callback(state)
             return isinstance(stop, bool | np.bool_) and bool(stop)
@@ -95,19 +102,47 @@ class Pipeline:
         driver = Driver(choice, limits, observe, callback is not None, glance)
         versions = self._model.parameter_versions
         may_be_solved = self.memory is None or self.memory.parameter_versions == versions
+        start = self.start(compiled, warm)
         try:
-            outcome = driver.run(self.start(compiled, settings.warm_start and not settings.textbook), may_be_solved)
+            outcome = rounds.run(start.x, limits, observe) if rounds else driver.run(start, may_be_solved)
         finally:
             display.close()
-        point = outcome.found.point if outcome.has_point else None
+        point = outcome.found.point if outcome.has_point and not rounds else None
         self.memory = Memory(request, choice.decision, map_kinds(compiled), choice.form.signature, versions, point)
         self.repeats.note_pipeline(
             driver._work + driver.certificate.repair_work + len(history) * driver.certificate.cost
         )
+        compiled = rounds.compiled if rounds else compiled
         result, advice = self._publish(compiled, outcome, tol, history, started)
+        if rounds and rounds.is_smooth and outcome.ending in ("stalled", "inaccurate"):
+            return self._by_gradients(settings, result)
         if verbose:
             print(as_text({"Result": result._rows()}))
         return Solved(result, advice, outcome.ending == "Ctrl-C", partial(compiled.inner_duals, outcome.found.point))
+
+    def _by_gradients(self, settings: Settings, stalled: Result) -> Solved:
+        """Go on from where samples of distributed rows have stalled, with a pass for each gradient."""
+        left = None if settings.time_limit is None else max(settings.time_limit - stalled.seconds, 0.0)
+        methods = [name for name, method in METHODS.items() if method.takes_distributed]
+        solved = self._run(replace(settings, method=methods, warm_start=True, time_limit=left))
+        notes = [f"samples of the rows had stalled after {stalled.iterations} passes", *solved.result.notes]
+        seconds = stalled.seconds + solved.result.seconds
+        return solved._replace(result=replace(solved.result, seconds=seconds, notes=notes))
+
+    def _rounds(self, request: Request) -> Rounds | None:
+        """For a model that is solved through samples of its distributed rows."""
+        if not self._model.has_distributed_rows or request.textbook or request.steps:
+            return None
+        options = checked_options(request.tol, False, request.steps, request.watched)
+        lowered = self._model.lowered(self.constants_checked)
+        method = "auto" if request.method == ACTIVE_SET else request.method
+        if not suits_sampling(lowered.form, method == "auto"):
+            return None
+        return Rounds(lowered, self._model.row_descriptions(True), method, options, self._held_rows)
+
+    def plan(self, request: Request) -> Plan:
+        rounds = self._rounds(request)
+        return Plan(self._model, *(rounds.planned(warm=True) if rounds else self.choose(request)))
 
     def choose(self, request: Request) -> tuple[Compiled, Choice]:
         options = checked_options(request.tol, request.textbook, request.steps, request.watched)

@@ -71,7 +71,7 @@ class Problem:
 
     def plan(self, method: Methods = "auto", textbook: bool = False, steps: Mapping[str, float] | None = None) -> Plan:
         """Classify the terms and choose a method, without solving."""
-        return Plan(self._model, *self._pipeline.choose(Request(method, textbook=textbook, steps=steps)))
+        return self._pipeline.plan(Request(method, textbook=textbook, steps=steps))
 
     def explain(self, method: Methods | None = None, textbook: bool = False) -> str:
         """The plan in words. After a solve, and with no arguments, the plan of that solve and how it went."""
@@ -79,7 +79,7 @@ class Problem:
         if method is not None or textbook or self.result is None or memory is None:
             sections = self.plan(method or "auto", textbook)._sections()
         else:
-            sections = Plan(self._model, *self._pipeline.choose(memory.request))._sections()
+            sections = self._pipeline.plan(memory.request)._sections()
         if method is None and not textbook and self.result is not None:
             sections = {**sections, **self._pipeline.repeats.sections(), "Last solve": self.result._rows()}
         return as_text(sections)

@@ -21,9 +21,10 @@ from compose.expressions import (
     Inequality,
     Variable,
 )
+from compose.expressions.row_constraints import RowConstraint
 from compose.expressions.row_totals import RowLoss
 from compose.functions import Box, Epigraph, Function, GroupNorm, PSDCone, Sublevel, WeightedSum
-from compose.functions.distributed import DistributedLoss
+from compose.functions.distributed import DistributedBounds, DistributedLoss
 from compose.operators import Operator, diagonal, identity
 
 #: A constraint's multipliers, from its term's argument and dual.
@@ -44,6 +45,8 @@ class Lowered:
     readers: list[tuple[Constraint, int, Reader]]
     #: What each term stands for, unless it is a plain constraint, and the factor by which its argument was scaled.
     origins: list[tuple[Origin, Weights] | None]
+    #: The constraints on distributed rows, each with its terms.
+    row_constraints: dict[Constraint, range]
 
     def inner_duals(self, duals: Sequence[Array | None]) -> dict[Origin, Array]:
         """The duals that are no constraint's multipliers, from the terms' duals, which may have a leading axis."""
@@ -83,6 +86,7 @@ class Canonicalizer:
         self._operators: dict[Affine, Operator] = {}
         self._blocks: tuple[range, ...] = ()
         self._origins: dict[Function, tuple[Origin, Weights]] = {}
+        self._on_rows = {each: RowConstraint(each) for each in constraints if each.expression._distributed}
 
     def lower(self) -> Lowered:
         self._origins = {}
@@ -97,8 +101,13 @@ class Canonicalizer:
                 else:
                     pending += self._weighted(leaf, weights, source)
         drop_cancelled_costs(totals, self.summands)
-        readers = []
+        readers, row_constraints = [], {}
         for source, constraint in enumerate(self.constraints, len(self.summands)):
+            if constraint in self._on_rows:
+                sides, is_equation = self._on_rows[constraint].sides(), isinstance(constraint, Equality)
+                row_constraints[constraint] = range(len(pending), len(pending) + len(sides))
+                pending += [(DistributedBounds(rows, is_equation), self._affine(of), source) for rows, of in sides]
+                continue
             function, affine, reader = self._indicator(constraint)
             readers.append((constraint, len(pending), reader))
             pending.append((function, affine, source))
@@ -115,7 +124,7 @@ class Canonicalizer:
         origins = [self._origins.get(function) for function, _, _ in pending]
         form = self._place(pending, atoms, layout, linear, constant)
         is_complex = {index: constraint.expression.is_complex for constraint, index, _ in readers}
-        return Lowered(without_rounding_rows(form, is_complex), layout, readers, origins)
+        return Lowered(without_rounding_rows(form, is_complex), layout, readers, origins, row_constraints)
 
     def _noted(self, function: Function, node: Expression, role: str = "argument", factor: Weights = 1.0) -> Function:
         self._origins[function] = (node, role), factor

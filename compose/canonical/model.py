@@ -10,6 +10,7 @@ from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.lowering import Canonicalizer, Lowered, Origin
 from compose.canonical.rewrites import REGROUPING, TIDYING, Rewritten
+from compose.errors import PlanningError
 from compose.expressions import (
     Constraint,
     Expression,
@@ -91,15 +92,33 @@ class Model:
         self._has_passed = True
         return self
 
-    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
+    def lowered(self, constants_checked: bool = False) -> Lowered:
         canonicalizer = self.checked(constants_checked)._canonicalizer
         check_data(self.variables)
         versions = self.parameter_versions
         if versions != self._versions:
             self._lowered, self._compiled = canonicalizer.lower(), {}
             self._versions = versions
+        return self._lowered
+
+    @cached_property
+    def has_distributed_rows(self) -> bool:
+        return any(node._distributed for node in self.nodes)
+
+    def row_descriptions(self, is_sampled: bool) -> tuple[str, ...]:
+        return tuple(
+            text for node in self.nodes if isinstance(node, RowTotal) for text in node.descriptions(is_sampled)
+        )
+
+    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
+        lowered = self.lowered(constants_checked)
         if textbook not in self._compiled:
-            passes = tuple(text for node in self.nodes if isinstance(node, RowTotal) for text in node.descriptions())
-            rewritten = Rewritten(self._lowered.form, passes).then(*(TIDYING if textbook else REGROUPING))
-            self._compiled[textbook] = Compiled(self._lowered, rewritten)
+            if any(term.function.distributed and not term.function.smooth for term in lowered.form.terms):
+                raise PlanningError(
+                    "A nonsmooth loss or a constraint on the rows of a Dask array is solved through samples of the "
+                    "rows, so no method's own iteration runs on it. Use solve() without textbook and steps, with a "
+                    "callback to watch; or if the array fits in memory, pass its .compute()."
+                )
+            rewritten = Rewritten(lowered.form, self.row_descriptions(False))
+            self._compiled[textbook] = Compiled(lowered, rewritten.then(*(TIDYING if textbook else REGROUPING)))
         return self._compiled[textbook]

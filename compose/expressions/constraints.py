@@ -18,6 +18,10 @@ from compose.expressions.notation import LOOSE, Notation, Printable, call, named
 from compose.expressions.rounding import real_entries
 
 
+def _is_distributed(side: Any) -> bool:
+    return isinstance(side, Expression) and side._distributed
+
+
 class Constraint(Printable):
     """A condition on `expression`, which is `lhs - rhs`. It is `flipped` if it was typed with the sides exchanged."""
 
@@ -30,8 +34,10 @@ class Constraint(Printable):
     def __init__(self, lhs: Any, rhs: Any, flipped: bool = False) -> None:
         text, typeset = self._symbols[flipped]
         lhs, rhs = beside(rhs, lhs), beside(lhs, rhs)
-        self.lhs: Expression = as_expression(lhs, f"a side of the constraint {text}", self._allows_infinite)
-        self.rhs: Expression = as_expression(rhs, f"a side of the constraint {text}", self._allows_infinite)
+        # Beside distributed rows, a Dask array stays on the workers, where all data must be finite.
+        allows_infinite = self._allows_infinite and not any(map(_is_distributed, (lhs, rhs)))
+        self.lhs: Expression = as_expression(lhs, f"a side of the constraint {text}", allows_infinite)
+        self.rhs: Expression = as_expression(rhs, f"a side of the constraint {text}", allows_infinite)
         self.notation = Notation(f"%s {text} %s", f"%s {typeset} %s", LOOSE)
         self.operands = (self.rhs, self.lhs) if flipped else (self.lhs, self.rhs)
         self.shape: Shape = common_shape(self.operands, f"the constraint {text}")

@@ -67,7 +67,8 @@ class Linear(Expression):
             inputs = [(child, False, False) for child, _, _ in inputs]
         self._compose(inputs)
         self._nonneg = self._nonpos = not is_complex
-        for child, rises, falls in inputs:
+        # Distributed rows have no sign, which spares a pass over the Dask array beside them.
+        for child, rises, falls in sorted(inputs, key=lambda each: self._distributed and each[0]._constant):
             if self._nonneg or self._nonpos:
                 up, down = child.is_nonneg(), child.is_nonpos()
                 zero = (rises and falls) or (up and down)

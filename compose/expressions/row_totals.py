@@ -27,7 +27,7 @@ MOST_GRAM_COLUMNS = 1000
 
 
 class RowLoss(Expression):
-    """A smooth loss over distributed rows, of the stacked coefficients. It occurs only inside `RowTotal.opened`."""
+    """A loss over distributed rows, of the stacked coefficients. It occurs only inside `RowTotal.opened`."""
 
     notation = call("loss")
 
@@ -85,13 +85,13 @@ class RowTotal(Expression):
         ]
         if self._whole.pieces or self._whole.offsets:
             self._readings.append((None, self._whole))
-        self._coefficients = [_stacked(reading) for _, reading in self._readings]
+        self._coefficients = [coefficients_of(reading) for _, reading in self._readings]
         self._derived: Derived[list[_Part]] = Derived()
 
     @property
     def _data(self) -> tuple[Expression, ...]:
         """The constants that go into the rows."""
-        return tuple(node for node in walk(self.args) if node._constant and not node.args)
+        return data_in(self.args[0])
 
     def _parts(self) -> list[_Part]:
         def build() -> list[_Part]:
@@ -118,8 +118,6 @@ class RowTotal(Expression):
         for part in self._parts():
             if part.atom is None or part.is_least_squares:
                 continue
-            if not part.atom.atom.smooth:
-                raise refusal(part.atom, "is not smooth")
             if not part.atom.atom.full_domain:
                 raise refusal(part.atom, "puts a constraint, its domain, on every row")
             if is_nested:
@@ -127,7 +125,7 @@ class RowTotal(Expression):
         first, *others = (part.small for part in self._parts())
         return self._sign * sum(others, first)
 
-    def descriptions(self) -> list[str]:
+    def descriptions(self, is_sampled: bool) -> list[str]:
         """What `opened` has done, for the plan."""
         found = []
         for part in self._parts():
@@ -137,7 +135,7 @@ class RowTotal(Expression):
                 found.append(f"added up the linear part of {name} in one pass over {data}")
             elif part.is_least_squares:
                 found.append(f"reduced {name} to a factor of its Gram matrix in one pass over {data}")
-            else:
+            elif not is_sampled:
                 found.append(
                     f"left {name} on the workers ({data}): passes are the cost, so an iteration takes one, "
                     "for the loss and its gradient, and every prox step is local"
@@ -145,7 +143,7 @@ class RowTotal(Expression):
         return found
 
 
-def _stacked(reading: Reading) -> Expression:
+def coefficients_of(reading: Reading) -> Expression:
     """θ, flat: a row for each column of each matrix, and ones for the offset."""
     shapes = [(1 if matrix is None else matrix.shape[1], reading.outputs) for _, matrix, _ in reading.pieces]
     pieces = [
@@ -154,6 +152,10 @@ def _stacked(reading: Reading) -> Expression:
     ]
     pieces += [Constant(np.ones(reading.outputs))] * bool(reading.offsets)
     return Stack(tuple(pieces), (sum(piece.size for piece in pieces),), call("hstack", len(pieces)))
+
+
+def data_in(root: Expression) -> tuple[Expression, ...]:
+    return tuple(node for node in walk([root]) if node._constant and not node.args)
 
 
 def row_total(summed: Expression, shape: Shape, notation: Notation) -> Expression | None:
@@ -165,11 +167,8 @@ def row_total(summed: Expression, shape: Shape, notation: Notation) -> Expressio
 
 
 def check_rows(objective: Expression, constraints: Iterable[Any]) -> None:
-    """Raise `PlanningError` unless every use of a Dask matrix ends in a sum over its rows."""
-    for constraint in constraints:
-        if constraint.expression._distributed and constraint.expression.size > 1:
-            raise refusal(constraint, "is a constraint on the rows")
-    for root in (objective, *(constraint.expression for constraint in constraints)):
+    """Raise `PlanningError` unless every use of a Dask matrix ends in a sum over its rows, or a constraint on each."""
+    for root in (objective, *(constraint.expression for constraint in constraints if constraint.size == 1)):
         if root._distributed:
             nodes = walk([root], lambda node: node.args if node._distributed else ())
             culprit = next(node for node in nodes if node._distributed and node.size == 1 and node.args)

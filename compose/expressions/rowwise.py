@@ -1,5 +1,6 @@
 """Reads an expression over a Dask matrix as something that each row computes by itself."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
@@ -13,7 +14,7 @@ from compose.expressions.constants import current_value, dense_value
 from compose.expressions.distributed import DaskArray, DaskMatrix
 from compose.expressions.linear import Add, Map, MatMul, Negate, Product
 from compose.expressions.nonlinear import Alias, Apply
-from compose.expressions.notation import short
+from compose.expressions.notation import Printable, short
 from compose.expressions.traversal import walk
 from compose.functions.distributed import Rows
 from compose.functions.row_model import RowModel
@@ -22,11 +23,12 @@ from compose.operators.distributed import RowTable, aligned
 _ONE = np.ones((1, 1))
 
 
-def refusal(node: Expression, cause: str) -> PlanningError:
+def refusal(node: Printable, cause: str) -> PlanningError:
     return PlanningError(
         f"{short(node)} {cause}, so it cannot be solved with the rows of the Dask array left on the workers. What can "
-        "is a sum over rows, in the objective, of a smooth loss (logistic, sum_squares, huber, exp, ...) of A @ x, "
-        "with labels, weights, offsets and an intercept. If the array fits in memory, pass its .compute() instead."
+        "is a sum over rows, in the objective, of a loss (logistic, hinge, quantile_loss, sum_squares, ...) of A @ x, "
+        "with labels, weights, offsets and an intercept; and a constraint on each row that is linear, or has abs, pos "
+        "or maximum, as abs(A @ x - b) <= t. If the array fits in memory, pass its .compute() instead."
     )
 
 
@@ -40,10 +42,13 @@ class Summand:
 
 
 class Reading:
-    """An array as a sum of scaled atoms, products with a matrix, intercepts and offsets. No data is read."""
+    """An array as a sum of scaled atoms, products with a matrix, intercepts and offsets. No data is read.
 
-    def __init__(self, root: Expression) -> None:
-        self.root = root
+    An atom in `lines` is read as its argument times that slope.
+    """
+
+    def __init__(self, root: Expression, lines: Mapping[Expression, float] | None = None) -> None:
+        self.root, self._lines = root, lines or {}
         if root.is_complex or not 1 <= root.ndim <= 2:
             raise refusal(root, "is not a real vector or matrix")
         self.outputs = root.size // root.shape[0]
@@ -64,6 +69,8 @@ class Reading:
             self.pieces.append((summand, None, node))
         elif not has_rows:
             raise refusal(node, "is repeated for every row, but is not an intercept")
+        elif node in self._lines:
+            return [replace(summand, node=node.args[0], sign=summand.sign * self._lines[node])]
         elif isinstance(node, Alias) or _is_unchanged(node):
             return [replace(summand, node=node.args[0])]
         elif isinstance(node, Add | Negate):
@@ -105,9 +112,8 @@ class Reading:
             arrays += [_ONE, reduce(add, (self.scale(s, chunks) * self._array(s.node, chunks) for s in self.offsets))]
             roles += 2 * [f"the offset in {short(self.root, 60)}"]
         widths = tuple(int(matrix.shape[1]) for matrix in arrays[::2])
-        model = RowModel(
-            widths, self.outputs, None if atom is None else atom.atom, atom is not None and atom.row_width > 1
-        )
+        by_row = atom is not None and atom.row_width > 1
+        model = RowModel(widths, self.outputs, None if atom is None else atom.atom, by_row, bool(self.offsets))
         return Rows(model, RowTable([*arrays, weights], [*roles, "the weights of the loss"], chunks))
 
 

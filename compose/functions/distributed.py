@@ -1,4 +1,4 @@
-"""A smooth loss over distributed rows, as one function of its few coefficients."""
+"""A loss or constraints over distributed rows, as one function of their few coefficients."""
 
 import math
 from collections.abc import Sequence
@@ -83,10 +83,24 @@ class Rows:
         return self._moments[pivot]
 
 
-class DistributedLoss(Function):
-    """weight · Σᵢ weightᵢ·atom(uᵢ) in a frame's coordinates. Whatever is not remembered takes one pass."""
+class DistributedBounds(Function):
+    """The indicator of u ≤ 0, or of u = 0, in every row. No method takes it: only samples of its rows are solved."""
 
-    smooth = distributed = True
+    name = "bounds on distributed rows"
+    distributed = indicator = True
+    has_prox = full_domain = False
+
+    def __init__(self, rows: Rows, is_equation: bool) -> None:
+        self.rows, self.is_equation, self.size = rows, is_equation, math.prod(rows.model.shape)
+
+
+class DistributedLoss(Function):
+    """weight · Σᵢ weightᵢ·atom(uᵢ) in a frame's coordinates. Whatever is not remembered takes one pass.
+
+    A method can take it if it is smooth. Otherwise only samples of its rows are solved.
+    """
+
+    distributed = True
     has_prox = False
 
     def __init__(self, rows: Rows, weight: float, frame: Frame | None = None) -> None:
@@ -95,7 +109,7 @@ class DistributedLoss(Function):
         assert atom is not None
         self.frame = frame or Frame(np.ones(shape), np.zeros(shape), 0)
         self.size, self.name, self._atom = math.prod(shape), atom.name, atom
-        self.has_hessian, self.polyhedral = atom.has_hessian, atom.polyhedral
+        self.smooth, self.has_hessian, self.polyhedral = atom.smooth, atom.has_hessian, atom.polyhedral
         self.latex = r"\sum_i w_i \cdot " + atom.latex % r"\left[Q\,%s\right]_i"
         self._recent: tuple[Evaluation, ...] = ()
         #: The last answer of `moved_dual`, with its arguments.

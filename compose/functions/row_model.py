@@ -4,17 +4,20 @@ Rows arrive as [matrix₀, scale₀, matrix₁, scale₁, ..., weights]. θ stac
 intercept is a matrix of ones, and so is the offset, whose scale holds the data and whose θⱼ is fixed at 1.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate, pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom
+from compose.operators import Operator, Select, add, along_axis, as_operator, chain, diagonal
 from compose.operators.distributed import Totals
-from compose.operators.matrices import column_squares, gram, is_array, rescale, slabs, to_csr, to_dense
+from compose.operators.matrices import column_squares, gram, is_array, magnitude, rescale, slabs, to_csr, to_dense
 
 #: A Gram matrix stands for its rows only if, at a unit diagonal, its eigenvalues are within this ratio.
 SAFE_CONDITION = 1e6
@@ -28,6 +31,8 @@ class RowModel:
     outputs: int
     atom: ConvexAtom | None
     by_row: bool = False
+    #: Whether the last matrix is that of the offset.
+    has_offset: bool = False
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -37,18 +42,54 @@ class RowModel:
     def _slices(self) -> list[slice]:
         return [slice(*ends) for ends in pairwise(accumulate(self.widths, initial=0))]
 
-    def _argument(self, theta: Array, rows: list[Matrix]) -> Array:
+    def argument(self, theta: Array, rows: list[Matrix]) -> Array:
         """u, as the rows that the atom takes."""
-        pieces = zip(rows[::2], rows[1::2], self._slices, strict=False)
-        u: Matrix = sum(to_dense(scale) * (matrix @ theta[part]) for matrix, scale, part in pieces)
+        u: Matrix = sum(scale * (matrix @ theta[part]) for matrix, scale, part in self._pieces(rows))
         return u if self.by_row else np.reshape(u, (-1, 1))
 
-    def _pulled_back(self, slopes: Array, rows: list[Matrix]) -> Array:
+    def _pieces(self, rows: list[Matrix]) -> Iterator[tuple[Matrix, Array, slice]]:
+        return zip(rows[::2], map(to_dense, rows[1::2]), self._slices, strict=False)
+
+    def magnitude(self, theta: Array, rows: list[Matrix]) -> Array:
+        """The size of what each entry of u adds up."""
+        sizes: Any = sum(
+            np.abs(scale) * np.column_stack([magnitude(matrix, column) for column in theta[part].T])
+            for matrix, scale, part in self._pieces(rows)
+        )
+        return sizes
+
+    def operator(self, rows: list[Matrix], inner: Operator) -> Operator:
+        """x to the flat u, for rows in memory and the flat θ = inner x."""
+        k, parts = self.outputs, []
+        for matrix, scale, part in self._pieces(rows):
+            own = chain(Select(range(k * part.start, k * part.stop), 1.0, inner.shape[0]), inner)
+            scales = diagonal(np.broadcast_to(scale, (len(scale), k)).ravel())
+            parts.append(chain(scales, chain(along_axis(as_operator(matrix), 1, k), own)))
+        return add(parts)
+
+    def _common(self, rows: list[Matrix]) -> Iterator[tuple[Matrix, Array, slice]]:
+        """The pieces with one scale a row, whatever the output. That serves to judge how far a row stands out."""
+        for matrix, scale, part in self._pieces(rows):
+            yield matrix, np.take_along_axis(scale, np.abs(scale).argmax(axis=1, keepdims=True), 1).ravel(), part
+
+    def common_design(self, rows: list[Matrix]) -> Matrix:
+        return _side_by_side([rescale(matrix, scale) for matrix, scale, _ in self._common(rows)])
+
+    def common_image(self, directions: Array, rows: list[Matrix]) -> Any:
+        return sum(scale[:, None] * (matrix @ directions[part]) for matrix, scale, part in self._common(rows))
+
+    def column_squares(self, weights: Array, rows: list[Matrix]) -> Array:
+        return np.concatenate([column_squares(matrix, weights * scale**2) for matrix, scale, _ in self._common(rows)])
+
+    def row_squares(self, weights: Array, rows: list[Matrix]) -> Any:
+        return sum(scale**2 * column_squares(matrix.T, weights[part]) for matrix, scale, part in self._common(rows))
+
+    def pulled_back(self, slopes: Array, rows: list[Matrix]) -> Array:
         slopes = slopes.reshape(-1, self.outputs)
         pieces = zip(rows[::2], rows[1::2], strict=False)
         return np.vstack([matrix.T @ (to_dense(scale) * slopes) for matrix, scale in pieces])
 
-    def _weights(self, rows: list[Matrix]) -> Array:
+    def weights(self, rows: list[Matrix]) -> Array:
         """A column, with an entry for each row that the atom takes."""
         weights = to_dense(rows[-1])
         return weights if self.by_row else np.broadcast_to(weights, (len(weights), self.outputs)).reshape(-1, 1)
@@ -56,59 +97,58 @@ class RowModel:
     def _design(self, output: int, rows: list[Matrix]) -> Matrix:
         """The matrix that takes a column of θ to that column of u."""
         pieces = zip(rows[::2], rows[1::2], strict=False)
-        parts = [rescale(matrix, _column(scale, output)) for matrix, scale in pieces]
-        return np.hstack(parts) if all(map(is_array, parts)) else to_csr(sp.hstack(list(map(to_csr, parts))))
+        return _side_by_side([rescale(matrix, _column(scale, output)) for matrix, scale in pieces])
 
     def value(self, theta: Array, rows: list[Matrix]) -> Totals:
-        u, weights = self._argument(theta, rows), self._weights(rows)
+        u, weights = self.argument(theta, rows), self.weights(rows)
         return (_total(weights, u if self.atom is None else self.atom.values(u)),)
 
     def linear_part(self, rows: list[Matrix]) -> Totals:
-        return (self._pulled_back(self._weights(rows), rows),)
+        return (self.pulled_back(self.weights(rows), rows),)
 
     def evaluate(self, thetas: list[Array], rows: list[Matrix]) -> Totals:
         """At each point: the loss, its gradient, and the weighted sum of the atom's squared slopes."""
         assert self.atom is not None
-        weights, found = self._weights(rows), []
+        weights, found = self.weights(rows), []
         for theta in thetas:
-            values, slopes = self.atom.values_and_gradient(self._argument(theta, rows))
-            weighted = _weighted(weights, slopes)
-            found += [_total(weights, values), self._pulled_back(weighted, rows), _total(weighted, slopes)]
+            values, slopes = self.atom.values_and_gradient(self.argument(theta, rows))
+            duals = weighted(weights, slopes)
+            found += [_total(weights, values), self.pulled_back(duals, rows), _total(duals, slopes)]
         return tuple(found)
 
     def dual(self, theta: Array, move: Array | None, factor: float, rows: list[Matrix]) -> Totals:
         """factor · the slopes, carried linearly along `move`: their image, and their conjugates, which bound its."""
         assert self.atom is not None
-        u, weights = self._argument(theta, rows), self._weights(rows)
+        u, weights = self.argument(theta, rows), self.weights(rows)
         slopes = self.atom.gradient(u) if factor else np.zeros(u.shape)
         if move is not None:
-            slopes = slopes + self.atom.curvature(u) * self._argument(move, rows)
+            slopes = slopes + self.atom.curvature(u) * self.argument(move, rows)
             slopes = slopes if (inside := self.atom.nearest_dual(slopes)) is None else inside
         slopes = factor * slopes
-        return self._pulled_back(_weighted(weights, slopes), rows), _total(weights, self.atom.conjugates(slopes))
+        return self.pulled_back(weighted(weights, slopes), rows), _total(weights, self.atom.conjugates(slopes))
 
     def moments(self, theta: Array | None, pivot: int, rows: list[Matrix]) -> Totals:
         """The Hessian's diagonal and its row `pivot`, for each output. With no point, the atom's curvature is 1."""
-        weights = self._weights(rows)
+        weights = self.weights(rows)
         if theta is not None and self.atom is not None:
-            weights = _weighted(weights, self.atom.curvature(self._argument(theta, rows)))
+            weights = weighted(weights, self.atom.curvature(self.argument(theta, rows)))
         weights = weights.reshape(rows[0].shape[0], -1)
         unit = np.zeros(self.shape)
         unit[pivot] = 1.0
-        along = self._argument(unit, rows).reshape(-1, self.outputs)
+        along = self.argument(unit, rows).reshape(-1, self.outputs)
         squares = [
             [column_squares(matrix, _column(weights, at) * _column(scale, at) ** 2) for at in range(self.outputs)]
             for matrix, scale in zip(rows[::2], rows[1::2], strict=False)
         ]
-        return np.hstack(squares).T, self._pulled_back(weights * along, rows)
+        return np.hstack(squares).T, self.pulled_back(weights * along, rows)
 
     def gram_product(self, theta: Array, rows: list[Matrix]) -> Totals:
-        return (self._pulled_back(self._weights(rows) * self._argument(theta, rows), rows),)
+        return (self.pulled_back(self.weights(rows) * self.argument(theta, rows), rows),)
 
     def hessian(self, theta: Array, rows: list[Matrix]) -> Totals:
         assert self.atom is not None
-        k, u, weights = self.outputs, self._argument(theta, rows), self._weights(rows)
-        inner = self.atom.hessian(u, weights) if self.by_row else _weighted(weights, self.atom.curvature(u)).ravel()
+        k, u, weights = self.outputs, self.argument(theta, rows), self.weights(rows)
+        inner = self.atom.hessian(u, weights) if self.by_row else weighted(weights, self.atom.curvature(u)).ravel()
         designs, hessian = [self._design(at, rows) for at in range(k)], np.zeros(2 * self.shape)
         for a, design in enumerate(designs):
             hessian[:, a, :, a] = to_dense(gram(design, (inner if inner.ndim == 1 else inner.diagonal())[a::k]))
@@ -138,14 +178,18 @@ def joined_triangles(first: Totals, second: Totals) -> Totals:
     return (np.linalg.qr(np.vstack([first[0], second[0]]), mode="r"),)
 
 
+def _side_by_side(parts: list[Matrix]) -> Matrix:
+    return np.hstack(parts) if all(map(is_array, parts)) else to_csr(sp.hstack(list(map(to_csr, parts))))
+
+
 def _column(array: Matrix, at: int) -> Array:
     return to_dense(array)[:, min(at, array.shape[1] - 1)]
 
 
-def _weighted(weights: Array, values: Array) -> Array:
+def weighted(weights: Array, values: Array) -> Array:
     """A row of weight zero counts for nothing, even where its value has overflowed."""
     return weights * values if weights.all() else np.where(weights == 0, 0.0, weights * values)
 
 
 def _total(weights: Array, values: Array) -> float:
-    return float(_weighted(weights.ravel(), values.ravel()).sum())
+    return float(weighted(weights.ravel(), values.ravel()).sum())

@@ -6,19 +6,22 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial, reduce
 from itertools import accumulate
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
-from compose.errors import DataError, ShapeError
+from compose.errors import DataError, PlanningError, ShapeError
 from compose.operators.base import Operator
 from compose.operators.matrices import is_array, slabs, to_csr, to_dense
 
 #: What a job makes of some rows.
 Totals = tuple[Any, ...]
 Job = Callable[[list[Matrix]], Totals]
+#: A job that is also told the position of its first row.
+PlacedJob = Callable[[list[Matrix], int], Totals]
 Combine = Callable[[Totals, Totals], Totals]
 
 #: Partial results are combined this many at a time, always in the same order.
@@ -33,6 +36,16 @@ KEEP_SHARE = 0.5
 
 def is_dask(value: Any) -> bool:
     return hasattr(value, "__dask_graph__")
+
+
+def sample_rows() -> int | None:
+    """Dask's setting `compose.sample-rows`: how many rows of each term a pass should bring to the client."""
+    import dask
+
+    rows = dask.config.get("compose.sample-rows", None)
+    if rows is not None and not (isinstance(rows, Real) and not isinstance(rows, bool) and 1 <= float(rows) < np.inf):
+        raise PlanningError(f"Dask's setting compose.sample-rows must be a number of rows, or None, not {rows!r}.")
+    return None if rows is None else int(float(rows))
 
 
 class Source:
@@ -114,6 +127,9 @@ class RowTable:
 
     def reduce(self, job: Job, combine: Combine = added, least_rows: int = 1) -> Totals:
         """One pass and one round trip: the job's results on all the slabs of rows, combined in a fixed tree."""
+        return self.reduce_placed(partial(_anywhere, job), combine, least_rows)
+
+    def reduce_placed(self, job: PlacedJob, combine: Combine = added, least_rows: int = 1) -> Totals:
         from dask.base import get_scheduler
 
         get = get_scheduler(collections=[array for array in self.arrays if is_dask(array)] or [_any_array()])
@@ -169,6 +185,67 @@ class RowTable:
         return [at for at, total in zip(order, np.cumsum(sizes[order]), strict=True) if total <= room]
 
 
+class JointTables:
+    """Tables that are read together, so that an array or a file that they share is read once in a pass."""
+
+    def __init__(self, tables: Sequence[RowTable]) -> None:
+        #: For each way of cutting rows, one table; and by a given table's index, where in it its arrays are.
+        self._groups: list[tuple[RowTable, dict[int, list[int]]]] = []
+        for chunks in dict.fromkeys(table.chunks for table in tables):
+            members = {index: table for index, table in enumerate(tables) if table.chunks == chunks}
+            distinct: dict[Any, tuple[Any, str]] = {}
+            for table in members.values():
+                for array, role in zip(table.arrays, table.roles, strict=True):
+                    distinct.setdefault(_name(array), (array, role))
+            names, (arrays, roles) = list(distinct), zip(*distinct.values(), strict=True)
+            places = {index: [names.index(_name(array)) for array in table.arrays] for index, table in members.items()}
+            self._groups.append((RowTable(arrays, roles, chunks), places))
+
+    def reduce(self, jobs: Sequence[PlacedJob]) -> list[Totals]:
+        """The sums of a job for each table."""
+        found: dict[int, Totals] = {}
+        for table, places in self._groups:
+            job = partial(_each, [(jobs[index], own) for index, own in places.items()])
+            found.update(zip(places, table.reduce_placed(job, _each_added), strict=True))
+        return [found[index] for index in range(len(jobs))]
+
+
+def _name(array: Any) -> Any:
+    return array.name if is_dask(array) else id(array)
+
+
+def _each(jobs: list[tuple[PlacedJob, list[int]]], rows: list[Matrix], first: int) -> Totals:
+    return tuple(job([rows[at] for at in places], first) for job, places in jobs)
+
+
+def _each_added(first: Totals, second: Totals) -> Totals:
+    return tuple(map(added, first, second))
+
+
+def _anywhere(job: Job, rows: list[Matrix], first: int) -> Totals:
+    return job(rows)
+
+
+def scattered(values: Array, positions: Array, chunks: tuple[int, ...]) -> Any:
+    """A lazy matrix with these row chunks, which is zero but for the given rows."""
+    import dask.array
+
+    name, starts = f"scattered-{uuid.uuid4().hex}", list(accumulate(chunks, initial=0))
+    order = np.argsort(positions)
+    parts = np.split(order, np.searchsorted(positions[order], starts[1:-1]))
+    graph = {
+        (name, block, 0): (partial(_filled, rows, positions[part] - start, values[part]),)
+        for block, (start, rows, part) in enumerate(zip(starts, chunks, parts, strict=False))
+    }
+    return dask.array.Array(graph, name, (chunks, values.shape[1:]), meta=np.empty((0, 0)))
+
+
+def _filled(rows: int, positions: Array, values: Array) -> Array:
+    block = np.zeros((rows, values.shape[1]))
+    np.add.at(block, positions, values)
+    return block
+
+
 def _any_array() -> Any:
     import dask.array
 
@@ -180,7 +257,7 @@ def _merge(combine: Combine, *parts: tuple[Totals, Array]) -> tuple[Totals, Any]
 
 
 def _visit(
-    job: Job,
+    job: PlacedJob,
     combine: Combine,
     least_rows: int,
     fixed: list[Array | None],
@@ -199,7 +276,7 @@ def _visit(
         _check(array, (rows, width), start, role)
     stored = [array.nbytes if is_array(array) else array.data.nbytes + array.indices.nbytes for array in arrays]
     with np.errstate(all="ignore"):
-        return reduce(combine, map(job, _slabs(arrays, least_rows))), np.array(stored)
+        return reduce(combine, (job(slab, start + at) for slab, at in _slabs(arrays, least_rows))), np.array(stored)
 
 
 def _joined(pieces: list[Matrix]) -> Matrix:
@@ -215,14 +292,14 @@ def _unmasked(piece: Array) -> Array:
     return np.ma.filled(piece.astype(float), np.nan) if np.ma.is_masked(piece) else piece
 
 
-def _slabs(arrays: list[Matrix], least_rows: int) -> Iterator[list[Matrix]]:
-    """Float64 rows, converted a slab at a time. Sparse blocks stay whole, since cutting one would copy it."""
+def _slabs(arrays: list[Matrix], least_rows: int) -> Iterator[tuple[list[Matrix], int]]:
+    """Float64 rows, a slab at a time, and its start. Sparse blocks stay whole, since cutting one would copy it."""
     if not all(map(is_array, arrays)):
-        yield [array.astype(float, copy=False) for array in arrays]
+        yield [array.astype(float, copy=False) for array in arrays], 0
         return
     width = sum(array.shape[1] for array in arrays)
     for part in slabs(len(arrays[0]), width, max(SLAB, least_rows * width)):
-        yield [array[part].astype(float, copy=False) for array in arrays]
+        yield [array[part].astype(float, copy=False) for array in arrays], part.start
 
 
 def _check(block: Matrix, shape: tuple[int, int], start: int, role: str) -> None:

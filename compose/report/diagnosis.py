@@ -12,6 +12,7 @@ from compose.canonical.rewrites.base import restored_ray
 from compose.certificate.conflict import small_conflict
 from compose.driver.outcome import Outcome
 from compose.expressions import Constraint, Variable, short
+from compose.operators.distributed import is_dask
 
 Conflict = list[tuple[Constraint | Variable, Array]]
 
@@ -47,7 +48,12 @@ def _conflict(compiled: Compiled, ray: Point) -> Conflict:
         if origin is not None and dual is not None and isinstance(variable := origin[0][0], Variable):
             found[variable] = found.get(variable, 0.0) + np.abs(unflatten(dual, variable.shape, variable.is_complex))
     largest = max((float(np.abs(weights).max()) for weights in found.values()), default=0.0)
-    return [(culprit, np.asarray(weights / largest)) for culprit, weights in found.items() if weights.any()]
+    return [(culprit, _as_array(weights / largest)) for culprit, weights in found.items() if weights.any()]
+
+
+def _as_array(weights: Any) -> Array:
+    """The weights of distributed rows stay lazy."""
+    return weights if is_dask(weights) else np.asarray(weights)
 
 
 def _ray(compiled: Compiled, ray: Point) -> dict[Variable, Array]:
@@ -60,7 +66,7 @@ def _ray(compiled: Compiled, ray: Point) -> dict[Variable, Array]:
 
 def _entries(values: Array) -> str:
     """Which entries are not zero; nothing if all are."""
-    places = np.argwhere(values)
+    places = np.asarray(np.argwhere(values))
     if len(places) == values.size:
         return ""
     named = [str(place[0] if len(place) == 1 else tuple(place)) for place in places[:MOST_ENTRIES].tolist()]

@@ -1,15 +1,17 @@
-"""Dask arrays on the local scheduler, against the same models in memory."""
+"""Dask arrays on the local scheduler, against CVXPY. `test_dask_samples.py` has more rows than are fetched."""
 
 import pickle
 import subprocess
 import sys
 import tracemalloc
+from functools import cache
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
 
 import compose as co
+from tests.interop.dask_models import cvxpy_words, optimum
 
 pytestmark = pytest.mark.filterwarnings("error::compose.errors.ComposeWarning")
 dask = pytest.importorskip("dask")
@@ -48,51 +50,68 @@ def passes():
         yield graphs
 
 
-def mean_logistic(X, y, w, c, unit=1.0):
+def mean_logistic(X, y, w, c, unit=1.0, co=co):
     return co.logistic(co.multiply(-y, X @ w + c)) / M + 0.01 * unit * co.l1(w)
 
 
-def multinomial(L, w, c):
+def multinomial(co, L, w, c):
     W, c = co.Variable((N, 3)), co.Variable(3)
     scores = L(X) @ W + c
     return co.sum(co.log_sum_exp(scores, axis=1)) - co.sum(co.multiply(L(classes), scores)) + co.l1(W) + co.l1(c)
 
 
 MODELS = {
-    "headline": lambda L, w, c: co.logistic(L(-y[:, None] * X) @ w) + 3 * co.l1(G @ w),
-    "mean": lambda L, w, c: mean_logistic(L(X), L(y), w, c) + 0.01 * co.l1(co.diff(w)),
-    "labels in memory": lambda L, w, c: mean_logistic(L(X), y, w, c),
-    "unpenalised": lambda L, w, c: co.mean(co.softplus(-co.multiply(L(y), L(X) @ w + c))),
-    "boolean labels": lambda L, w, c: co.sum(co.softplus(L(X) @ w) - co.multiply(L(y > 0), L(X) @ w)) + co.l1(w),
-    "lasso": lambda L, w, c: co.sum_squares(L(X) @ w + c - L(b)) + 30 * co.l1(w),
-    "weighted squares": lambda L, w, c: L(weights) @ co.square(b - L(X) @ w),
-    "weighted huber": lambda L, w, c: co.sum(co.multiply(L(weights), co.huber(L(b) - L(X) @ w - c, 2))) + co.l1(w),
-    "poisson": lambda L, w, c: co.sum(co.exp(L(X) @ w + c)) - L(counts) @ (L(X) @ w + c) + co.l1(w),
-    "likelihood": lambda L, w, c: co.Maximize(co.sum(co.multiply(L(counts), L(X) @ w + c) - co.exp(L(X) @ w + c))),
-    "squared hinge": lambda L, w, c: co.sum_squares(co.pos(1 - co.multiply(L(y), L(X) @ w))) + co.sum_squares(w),
-    "sliced variable": lambda L, w, c: co.logistic(co.multiply(-y, L(X[:, 1:]) @ w[1:] + w[0])) + co.l1(w[1:]),
-    "two matrices": lambda L, w, c: co.logistic((L(X[:, :5]) @ w[:5] + X[:, 5:] @ w[5:]) / L(-y)) + co.norm2(w),
-    "two losses": lambda L, w, c: mean_logistic(L(X), y, w, c) + co.mean(co.huber(L(X[:99]) @ w - b[:99])),
+    "headline": lambda co, L, w, c: co.logistic(L(-y[:, None] * X) @ w) + 3 * co.l1(G @ w),
+    "mean": lambda co, L, w, c: mean_logistic(L(X), L(y), w, c, co=co) + 0.01 * co.l1(co.diff(w)),
+    "labels in memory": lambda co, L, w, c: mean_logistic(L(X), y, w, c, co=co),
+    "unpenalised": lambda co, L, w, c: co.mean(co.softplus(-co.multiply(L(y), L(X) @ w + c))),
+    "boolean labels": lambda co, L, w, c: co.sum(co.softplus(L(X) @ w) - co.multiply(L(y > 0), L(X) @ w)) + co.l1(w),
+    "lasso": lambda co, L, w, c: co.sum_squares(L(X) @ w + c - L(b)) + 30 * co.l1(w),
+    "weighted squares": lambda co, L, w, c: L(weights) @ co.square(b - L(X) @ w),
+    "weighted huber": lambda co, L, w, c: co.sum(co.multiply(L(weights), co.huber(L(b) - L(X) @ w - c, 2))) + co.l1(w),
+    "poisson": lambda co, L, w, c: co.sum(co.exp(L(X) @ w + c)) - L(counts) @ (L(X) @ w + c) + co.l1(w),
+    "likelihood": lambda co, L, w, c: co.Maximize(co.sum(co.multiply(L(counts), L(X) @ w + c) - co.exp(L(X) @ w + c))),
+    "squared hinge": lambda co, L, w, c: co.sum_squares(co.pos(1 - co.multiply(L(y), L(X) @ w))) + co.sum_squares(w),
+    "sliced variable": lambda co, L, w, c: co.logistic(co.multiply(-y, L(X[:, 1:]) @ w[1:] + w[0])) + co.l1(w[1:]),
+    "two matrices": lambda co, L, w, c: co.logistic((L(X[:, :5]) @ w[:5] + X[:, 5:] @ w[5:]) / L(-y)) + co.norm2(w),
+    "two losses": lambda co, L, w, c: mean_logistic(L(X), y, w, c, co=co) + co.mean(co.huber(L(X[:99]) @ w - b[:99])),
     "multinomial": multinomial,
-    "many outputs": lambda L, w, c: co.sum_squares(L(X) @ co.Variable((N, 3)) + c - L(classes)),
-    "constrained": lambda L, w, c: (mean_logistic(L(X), L(y), w, c), [co.diff(w) <= 0, co.sum(w) == 1]),
-    "totals in constraints": lambda L, w, c: (
+    "many outputs": lambda co, L, w, c: co.sum_squares(L(X) @ co.Variable((N, 3)) + c - L(classes)),
+    "constrained": lambda co, L, w, c: (mean_logistic(L(X), L(y), w, c, co=co), [co.diff(w) <= 0, co.sum(w) == 1]),
+    "totals in constraints": lambda co, L, w, c: (
         co.l1(w),
         [co.sum_squares(L(X) @ w + c - L(b)) <= 3000, co.mean(L(X) @ w + c) == 3.2],
     ),
-    "vector without a matrix": lambda L, w, c: co.l1(X @ w - L(b)),
+    "vector without a matrix": lambda co, L, w, c: co.l1(X @ w - L(b)),
 }
 
 
-def built(name, L):
-    model = MODELS[name](L, co.Variable(N), co.Variable())
-    return co.Problem(*model) if isinstance(model, tuple) else co.Problem(model)
+#: All rows fetched, since they are few; samples of them; and a pass for each gradient.
+WAYS = {"fetched": (None, "auto"), "sampled": (200, "auto"), "gradients": (None, ["ppg", "proximal_gradient"])}
+
+
+@pytest.fixture(params=WAYS)
+def method(request):
+    rows, method = WAYS[request.param]
+    with dask.config.set({"compose.sample-rows": rows}):
+        yield method
+
+
+def built(name, L, words=co):
+    model = MODELS[name](words, L, words.Variable(N), words.Variable())
+    return words.Problem(*model) if isinstance(model, tuple) else words.Problem(model)
+
+
+@cache
+def expected_of(name):
+    return optimum(built(name, in_memory, cvxpy_words))
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_models_agree_with_memory(name):
-    problem, expected = built(name, lazy), built(name, in_memory).solve(tol=1e-8)
-    assert problem.solve(tol=1e-7) == pytest.approx(expected, rel=1e-6)
+def test_models_agree_with_cvxpy(name, method):
+    problem, expected = built(name, lazy), expected_of(name)
+    is_reduced = name in ("lasso", "weighted squares", "totals in constraints", "vector without a matrix")
+    assert problem.solve("auto" if is_reduced else method, tol=1e-7) == pytest.approx(expected, rel=1e-6)
     assert problem.status == "optimal"
     assert problem.objective.expression.value == pytest.approx(problem.value, rel=1e-9)
     assert problem.result.lower_bound is None or problem.result.lower_bound <= expected + 1e-11 * abs(expected)
@@ -113,11 +132,12 @@ LAYOUTS = {
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
-def test_any_layout_of_blocks(layout):
-    w, c, matrix = co.Variable(N), co.Variable(), LAYOUTS[layout]()
-    for model in (lambda X, y: mean_logistic(X, y, w, c), lambda X, y: co.sum_squares(X @ w + c - y)):
-        value = co.Problem(model(matrix, da.from_array(y, 77))).solve(warm_start=False)
-        assert value == pytest.approx(co.Problem(model(X, y)).solve(), rel=1e-6)
+def test_any_layout_of_blocks(layout, method):
+    w, c, matrix, labels = co.Variable(N), co.Variable(), LAYOUTS[layout](), da.from_array(y, 77)
+    value = co.Problem(mean_logistic(matrix, labels, w, c)).solve(method, tol=1e-7)
+    assert value == pytest.approx(expected_of("labels in memory"), rel=1e-6)
+    least = np.linalg.lstsq(np.c_[X, np.ones(M)], y)[1][0]
+    assert co.Problem(co.sum_squares(matrix @ w + c - labels)).solve(warm_start=False) == pytest.approx(least, rel=1e-6)
     np.testing.assert_allclose((matrix @ w + c).value, X @ w.value + c.value)
 
 
@@ -128,11 +148,13 @@ def test_single_precision_blocks_are_multiplied_in_double():
 
 
 @pytest.mark.parametrize("unit", [1e-8, 1.0, 1e8])
-def test_scaled_and_uncentred_columns_get_a_proven_bound_in_few_passes(unit, passes):
+def test_scaled_and_uncentred_columns_get_a_proven_bound_in_few_passes(unit, passes, method):
     w, c, data = co.Variable(N), co.Variable(), unit * (X + 100) * np.logspace(0, 3, N)
     problem = co.Problem(mean_logistic(lazy(data), y, w, c, unit))
-    value = problem.solve()
-    expected = co.Problem(mean_logistic(data, y, w, c, unit)).solve(tol=1e-9)
+    value = problem.solve(method)
+    # The same model, with its columns as they were before they were moved and scaled.
+    cp, v, d = cvxpy_words, cvxpy_words.Variable(N), cvxpy_words.Variable()
+    expected = optimum(cp.Problem(cp.logistic(cp.multiply(-y, X @ v + d)) / M + 0.01 * cp.l1(v / np.logspace(0, 3, N))))
     assert expected * (1 - 1e-5) <= problem.result.lower_bound <= expected * (1 + 1e-11)
     assert value == pytest.approx(expected, rel=1e-5)
     assert len(passes) < 70
@@ -159,11 +181,12 @@ def test_textbook_iterates_are_those_in_memory():
 
 def test_a_lasso_path_takes_one_pass_in_all(passes):
     w, weight = co.Variable(N), co.Parameter(nonneg=True)
-    ours, theirs = (co.Problem(co.sum_squares(L(X) @ w - L(b)) + weight * co.l1(w)) for L in (lazy, in_memory))
-    passes.clear()
+    ours = co.Problem(co.sum_squares(lazy(X) @ w - lazy(b)) + weight * co.l1(w))
     values = [result.value for result in ours.path(weight, [300, 30, 3])]
     assert len(passes) == 1
-    assert values == pytest.approx([result.value for result in theirs.path(weight, [300, 30, 3])], rel=1e-6)
+    cp, v = cvxpy_words, cvxpy_words.Variable(N)
+    expected = [optimum(cp.Problem(cp.sum_squares(X @ v - b) + each * cp.l1(v))) for each in (300, 30, 3)]
+    assert values == pytest.approx(expected, rel=1e-6)
     assert "Gram matrix in one pass over 600 rows in 3 blocks" in ours.explain()
 
 
@@ -175,25 +198,27 @@ def test_least_squares_keeps_the_digits_that_a_gram_matrix_would_lose():
     assert co.Problem(co.sum_squares(lazy(data) @ w - target)).solve() == pytest.approx(least, rel=1e-4)
 
 
-def test_parameters_in_the_rows_are_read_again():
+def test_parameters_in_the_rows_are_read_again(method):
     w, shift, threshold = co.Variable(N), co.Parameter(M), co.Parameter(nonneg=True)
-    losses = [co.sum(co.huber(L(X) @ w - shift, threshold)) for L in (lazy, in_memory)]
+    problem = co.Problem(co.sum(co.huber(lazy(X) @ w - shift, threshold)))
     w.value = np.zeros(N)
-    assert losses[0].value is None
-    ours, theirs = map(co.Problem, losses)
+    assert problem.objective.expression.value is None
+    cp, v = cvxpy_words, cvxpy_words.Variable(N)
     for shift.value, threshold.value in ((b, 1.0), (b, 0.3), (y, 0.3)):
-        assert ours.solve() == pytest.approx(theirs.solve(), rel=1e-5)
+        expected = optimum(cp.Problem(cp.sum(cp.huber(X @ v - shift.value, threshold.value))))
+        assert problem.solve(method) == pytest.approx(expected, rel=1e-5)
 
 
-def test_separable_data_is_not_called_optimal():
+def test_separable_data_is_not_called_optimal(method):
     problem = co.Problem(co.logistic(co.multiply(-np.sign(score), lazy(X) @ co.Variable(N))))
     with pytest.warns(co.ComposeWarning):
-        problem.solve(max_iter=2000)
+        problem.solve(method, max_iter=2000)
     assert problem.status == "optimal_inaccurate"
 
 
 def test_the_plan_counts_passes():
-    plan = built("headline", lazy).plan()
+    with dask.config.set({"compose.sample-rows": 5 * N}):  # Too few for these columns.
+        plan = built("headline", lazy).plan()
     assert plan.method == "ppg"
     assert [term.kind for term in plan.terms] == ["smooth", "composed"]
     assert "passes are the cost" in plan.explain()
@@ -203,9 +228,9 @@ def test_the_plan_counts_passes():
 
 
 REFUSED = {
-    "is not smooth": lambda u, w: (co.hinge(u),),
     "is not a sum over the rows": lambda u, w: (co.norm(u - b, "inf"),),
-    "is a constraint on the rows": lambda u, w: (co.l1(w), [u <= 1]),
+    "is a curved constraint on the rows": lambda u, w: (co.l1(w), [co.exp(u) <= 2]),
+    "kinks in each row": lambda u, w: (co.l1(w), [sum(co.abs(u - k) for k in range(4)) <= 9]),
     "is in a constraint": lambda u, w: (co.l1(w), [co.logistic(u) <= 300]),
     "its domain": lambda u, w: (-co.sum(co.log(u + 9)),),
     "mixes rows": lambda u, w: (co.sum_squares(co.diff(u)),),
@@ -240,7 +265,7 @@ def spoilt(array, index, value):
     return array
 
 
-@pytest.mark.parametrize("loss", [co.logistic, co.sum_squares, co.sum])
+@pytest.mark.parametrize("loss", [co.logistic, co.hinge, co.sum_squares, co.sum])
 @pytest.mark.parametrize(
     ("matrix", "offset", "message"),
     [
@@ -269,11 +294,11 @@ def test_other_bad_arrays():
         co.Problem(lazy(y) @ co.softplus(lazy(X) @ w)).solve()
 
 
-def test_problems_pickle_before_and_after_a_solve():
+def test_problems_pickle_before_and_after_a_solve(method):
     problem = co.Problem(mean_logistic(lazy(X).map_blocks(lambda x: 2 * x), lazy(y), co.Variable(N), co.Variable()))
     early = pickle.loads(pickle.dumps(problem))
-    assert problem.solve() == early.solve()
-    assert pickle.loads(pickle.dumps(problem)).solve() == pytest.approx(problem.value, rel=1e-6)
+    assert problem.solve(method) == early.solve(method)
+    assert pickle.loads(pickle.dumps(problem)).solve(method) == pytest.approx(problem.value, rel=1e-6)
 
 
 def test_the_client_holds_nothing_with_an_entry_for_each_row():
@@ -287,10 +312,10 @@ def test_the_client_holds_nothing_with_an_entry_for_each_row():
     assert peak < 8 * rows
 
 
-def test_the_threaded_scheduler_needs_no_setup():
+def test_the_threaded_scheduler_needs_no_setup(method):
     with dask.config.set(scheduler=None):
-        threaded = built("mean", lazy).solve()
-    assert threaded == built("mean", lazy).solve()
+        threaded = built("mean", lazy).solve(method)
+    assert threaded == built("mean", lazy).solve(method)
 
 
 def test_dask_is_not_imported_without_a_dask_array():

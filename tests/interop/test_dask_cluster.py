@@ -3,19 +3,25 @@
 import os
 import pickle
 import signal
+from functools import cache
 
 import numpy as np
 import pytest
 import scipy.sparse as sp
+from scipy.optimize import minimize
+from scipy.special import expit
 
 import compose as co
+from tests.interop.dask_models import cvxpy_words, optimum
 
 distributed = pytest.importorskip("distributed")
 pytestmark = pytest.mark.filterwarnings("error::compose.errors.ComposeWarning")
 dask = pytest.importorskip("dask")
 da = pytest.importorskip("dask.array")
 
-ROWS, COLUMNS, BLOCKS = 40_000, 30, 4
+ROWS, COLUMNS, BLOCKS, SAMPLE = 40_000, 30, 4, 2000
+#: These take a pass for each gradient.
+GRADIENTS = ["ppg", "proximal_gradient"]
 D = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(COLUMNS - 1, COLUMNS))
 
 
@@ -27,7 +33,7 @@ class WatchedClient(distributed.Client):
 
     def get(self, graph, keys, **options):
         futures = super().get(graph, keys, **{**options, "sync": False})
-        if self.victim and len(self.trips) == 6:
+        if self.victim and len(self.trips) == 2:
             os.kill(self.victim, signal.SIGKILL)
             self.victim = None
         results = self.gather(futures)
@@ -49,11 +55,17 @@ def shared_client():
 def client(shared_client):
     shared_client.wait_for_workers(2, timeout=120)
     shared_client.trips = []
-    return shared_client
+    with dask.config.set({"compose.sample-rows": SAMPLE}):
+        yield shared_client
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def A():
+    return matrix()
+
+
+@cache
+def matrix():
     generator = np.random.default_rng(0)
     X = generator.standard_normal((ROWS, COLUMNS))
     labels = np.sign(X @ np.repeat([0.5, 0.0, -0.3], COLUMNS // 3) + generator.logistic(size=ROWS))
@@ -84,15 +96,36 @@ def headline(A):
     return co.Problem(co.logistic(A @ z) + 50 * co.l1(D @ z)), z
 
 
+def least_logistic(A, penalties):
+    """The minimum with an l1 penalty, and its point, by L-BFGS on the positive and negative parts."""
+
+    def loss(parts):
+        u = A @ np.subtract(*parts.reshape(2, -1))
+        slope = A.T @ expit(u)
+        return np.logaddexp(0, u).sum() + np.tile(penalties, 2) @ parts, np.r_[penalties + slope, penalties - slope]
+
+    size = 2 * A.shape[1]
+    found = minimize(loss, np.zeros(size), jac=True, bounds=size * [(0, None)], options={"ftol": 1e-14, "maxcor": 40})
+    return found.fun, np.subtract(*found.x.reshape(2, -1))
+
+
+@cache
+def headline_solution():
+    """In the differences, the penalty is a plain l1."""
+    sums = np.tri(COLUMNS)
+    value, steps = least_logistic(matrix() @ sums, np.r_[0.0, np.full(COLUMNS - 1, 50.0)])
+    return value, sums @ steps
+
+
 def assert_same_answer(problem, z, A):
-    reference, expected = headline(A)
+    value, expected = headline_solution()
     assert problem.status == "optimal"
-    assert problem.value == pytest.approx(reference.solve(tol=1e-9), rel=1e-6)
+    assert problem.value == pytest.approx(value, rel=1e-6)
     assert problem.value == pytest.approx(np.logaddexp(0, A @ z.value).sum() + 50 * abs(D @ z.value).sum(), rel=1e-12)
-    np.testing.assert_allclose(z.value, expected.value, atol=1e-3)
+    np.testing.assert_allclose(z.value, expected, atol=1e-3)
 
 
-def test_headline_agrees_with_memory_and_rows_that_fit_are_kept(client, A, tmp_path):
+def test_headline_is_solved_and_rows_that_fit_are_kept(client, A, tmp_path):
     problem, z = headline(from_disk(A, tmp_path))
     problem.solve()
     assert_same_answer(problem, z, A)
@@ -126,11 +159,10 @@ def test_an_iteration_is_one_pass_and_only_small_vectors_travel(client, A, tmp_p
 def test_labels_in_memory_are_not_sent_with_every_pass(client, A):
     w, c, y = co.Variable(COLUMNS), co.Variable(), np.sign(A[:, 0] + A[:, 1] + np.cos(np.arange(ROWS)))
     X = da.from_array(A, (ROWS // BLOCKS, -1)).persist()
-    value = co.Problem(co.logistic(co.multiply(-y, X @ w + c)) / ROWS + 0.01 * co.l1(w)).solve()
+    value = co.Problem(co.logistic(co.multiply(-y, X @ w + c)) / ROWS + 0.01 * co.l1(w)).solve(GRADIENTS)
     assert max(sent for sent, _ in client.trips[1:]) < 20_000
-    w.value = c.value = None
-    in_memory = co.Problem(co.logistic(co.multiply(-y, A @ w + c)) / ROWS + 0.01 * co.l1(w))
-    assert value == pytest.approx(in_memory.solve(tol=1e-9), rel=1e-6)
+    expected = least_logistic(-y[:, None] * np.c_[A, np.ones(ROWS)], np.r_[np.full(COLUMNS, 0.01 * ROWS), 0.0])[0]
+    assert value == pytest.approx(expected / ROWS, rel=1e-6)
 
 
 def test_least_squares_on_sparse_blocks_takes_one_pass(client, A):
@@ -157,11 +189,12 @@ def unaligned(block):
 
 
 @pytest.mark.parametrize("order", "CF")
-def test_the_address_of_a_block_changes_no_bit_of_the_answer(A, order):
+@pytest.mark.parametrize("method", ["auto", GRADIENTS])
+def test_the_address_of_a_block_changes_no_bit_of_the_answer(A, order, method):
     def solution(place):
         problem, z = headline(da.from_array(A, (ROWS // BLOCKS, -1)).map_blocks(place, dtype=float))
-        with dask.config.set(scheduler="synchronous"):
-            problem.solve()
+        with dask.config.set({"scheduler": "synchronous", "compose.sample-rows": SAMPLE}):
+            problem.solve(method)
         return z.value
 
     expected = solution(lambda block: block.copy(order))
@@ -169,13 +202,34 @@ def test_the_address_of_a_block_changes_no_bit_of_the_answer(A, order):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-def test_a_killed_worker_changes_no_bit_of_the_answer(client, A, tmp_path):
+@pytest.mark.parametrize("method", ["auto", GRADIENTS])
+def test_a_killed_worker_changes_no_bit_of_the_answer(client, A, tmp_path, method):
     lazy = from_disk(A, tmp_path)
     problem, z = headline(lazy)
     client.victim = victim = min(client.run(os.getpid).values())
-    problem.solve()
+    problem.solve(method)
     assert client.victim is None and victim not in client.run(os.getpid).values()
     assert_same_answer(problem, z, A)
     undisturbed, expected = headline(lazy)
-    undisturbed.solve()
+    undisturbed.solve(method)
     np.testing.assert_array_equal(z.value, expected.value)
+
+
+@pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
+def test_kinks_and_row_constraints_survive_a_killed_worker_in_few_passes(client, A, tmp_path):
+    def model(co, data):
+        w, c = co.Variable(4), co.Variable()
+        residuals = data[:, 0] + data[:, 1] - data[:, 1:5] @ w - c
+        return co.Problem(co.quantile_loss(residuals, 0.8), [residuals <= 2.4])
+
+    data = A[:12_000]
+    problem, client.victim = model(co, from_disk(data, tmp_path)), min(client.run(os.getpid).values())
+    with dask.config.set({"compose.keep-share": 0, "compose.sample-rows": 500}):
+        problem.solve()
+    assert client.victim is None and problem.status == "optimal"
+    assert len(readers(tmp_path)) <= 10 * BLOCKS and os.getpid() not in readers(tmp_path)
+    reference = model(cvxpy_words, data)
+    assert problem.value == pytest.approx(optimum(reference), rel=1e-5)
+    duals, expected = problem.constraints[0].dual_value.compute(), reference.constraints[0].dual_value
+    assert expected.max() > 1
+    np.testing.assert_allclose(duals, expected, atol=0.02 * expected.max())
