@@ -15,6 +15,10 @@ Matrix: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
 
+# glibc hands freed memory back at once, so that each large temporary faults its pages in anew, until it has seen a
+# larger block freed (mallopt(3), M_MMAP_THRESHOLD). This block is never touched, and is just under its limit.
+np.empty(31 << 20, dtype=np.uint8)
+
 
 def dot(a: Array, b: Array) -> float:
     """The inner product of two flat vectors.

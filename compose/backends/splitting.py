@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import ClassVar
 
 from compose.arrays import Array
+from compose.backends.accelerated.polish import Polisher, with_polish
 from compose.backends.base import Estimate, Iterate, Method, Step
 from compose.canonical.form import Point
 
@@ -86,10 +87,19 @@ class SplittingMethod(Method):
         return self.accelerated.estimate() if self.accelerated else self.published_estimate()
 
     def techniques(self) -> list[str]:
-        return self.accelerated.techniques() if self.accelerated else []
+        polish = ["Newton's method on the active set, once that has settled"] * self._polishes
+        return self.accelerated.techniques() + polish if self.accelerated else []
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        return self.accelerated.iterate(start) if self.accelerated else self.published(start)
+        if not self.accelerated:
+            return self.published(start)
+        if self._polishes:
+            return with_polish(self.form, self.estimate(), self.accelerated.iterate, start)
+        return self.accelerated.iterate(start)
+
+    @cached_property
+    def _polishes(self) -> bool:
+        return isinstance(self.accelerated, Accelerated) and Polisher.suits(self.form)
 
     def steps(self) -> dict[str, Step]:
         if not self.accelerated:

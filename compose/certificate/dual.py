@@ -88,10 +88,12 @@ class Dual:
         terms = zip(self.form.terms, self.ys, self.primal.arguments, strict=True)
         return [term.function.dual_summands(y, u) for term, y, u in terms]
 
-    def magnitude(self, columns: Array) -> Array:
-        """The size of the terms that the residual adds up, in these coordinates."""
+    def magnitude(self, columns: Array, with_data: bool = True) -> Array:
+        """The size of the terms that the residual adds up, in these coordinates; or of those that take no pass."""
         total = np.abs(self.form.linear[columns])
-        for term, y in zip(self.form.terms, self._summands, strict=True):
+        for term, y, select in zip(self.form.terms, self._summands, self.primal.sizes.selections, strict=True):
+            if select is None and not with_data:
+                continue
             operator, y = term.operator, entry_sizes(term.function, y)
             if columns.size <= FEW_COLUMNS and operator.cost > max(1e5, 4 * columns.size * y.size):
                 total += y @ abs(operator.columns(columns))
@@ -116,6 +118,8 @@ class Dual:
         # A row's share of a column's length is at least 1/√rows, so the rough measure can refuse without a pass.
         if left.size > FEW_COLUMNS and self.rough_residual > rounding**2 / ROUNDING:
             return False
+        if left.size > FEW_COLUMNS:
+            left = left[~(np.abs(self.residual[left]) <= rounding * self.magnitude(left, with_data=False))]
         return not left.size or bool((np.abs(self.residual[left]) <= rounding * self.magnitude(left)).all())
 
     def value(self) -> float:

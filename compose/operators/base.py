@@ -165,6 +165,11 @@ class Operator:
             result[:, part] = self.apply_many(units)
         return result
 
+    def apply_sparse(self, block: Matrix) -> Matrix:
+        """`apply` for each column of a CSC array, reading only the columns that matter."""
+        used = np.unique(block.indices)
+        return self.columns(used) @ block[used] if used.size else sp.csr_array((self.shape[0], block.shape[1]))
+
     def gram(self, row_weights: Weights | None = None) -> Matrix:
         """A.T diag(row_weights) A, as an array or a CSR array."""
         if isinstance(row_weights, np.ndarray):

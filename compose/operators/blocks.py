@@ -158,6 +158,11 @@ class BlockRow(Assembly):
     def exact_norm(self) -> float | None:
         return self.parts[0].exact_norm() if len(self.parts) == 1 else self.transposed.exact_norm()
 
+    def apply_sparse(self, block: Matrix) -> Matrix:
+        if self._is_fragmented or not self._pieces:
+            return super().apply_sparse(block)
+        return total([piece.apply_sparse(block[key]) for key, piece in self._pieces])
+
     def columns(self, index: Array) -> Matrix:
         if self._is_fragmented:
             return self._fused.columns(index)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from compose.arrays import Array
+from compose.arrays import Array, Matrix
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.matrices import to_dense
 
@@ -49,6 +49,9 @@ class Centred(Operator):
 
     def support(self) -> Array:
         return self.core.support()
+
+    def apply_sparse(self, block: Matrix) -> Matrix:
+        return to_dense(self.core.apply_sparse(block)) - self._basis @ (self.shifts @ block)
 
     def _column_squares(self, weights: Array | None) -> Array:
         plain = self.core.column_squares(weights)

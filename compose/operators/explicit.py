@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -80,6 +81,15 @@ class Dense(Explicit):
 
     def columns(self, index: Array) -> Matrix:
         return _take_columns(self.array, index)
+
+    def apply_sparse(self, block: Matrix) -> Matrix:
+        """Columns that are runs of neighbours are read where they lie."""
+        spans = list(pairwise(block.indptr))
+        if block.nnz <= 2 * len(spans) or not np.isin(np.flatnonzero(np.diff(block.indices) != 1) + 1, spans).all():
+            return super().apply_sparse(block)
+        firsts = np.append(block.indices, 0)[block.indptr]
+        runs = zip(firsts, spans, strict=False)
+        return np.column_stack([self.array[:, at : at + b - a] @ block.data[a:b] for at, (a, b) in runs])
 
     def _has_sparse_rows(self, most: int) -> bool:
         if np.count_nonzero(self.array[:1]) > most:

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
+from operator import iadd
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -181,8 +183,6 @@ def gram(matrix: Matrix, weights: Array | None) -> Matrix:
     if weights.min(initial=0.0) < 0:
         return gram(matrix, np.maximum(weights, 0)) - gram(matrix, np.maximum(-weights, 0))
     rows, columns = matrix.shape
-    roots, result = np.sqrt(weights), np.zeros((columns, columns))
-    for part in slabs(rows, columns, max(4 * SLAB, 2 * columns**2)):
-        slab = roots[part, None] * matrix[part]
-        result += slab.T @ slab  # NumPy sees the shared operand and calls syrk.
-    return result
+    roots, parts = np.sqrt(weights), slabs(max(rows, 1), columns, max(4 * SLAB, 2 * columns**2))
+    weighed = (roots[part, None] * matrix[part] for part in parts)
+    return reduce(iadd, (slab.T @ slab for slab in weighed))  # NumPy sees the shared operand and calls syrk.

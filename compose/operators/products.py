@@ -99,6 +99,9 @@ class Scaled(Operator):
     def columns(self, index: Array) -> Matrix:
         return rescale(self.core.columns(index), self.row_weights, pick(self.column_weights, index))
 
+    def apply_sparse(self, block: Matrix) -> Matrix:
+        return rescale(self.core.apply_sparse(sp.csc_array(rescale(block, self.column_weights))), self.row_weights)
+
     def _gram(self, weights: Array | None) -> Matrix:
         gram = self.core.gram(self._row_squares if weights is None else weigh(self._row_squares, weights))
         return rescale(gram, self.column_weights, self.column_weights)

@@ -4,6 +4,7 @@ import pickle
 import numpy as np
 import pytest
 import scipy.fft
+import scipy.sparse as sp
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
@@ -51,6 +52,9 @@ def check_explicit_forms(operator, matrix, rng):
     assert_close(summed, matrix)
     index = rng.permutation(columns)[: rng.integers(columns + 1)]
     assert_close(operator.columns(index), matrix[:, index])
+    block = rng.normal(size=(columns, 3)) * (rng.random((columns, 3)) < rng.random(3))
+    for each in (block, np.triu(block + 1), np.tril(block + 1)):
+        assert_close(operator.apply_sparse(sp.csc_array(each)), matrix @ each)
     for weights in (None, 2.0, rng.random(rows)):
         assert_close(operator.gram(weights), matrix.T * (1 if weights is None else weights) @ matrix)
 

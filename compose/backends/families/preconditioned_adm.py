@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from itertools import count
 
 import numpy as np
@@ -13,6 +13,7 @@ from compose.backends.accelerated.anderson import Anderson
 from compose.backends.accelerated.penalties import COSTLY, AdaptivePenalties, first_penalties, quotient
 from compose.backends.accelerated.whitening import diagonal_whitener, whitener, whitening_cost
 from compose.backends.base import Estimate, Iterate, Step
+from compose.backends.families.primal_fista import EARLY_ITERATIONS
 from compose.backends.splits.equilibration import gram_scale, typical, weighted_rows
 from compose.backends.splits.parts import Part, ProxPart
 from compose.backends.splits.stack import finite
@@ -37,6 +38,8 @@ FIRST_FLOOR, FLOOR_GROWTH = 1e-4, 30
 TOO_FLAT, TOO_STEEP = 1.1, 3
 #: The gradient is checked against the metric once in this many iterations.
 CHECK_PERIOD = 3
+#: At first no test is made while the constraint errs by more than this many times `tol`.
+HOPELESS = 100
 #: The most by which the recent travel counts as differing from that of the whole run.
 RECENT_SPREAD = 10.0
 
@@ -62,6 +65,8 @@ class State:
     subgradient: Array
     y: Callable[[], Array]
     lam: Callable[[], Array]
+    #: The length of the constraint's whitened residual, beside that of its sides.
+    violation: float = 0.0
 
 
 def least_work(form: Form, corrects: bool, tol: float) -> Estimate:
@@ -150,7 +155,7 @@ class PreconditionedADM(Accelerated):
         y_root = Dense(B.apply_many(Y.matrix().T).T) if self._factor_costs[0] else chain(Y, transpose(B))
         roots = [root for root in (x_root, scale(y_root, math.sqrt(2))) if all(root.shape)]
         if self._factor_costs[1] and roots:
-            W = whitener(sum(to_dense(root.gram()) for root in roots))
+            W = whitener(reduce(np.add, (to_dense(root.gram()) for root in roots)))
         else:
             W = diagonal_whitener(roots, self.blocks.row_count)
         is_dense = all(self._factor_costs) and all(y_root.shape)
@@ -192,7 +197,9 @@ class PreconditionedADM(Accelerated):
                     curvatures = self._curvatures(here.y(), floor)
                     break
                 here, done = state, done + 1
-                yield Iterate(partial(self._point, here), LazyNames(x=here.x.view, y=here.y, lam=here.lam))
+                is_early = done < EARLY_ITERATIONS and here.violation > HOPELESS * self._tol
+                names = LazyNames(x=here.x.view, y=here.y, lam=here.lam)
+                yield Iterate(partial(self._point, here), names, False if is_early else None)
                 if done >= min(price, COSTLY) + SETTLING and penalties.due(done):
                     targets, earlier = _targets(f, here, earlier, first), here
                     curvatures = self._curvatures(here.y(), floor)
@@ -218,6 +225,7 @@ class PreconditionedADM(Accelerated):
         origin = start.x + steps * start.subgradient
         state, anderson = np.zeros(cuts[1] + lam0.size), Anderson(MEMORY)
         last: tuple[Array, Array] | None = None
+        sides = sum(length(W.apply(side)) for side in (blocks.target, blocks.target - target)) or math.inf
         is_curved = not all(term.function.quadratic for term in self.g.terms)
 
         def y_at(v: Array) -> Array:
@@ -245,7 +253,10 @@ class PreconditionedADM(Accelerated):
             w = w - (excess + G.apply(v_bar) if self.corrects else residual)
             if not finite(x, v, w):
                 return
-            yield State(x, (forward - x) / steps, partial(y_at, v), partial(lam_at, w)), too_flat
+            yield (
+                State(x, (forward - x) / steps, partial(y_at, v), partial(lam_at, w), length(residual) / sides),
+                too_flat,
+            )
             forward = x + steps * (x_pull + A.adjoint(W.adjoint(w - residual)))
             state = anderson.step(state, np.concatenate([(forward - origin) / roots, v, w]))
 
