@@ -1,129 +1,292 @@
-"""Loops for coordinate descent on a quadratic model."""
+"""Loops for coordinate descent on a quadratic model.
+
+`columns` is (layout, values, rows, begins, ends): column j is values[begins[j]:ends[j]], in those `rows` if sparse.
+Positions are unsigned, which spares every access a test for wrapping round.
+"""
 
 import numpy as np
 
 from compose.arrays import Array
 from compose.kernels.jit import kernel
 
-#: What the columns of a sweep are: those of the Hessian, or those of a dense or sparse B with Hessian BᵀB.
+#: What the columns of a sweep are: those of the Hessian, or those of a dense or sparse B with Hessian BᵀWB.
 GRAM, DENSE, SPARSE = 0, 1, 2
+#: Sweeps between two extrapolations.
+MEMORY = 5
+#: A group of at most this many coordinates has its block of the Hessian written out, and takes several steps on it:
+#: at most this many, and until a squared step is this share of the first.
+NARROW, GROUP_STEPS, GROUP_FORCING = 24, 30, 0.1
+#: A step along which the curvature is below twice the assumed one descends. This leaves a margin.
+STABLE = 1.7
+#: The assumed curvature falls to no less than this share of itself in one step.
+LEAST_FALL = 0.1
+#: A secant with less than this share of its squared length outside the span of the later ones is left out.
+DEPENDENT = 1e-10
+
+Columns = tuple[int, Array, Array, Array, Array]
 
 
 @kernel(fastmath=True)
-def weigh_columns(values: Array, rows: Array, starts: Array, weights: Array) -> tuple[Array, Array]:
-    """The values of diag(weights) @ matrix, for a CSC matrix, and the squared length of each of its columns."""
-    weighted, squares = np.empty(values.size), np.empty(starts.size - 1)
-    for j in range(squares.size):
-        span = slice(starts[j], starts[j + 1])
-        old, new, where = values[span], weighted[span], rows[span]
-        total = 0.0
-        for at in range(old.size):
-            new[at] = old[at] * weights[where[at]]
-            total += new[at] * new[at]
-        squares[j] = total
-    return weighted, squares
+def correlate(columns: Columns, vector: Array, squared: bool) -> Array:
+    """The inner product of `vector` with each column, or with the squares of its entries."""
+    layout, values, rows, begins, ends = columns
+    products = np.empty(begins.size)
+    for j in range(begins.size):
+        total, begin = values.dtype.type(0), begins[j]
+        if layout == SPARSE:
+            for at in range(begin, ends[j]):
+                total += (values[at] * values[at] if squared else values[at]) * vector[rows[at]]
+        else:
+            for at in range(ends[j] - begin):
+                entry = values[begin + at]
+                total += (entry * entry if squared else entry) * vector[at]
+        products[j] = total
+    return products
 
 
 @kernel(fastmath=True)
-def sweep(
-    columns: tuple[int, float, Array, Array, Array],
+def descend(
+    columns: Columns,
+    scaling: tuple[float, Array, float, int, float],
     model: tuple[Array, Array, Array, Array, Array],
     table: Array,
-    blocks: tuple[Array, Array, Array, Array],
-    order: Array,
+    blocks: tuple[Array, Array, Array, Array, Array],
     x: Array,
-    image: Array,
-) -> float:
-    """One proximal step on each block in `order`. Returns Σ residual² / diagonal, as the steps have met them.
+    guess: Array,
+    target: float,
+    most: int,
+) -> int:
+    """Sweep over the blocks until Σ residual² / diagonal, as the steps meet them, is within `target`, and return the
+    count; or 0 after about `most` sweeps. It goes to `guess` first, and to Anderson's extrapolation later, if the model
+    is lower there.
 
-    The Hessian is weight · (the matrix, or BᵀB) + diag(ridge) - coupling leanᵀ, and has the given diagonal.
-    It updates x, image = columns @ (x - centre), and the blocks' curvatures, which grow when they prove too low.
+    The Hessian is weight · (the matrix, or Bᵀ diag(weights) B) + diag(ridge) - coupling couplingᵀ, and has the given
+    diagonal. Empty weights are ones. Rounding leaves `noise` times the step's energy in Σ residual² / diagonal, so
+    the target is raised to that. It updates x, and the blocks' order and curvatures.
     """
-    layout, weight, values, rows, starts = columns
+    layout, values, rows, begins, ends = columns
+    weight, weights, unit, height, noise = scaling
     centre, gradient, ridge, coupling, diagonal = model
-    members, edges, radii, curvatures = blocks
+    members, edges, radii, curvatures, order = blocks
+    real, size = values.dtype.type, x.size
 
-    coupled = np.zeros(1)
-    for j in range(x.size):
-        coupled[0] += coupling[j] * (x[j] - centre[j])
-
-    def slope(j: int) -> float:
-        total = 0.0
-        column = values[starts[j] : starts[j + 1]]
+    def inner(j: int, vector: Array) -> float:
+        total, begin = real(0), begins[j]
         if layout == GRAM:
-            total = image[j]
+            total = vector[j]
         elif layout == DENSE:
-            for at in range(column.size):
-                total += column[at] * image[at]
+            for at in range(ends[j] - begin):
+                total += values[begin + at] * vector[at]
         else:
-            where = rows[starts[j] : starts[j + 1]]
-            for at in range(column.size):
-                total += column[at] * image[where[at]]
-        return gradient[j] + ridge[j] * (x[j] - centre[j]) - coupling[j] * coupled[0] + weight * total
+            for at in range(begin, ends[j]):
+                total += values[at] * vector[rows[at]]
+        return total
 
-    def move(j: int, new: float, image: Array) -> None:
-        step = new - x[j]
-        if step != 0.0:
-            x[j] = new
-            coupled[0] += coupling[j] * step
-            column = values[starts[j] : starts[j + 1]]
-            if layout == SPARSE:
-                where = rows[starts[j] : starts[j + 1]]
-                for at in range(column.size):
-                    image[where[at]] += step * column[at]
-            else:
-                for at in range(column.size):
-                    image[at] += step * column[at]
+    def add(j: int, multiple: float, vector: Array) -> None:
+        factor, begin = real(multiple), begins[j]
+        if layout == SPARSE and weights.size:
+            for at in range(begin, ends[j]):
+                vector[rows[at]] += factor * values[at] * weights[rows[at]]
+        elif layout == SPARSE:
+            for at in range(begin, ends[j]):
+                vector[rows[at]] += factor * values[at]
+        elif weights.size:
+            for at in range(ends[j] - begin):
+                vector[at] += factor * values[begin + at] * weights[at]
+        else:
+            for at in range(ends[j] - begin):
+                vector[at] += factor * values[begin + at]
 
-    def prox(j: int, v: float, curvature: float) -> float:
-        off_kink = min(max(table[2, j], v - table[1, j] / curvature), v - table[0, j] / curvature)
-        return min(max(off_kink, table[3, j]), table[4, j])
+    # The image is diag(weights) @ columns @ (x - centre) / unit, and coupled[0] is <coupling, x - centre>.
+    image, scratch, coupled = np.zeros(height, real), np.zeros(height, real), np.zeros(1)
+    per_unit, pull = 1.0 / unit, weight * unit
+    corners, widest, has_table = np.zeros(edges.size, np.int64), 1, False
+    for block in range(edges.size - 1):
+        width = edges[block + 1] - edges[block]
+        corners[block + 1] = corners[block] + (width * width if 1 < width <= NARROW else 0)
+        widest = max(widest, width)
+    for j in range(size):
+        has_table |= table[0, j] != 0.0 or table[1, j] != 0.0 or table[3, j] > -np.inf or table[4, j] < np.inf
+        if x[j] != centre[j]:
+            add(j, (x[j] - centre[j]) * per_unit, image)
+            coupled[0] += coupling[j] * (x[j] - centre[j])
+    grams, has_gram = np.empty(corners[-1]), np.zeros(edges.size, np.bool_)
+    now, aims, steps = np.empty(widest), np.empty(widest), np.empty(widest)
+    slopes, turns = np.empty(widest), np.empty(widest)
+    is_still, visits = np.zeros(edges.size, np.bool_), np.empty(order.size, np.int64)
+    points, secants, trial = np.empty((MEMORY + 1, size)), np.empty((MEMORY, size)), np.empty(size)
 
-    old, slopes, trial = np.empty(x.size), np.empty(x.size), np.empty(x.size)
-    progress, change = 0.0, np.zeros(image.size if layout == DENSE else 0)
-    for block in order:
-        first, last = edges[block], edges[block + 1]
-        if radii[block] == 0.0:
-            j = members[first]
-            new = prox(j, x[j] - slope(j) / diagonal[j], diagonal[j])
-            progress += diagonal[j] * (new - x[j]) ** 2
-            move(j, new, image)
-            continue
-        trace, first_curvature = 0.0, curvatures[block]
-        for k in range(first, last):
-            old[k], slopes[k] = x[members[k]], slope(members[k])
-            trace += diagonal[members[k]]
-        while True:
-            curvature, square = curvatures[block], 0.0
-            for k in range(first, last):
-                trial[k] = prox(members[k], old[k] - slopes[k] / curvature, curvature)
-                square += trial[k] ** 2
-            reach = curvature * np.sqrt(square)
-            shrink = 1.0 - radii[block] / reach if reach > radii[block] else 0.0
-            square = curved = along = 0.0
-            for k in range(first, last):
-                move(members[k], shrink * trial[k], change if layout == DENSE else image)
-                step = x[members[k]] - old[k]
-                square += step**2
-                curved += ridge[members[k]] * step**2
-                along += coupling[members[k]] * step
-            if layout == DENSE and (square > 0.0 or curvature != first_curvature):
-                # The block's change of the image gives its curvature without a second look at its columns.
-                squares = 0.0
-                for at in range(image.size):
-                    image[at] += change[at]
-                    squares += change[at] ** 2
-                    change[at] = 0.0
-                curved += weight * squares - along**2
-            if square == 0.0 or curvature >= trace:
+    def set_turns(block: int, first: int, width: int) -> None:
+        """The block's Hessian times `steps`. A narrow one is written out first, from its products with unit vectors."""
+        is_narrow, corner = width <= NARROW, corners[block]
+        for a in range(0 if has_gram[block] else width if is_narrow else 1):
+            low, high, along = a, a + 1 if is_narrow else width, 0.0
+            for k in range(low, high):
+                step = 1.0 if is_narrow else steps[k] * per_unit
+                add(members[first + k], step, scratch)
+                along += coupling[members[first + k]] * step
+            for k in range(low, width):
+                j = members[first + k]
+                product = weight * inner(j, scratch) - coupling[j] * along
+                if is_narrow:
+                    grams[corner + a * width + k] = grams[corner + k * width + a] = diagonal[j] if k == a else product
+                else:
+                    turns[k] = unit * product + ridge[j] * steps[k]
+            for k in range(low, high if layout == SPARSE else low):
+                for at in range(begins[members[first + k]], ends[members[first + k]]):
+                    scratch[rows[at]] = 0.0
+            for at in range(0 if layout == SPARSE else height):
+                scratch[at] = 0.0
+        has_gram[block] = is_narrow
+        for k in range(width if is_narrow else 0):
+            product = 0.0
+            for a in range(width):
+                product += grams[corner + k * width + a] * steps[a]
+            turns[k] = product
+
+    def step_block(block: int, first: int, width: int, trace: float) -> float:
+        """Proximal gradient steps on `now`, of Barzilai and Borwein's lengths if narrow. Returns the first's size."""
+        progress = first_square = 0.0
+        for _ in range(GROUP_STEPS):
+            curvature = curvatures[block]
+            step, square, curved = 1.0 / curvature, 0.0, 0.0
+            for k in range(width):
+                aims[k] = now[k] - step * slopes[k]
+                if has_table:
+                    j = members[first + k]
+                    off_kink = min(max(table[2, j], aims[k] - step * table[1, j]), aims[k] - step * table[0, j])
+                    aims[k] = min(max(off_kink, table[3, j]), table[4, j])
+                square += aims[k] ** 2
+            shrink = max(1.0 - step * radii[block] / np.sqrt(square), 0.0) if radii[block] and square else 1.0
+            square = 0.0
+            for k in range(width):
+                aims[k] *= shrink
+                steps[k] = aims[k] - now[k]
+                square += steps[k] ** 2
+            if width == 1 or square == 0.0:
+                progress, now[0] = progress + curvature * square, aims[0]
                 break
-            if layout != DENSE or curvature != first_curvature:
-                curved = 0.0
-                for k in range(first, last):
-                    curved += (slope(members[k]) - slopes[k]) * (x[members[k]] - old[k])
-            if not curved > 1.5 * curvature * square:
-                break
-            curvatures[block] = min(curved / square, trace)
-        for k in range(first, last):
-            progress += (curvature * (x[members[k]] - old[k])) ** 2 / diagonal[members[k]]
-    return progress
+            set_turns(block, first, width)
+            for k in range(width):
+                curved += turns[k] * steps[k]
+            descends = curvature >= trace or not curved > STABLE * curvature * square
+            if not descends or width <= NARROW:
+                curvatures[block] = min(max(curved / square, LEAST_FALL * curvature), trace)
+            if descends:
+                for k in range(width):
+                    now[k], slopes[k] = aims[k], slopes[k] + turns[k]
+                    if first_square == 0.0:
+                        progress += (curvature * steps[k]) ** 2 / diagonal[members[first + k]]
+                if width > NARROW or curvature**2 * square < GROUP_FORCING * first_square:
+                    break
+                first_square = first_square or curvature**2 * square
+        return progress
+
+    def visit(block: int) -> float:
+        first, width, trace = edges[block], edges[block + 1] - edges[block], 0.0
+        for k in range(width):
+            j = members[first + k]
+            now[k], trace = x[j], trace + diagonal[j]
+            slopes[k] = gradient[j] + ridge[j] * (x[j] - centre[j]) - coupling[j] * coupled[0] + pull * inner(j, image)
+        progress, is_still[block] = step_block(block, first, width, trace), True
+        for k in range(width):
+            j = members[first + k]
+            if now[k] != x[j]:
+                add(j, (now[k] - x[j]) * per_unit, image)
+                coupled[0] += coupling[j] * (now[k] - x[j])
+                x[j], is_still[block] = now[k], False
+        return progress
+
+    def go_to_trial() -> None:
+        """Hold it on x's side of every kink, and take it if the model is lower there."""
+        change = moved = 0.0
+        for at in range(height):
+            scratch[at] = image[at]
+        for block in range(edges.size - 1):
+            before = after = widening = 0.0
+            for k in range(edges[block], edges[block + 1]):
+                j = members[k]
+                old, new, kink = x[j], min(max(trial[j], table[3, j]), table[4, j]), table[2, j]
+                if table[0, j] < table[1, j] and not (min(old, new) > kink or max(old, new) < kink):
+                    new = kink
+                trial[j] = new
+                if new != old:
+                    add(j, (new - old) * per_unit, scratch)
+                    slope = gradient[j] + ridge[j] * (0.5 * (old + new) - centre[j])
+                    change += (new - old) * (slope + (table[1, j] if old > kink else table[0, j]))
+                    moved += coupling[j] * (new - old)
+                before, after, widening = before + old**2, after + new**2, widening + (new - old) * (new + old)
+            if radii[block] > 0.0 and widening != 0.0:
+                change += radii[block] * widening / (np.sqrt(before) + np.sqrt(after))
+        for at in range(height):
+            move = (trial[at] - x[at]) * per_unit if layout == GRAM else np.float64(scratch[at]) - image[at]
+            if move != 0.0:
+                move = move / weights[at] if weights.size else move
+                change += 0.5 * pull * unit * move * (np.float64(scratch[at]) + image[at])
+        is_lower = change < moved * (coupled[0] + 0.5 * moved)
+        for at in range(height):
+            image[at], scratch[at] = scratch[at] if is_lower else image[at], 0.0
+        for j in range(size if is_lower else 0):
+            x[j] = trial[j]
+        coupled[0] += moved if is_lower else 0.0
+
+    def extrapolate() -> None:
+        """Least squares by Gram-Schmidt, for the mix of the last points whose mix of the sweeps' steps is shortest."""
+        lengths = np.zeros(MEMORY)
+        for j in range(size):
+            points[MEMORY, j] = x[j]
+            for a in range(MEMORY):
+                secants[a, j] = np.sqrt(diagonal[j]) * (points[a + 1, j] - points[a, j])
+            for a in range(MEMORY - 1):
+                secants[a, j], points[a, j] = secants[a, j] - secants[a + 1, j], points[a + 1, j] - points[a + 2, j]
+                lengths[a] += secants[a, j] ** 2
+        for a in range(MEMORY - 2, -1, -1):
+            square = 0.0
+            for j in range(size):
+                square += secants[a, j] ** 2
+            # The earlier secants lose their parts along this one, and so does the last step, which is row -1.
+            for b in range(-1, a if square > DEPENDENT * lengths[a] else -1):
+                share = 0.0
+                for j in range(size):
+                    share += secants[a, j] * secants[b, j] / square
+                for j in range(size):
+                    secants[b, j] -= share * secants[a, j]
+                    points[b, j] -= share * points[a, j]
+        for j in range(size):
+            trial[j] = points[MEMORY, j]
+
+    for j in range(guess.size):
+        trial[j] = guess[j]
+    seed = np.uint64(most)
+    for cycle in range(most // MEMORY + 1):
+        if cycle or guess.size:
+            go_to_trial()
+        energy = 0.0
+        for at in range(height):
+            if layout == GRAM:
+                energy += image[at] * (x[at] - centre[at]) * per_unit
+            elif image[at] != 0.0:
+                energy += np.float64(image[at]) ** 2 / (weights[at] if weights.size else 1.0)
+        target = max(target, noise * pull * unit * energy)
+        # A new order breaks up the slow modes of the last; extrapolation needs one order for a while.
+        for k in range(order.size - 1, 0, -1):
+            seed = seed * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
+            other = np.int64(seed >> np.uint64(33)) % (k + 1)
+            order[k], order[other] = order[other], order[k]
+        for done in range(MEMORY):
+            for j in range(size):
+                points[done, j] = x[j]
+            # Blocks that did not move when last visited come last, and only to begin a cycle or to end the run.
+            progress, moving, last = 0.0, 0, order.size
+            for block in order:
+                last -= is_still[block]
+                visits[last if is_still[block] else moving] = block
+                moving += not is_still[block]
+            for k in range(order.size):
+                if k == moving and done and progress > target:
+                    break
+                progress += visit(visits[k])
+            if not progress > target:
+                return cycle * MEMORY + done + 1
+        extrapolate()
+    return 0

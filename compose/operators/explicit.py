@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from functools import cached_property, reduce
+from collections.abc import Callable
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -11,11 +12,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
-from compose.kernels.compressed import gather_lines, scatter_lines
+from compose.kernels.compressed import count_indices, gather_lines, scatter_lines, scatter_squares, transpose_lines
+from compose.kernels.jit import Kernel
 from compose.kernels.threads import LEAST_WORK, in_parallel, ranges, thread_count
 from compose.operators import matrices
 from compose.operators.base import CALL_COST, Operator, register
-from compose.operators.matrices import is_array, proportion, slabs, to_csr
+from compose.operators.gathered import Gathered
+from compose.operators.matrices import is_array, proportion, slabs, spread, to_csr
 from compose.operators.select import Select, find_selection
 from compose.operators.structure import Differences, find_differences
 
@@ -23,6 +26,8 @@ from compose.operators.structure import Differences, find_differences
 COMPILED_FROM = 5e5
 #: With fewer entries, a dense product costs too little to be worth looking up or thinning out.
 REMEMBERED_FROM = 5e5
+#: A product is remembered only if its two vectors have no more entries than this share of its cost.
+REMEMBERED_SHARE = 1 / 50
 #: A sparse adjoint product has at most this many parts, each with this many entries for one of its own sum's.
 MOST_PARTS, ENTRIES_PER_SUM = 8, 10
 #: An array of this many entries is stored as sparse if it has this many for each nonzero: its products are then faster.
@@ -34,6 +39,20 @@ class Explicit(Operator):
 
     takes_blocks = True
     array: Matrix
+    _last_products: list[tuple[Array, Array] | None]
+
+    def _product(self, transposed: bool, x: Array) -> Array:
+        raise NotImplementedError
+
+    def _remembered(self, transposed: bool, x: Array) -> Array:
+        """A method and the optimality test often ask for the same product, one after the other."""
+        last = self._last_products[transposed]
+        if last is not None and np.array_equal(last[0], x):
+            return last[1].copy()
+        product = self._product(transposed, x)
+        if x.ndim == 1 and REMEMBERED_SHARE * self.cost >= sum(self.shape):
+            self._last_products[transposed] = x.copy(), product.copy()
+        return product
 
     def matrix(self) -> Matrix:
         return self.array
@@ -54,7 +73,8 @@ class Dense(Explicit):
         self.array = array
         self.shape = array.shape
         self.entries, self.cost = float(array.size), CALL_COST + array.size
-        self._last_products: list[tuple[Array, Array] | None] = [None, None]
+        self._last_products = [None, None]
+        self._gathered = Gathered(self.shape, self.shape[1] // 2)
 
     def apply(self, x: Array) -> Array:
         return self.array @ x if self.entries < REMEMBERED_FROM else self._remembered(False, x)
@@ -62,15 +82,10 @@ class Dense(Explicit):
     def adjoint(self, y: Array) -> Array:
         return self.array.T @ y if self.entries < REMEMBERED_FROM else self._remembered(True, y)
 
-    def _remembered(self, transposed: bool, x: Array) -> Array:
-        """A method and the optimality test often ask for the same product, one after the other."""
-        last = self._last_products[transposed]
-        if last is not None and np.array_equal(last[0], x):
-            return last[1]
-        product = _skipping_zeros(self.array.T if transposed else self.array, x)
-        if x.ndim == 1 and min(self.shape) >= 100:
-            self._last_products[transposed] = x.copy(), product
-        return product
+    def _product(self, transposed: bool, x: Array) -> Array:
+        may_be_gathered = not transposed and x.ndim == 1 and self._gathered.held
+        product = self._gathered.product(x, np.flatnonzero(x != 0)) if may_be_gathered else None
+        return _skipping_zeros(self.array.T if transposed else self.array, x) if product is None else product
 
     @cached_property
     def transposed(self) -> Operator:
@@ -80,7 +95,10 @@ class Dense(Explicit):
         return f"dense {self.shape[0]}x{self.shape[1]}"
 
     def columns(self, index: Array) -> Matrix:
-        return _take_columns(self.array, index)
+        """Those of a large matrix are kept, since a product with a sparse x is likely to need just them."""
+        if self.entries < REMEMBERED_FROM or len(index) > self._gathered.most:
+            return _take_columns(self.array, index)
+        return self._gathered.columns(np.asarray(index), partial(_take_columns, self.array))
 
     def apply_sparse(self, block: Matrix) -> Matrix:
         """Columns that are runs of neighbours are read where they lie."""
@@ -162,6 +180,7 @@ class Sparse(Explicit):
         self.shape = (int(array.shape[0]), int(array.shape[1]))
         self.entries = float(array.nnz)
         self.cost = 4 * CALL_COST + 4.0 * array.nnz + 4.0 * self.shape[0]
+        self._last_products = [None, None]
 
     @cached_property
     def csc(self) -> Matrix:
@@ -180,32 +199,62 @@ class Sparse(Explicit):
         return _narrowed(self.array, self.shape[1])
 
     @cached_property
-    def _by_columns(self) -> tuple[Array, Array, Array]:
-        return _narrowed(self.csc, self.shape[0])
+    def _parts(self) -> list[tuple[int, int]]:
+        """Ranges of rows. They depend on the matrix alone, so a sum has the same rounding with any threads."""
+        count = int(max(1, min(MOST_PARTS, self.cost / LEAST_WORK, self.entries / (ENTRIES_PER_SUM * self.shape[1]))))
+        return ranges(self.shape[0], 1 << (count.bit_length() - 1))
+
+    def _each_part(self, task: Callable[[int, int, int], object]) -> None:
+        """Call task(number, start, stop)."""
+        threads = min(thread_count(self.cost), len(self._parts))
+        in_parallel(lambda a, b: task(self._parts.index((a, b)), a, b), self._parts, threads)
+
+    @cached_property
+    def _counts(self) -> Array:
+        """For each part, its entries in each column."""
+        starts, indices, _ = self._by_rows
+        counts = np.zeros((len(self._parts), self.shape[1]), starts.dtype)
+        self._each_part(lambda part, a, b: count_indices(indices[starts[a] : starts[b]], counts[part]))
+        return counts
+
+    @cached_property
+    def by_columns(self) -> tuple[Array, Array, Array]:
+        """Where each column starts, and the entries' rows and values."""
+        if self.entries < COMPILED_FROM:
+            return _narrowed(self.csc, self.shape[0])
+        (starts, *entries), counts = self._by_rows, self._counts
+        edges = np.append(0, np.cumsum(counts.sum(axis=0, dtype=np.int64))).astype(starts.dtype)
+        places = edges[:-1] + np.cumsum(counts, axis=0, dtype=starts.dtype) - counts
+        new = np.empty(edges[-1], np.uint16 if self.shape[0] <= 1 << 16 else starts.dtype), np.empty(edges[-1])
+        self._each_part(lambda part, a, b: transpose_lines(starts[a : b + 1], *entries, a, places[part], *new))
+        return edges, *new
 
     def apply(self, x: Array) -> Array:
-        if self.entries < COMPILED_FROM or x.shape != self.shape[1:]:
-            return self.array @ x
-        x, result = np.ascontiguousarray(x, dtype=float), np.zeros(self.shape[0])
-        used = np.count_nonzero(x != 0)
+        is_compiled = self.entries >= COMPILED_FROM and x.shape == self.shape[1:]
+        return self._remembered(False, x) if is_compiled else self.array @ x
+
+    def adjoint(self, y: Array) -> Array:
+        is_compiled = self.entries >= COMPILED_FROM and y.shape == self.shape[:1]
+        return self._remembered(True, y) if is_compiled else self._flipped @ y
+
+    def _product(self, transposed: bool, x: Array) -> Array:
+        x = np.ascontiguousarray(x, dtype=float)
+        if transposed:
+            return self._scattered(scatter_lines, x)
+        result, used = np.zeros(self.shape[0]), np.count_nonzero(x != 0)
         if 3 * used > len(x):
-            (starts, *entries), threads = self._by_rows, thread_count(self.cost)
+            starts, *entries = self._by_rows
+            threads = thread_count(self.cost)
             parts = ranges(len(result), threads)
             in_parallel(lambda a, b: gather_lines(starts[a : b + 1], *entries, x, result[a:b]), parts, threads)
         elif used:
-            scatter_lines(*self._by_columns, x, result)
+            scatter_lines(*self.by_columns, x, result)
         return result
 
-    def adjoint(self, y: Array) -> Array:
-        if self.entries < COMPILED_FROM or y.shape != self.shape[:1]:
-            return self._flipped @ y
-        # The parts depend on the matrix alone, so the sum has the same rounding with any number of threads.
-        count = int(max(1, min(MOST_PARTS, self.cost / LEAST_WORK, self.entries / (ENTRIES_PER_SUM * self.shape[1]))))
-        parts, y = ranges(self.shape[0], 1 << (count.bit_length() - 1)), np.ascontiguousarray(y, dtype=float)
-        (starts, *entries), sums = self._by_rows, {part: np.zeros(self.shape[1]) for part in parts}
-        threads = min(thread_count(self.cost), len(parts))
-        in_parallel(lambda a, b: scatter_lines(starts[a : b + 1], *entries, y[a:b], sums[a, b]), parts, threads)
-        return reduce(np.add, sums.values())
+    def _scattered(self, scatter: Kernel, y: Array) -> Array:
+        (starts, *entries), sums = self._by_rows, [np.zeros(self.shape[1]) for _ in self._parts]
+        self._each_part(lambda part, a, b: scatter(starts[a : b + 1], *entries, y[a:b], sums[part]))
+        return reduce(np.add, sums)
 
     @cached_property
     def transposed(self) -> Operator:
@@ -238,8 +287,9 @@ class Sparse(Explicit):
         return self._absolute[1] @ np.abs(y)
 
     def _column_squares(self, weights: Array | None) -> Array:
-        # Building a sparse matrix of the squares would cost more than the sum, unless the matrix is large.
-        if weights is None or self.entries >= COMPILED_FROM:
+        if self.entries >= COMPILED_FROM:
+            return self._scattered(scatter_squares, np.ascontiguousarray(spread(weights, self.shape[0]), dtype=float))
+        if weights is None:
             return super()._column_squares(weights)
         squares = self.array.data**2 * np.repeat(weights, np.diff(self.array.indptr))
         return np.bincount(self.array.indices, squares, self.shape[1])
@@ -256,7 +306,7 @@ class Sparse(Explicit):
     @cached_property
     def _support(self) -> Array:
         used = np.zeros(self.shape[1], dtype=bool)
-        used[self.array.indices] = True
+        used[self.array.indices if self.entries < COMPILED_FROM else self._counts.any(axis=0)] = True
         used.flags.writeable = False
         return used
 

@@ -3,16 +3,15 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
+from compose.backends.coordinate.design import Design
+from compose.backends.coordinate.sweeps import Hessian
 from compose.backends.splits.parts import SmoothPart
 from compose.canonical.form import Form, Term
-from compose.operators import CALL_COST, Sparse, matrices
+from compose.operators import CALL_COST, matrices
 from compose.operators.matrices import is_array, spread, to_dense
 
-#: Sparse columns are made dense up to this many entries, where SciPy's overhead is most of their cost.
-FEW_ENTRIES = 30_000
 #: With this share of its usual curvature, a step along a flat coordinate is long but finite.
 LEAST_CURVATURE = 1e-14
 
@@ -31,7 +30,6 @@ class Loss(SmoothPart):
         self.rows = sum(self.terms[at].function.size for at in self.data)
         self.is_quadratic = all(term.function.quadratic for term in self.terms)
         self.is_separable = all(term.function.separable for term in self.terms)
-        self._compressed: dict[int, Matrix] = {}
 
     @cached_property
     def scales(self) -> Array:
@@ -47,53 +45,34 @@ class Loss(SmoothPart):
         curvature = float(term.function.curvature(np.zeros(term.function.size)).mean())
         return curvature if 0 < curvature < np.inf else 1.0
 
-    def columns(self, at: int, index: Array) -> Matrix:
-        """Some columns of a term's operator, as an array or a CSC array."""
-        operator = self.terms[at].operator
-        everything = index.size == self.form.size
-        if operator.is_dense:
-            return to_dense(operator.matrix() if everything else operator.columns(index))
-        if at not in self._compressed:
-            self._compressed[at] = operator.csc if isinstance(operator, Sparse) else sp.csc_array(operator.matrix())
-        chosen = self._compressed[at] if everything else self._compressed[at][:, index]
-        return chosen.toarray() if chosen.shape[0] * index.size <= max(FEW_ENTRIES, 3 * chosen.nnz) else chosen
-
 
 class WorkingSet:
     """The columns of the coordinates that may move."""
 
-    def __init__(self, loss: Loss, index: Array) -> None:
-        self.loss, self.index = loss, index
+    def __init__(self, loss: Loss, design: Design, index: Array) -> None:
+        self.loss, self.design, self.index = loss, design, index
         self._is_whole = index.size == loss.form.size
         self._columns: dict[int, Matrix] = {}
         self._gram: Array | None = None
         self.scales = loss.scales[index]
         self.least_curvature = LEAST_CURVATURE * self.scales
         #: The work of one product with the columns and one with their transpose, and that of their Gram matrix.
-        self.sweep_cost, self.gram_cost = 10 * CALL_COST + 100.0 * index.size, 0.0
-        for at in loss.data:
-            operator = loss.terms[at].operator
+        self.sweep_cost, self.gram_cost = CALL_COST + 100.0 * index.size, 0.0
+        for at, operator in enumerate(design.operators):
             rows = operator.shape[0]
-            if operator.is_dense or is_array(self._matrix(at)):
-                self.sweep_cost += 1.0 * rows * index.size
-                self.gram_cost += _dense_gram_cost(rows, index.size)
+            if operator.is_dense:
+                new = int(np.count_nonzero(design.new_columns(at, index)))
+                self.sweep_cost += (0.5 if design.suits_single else 1.0) * rows * index.size
+                self.gram_cost += _dense_gram_cost(rows, index.size, min(2 * new / index.size, 1)) if new else 0.0
             else:
-                self.sweep_cost += 4.0 * self._matrix(at).nnz
-                self.gram_cost += min(_sparse_gram_cost(self._matrix(at)), 2 * _dense_gram_cost(rows, index.size))
+                entries = design.counts(at, index)
+                self.sweep_cost += 4.0 * entries
+                self.gram_cost += min(_sparse_gram_cost(rows, entries), 2 * _dense_gram_cost(rows, index.size))
 
     def _matrix(self, at: int) -> Matrix:
         if at not in self._columns:
-            self._columns[at] = self.loss.columns(at, self.index)
+            self._columns[at] = self.design.matrix(self.loss.data.index(at), self.index)
         return self._columns[at]
-
-    def moves(self, step: Array) -> list[Array]:
-        """How each smooth term's argument changes when these coordinates take a step."""
-        whole = np.zeros(self.loss.form.size)
-        whole[self.index] = step
-        return [
-            self._columns[at] @ step if at in self._columns else term.operator.apply(whole)
-            for at, term in enumerate(self.loss.terms)
-        ]
 
     def ridge(self, hessians: list[Matrix | Weights]) -> Array:
         total = np.zeros(self.index.size)
@@ -124,32 +103,36 @@ class WorkingSet:
             return np.hstack([left.T @ (hessian @ piece) for piece in pieces])
         if self._is_whole and operator.is_dense:
             return operator.gram(hessian)
+        if operator.is_dense and not is_array(hessian):
+            return hessian * self.design.gram(self.loss.data.index(at), self.index)
         columns = self._matrix(at)
         rows = columns.shape[0]
         if is_array(columns):
             return (
                 matrices.gram(columns, hessian) if isinstance(hessian, np.ndarray) else hessian * (columns.T @ columns)
             )
-        if _sparse_gram_cost(columns) < 2 * _dense_gram_cost(*columns.shape):
+        if _sparse_gram_cost(rows, columns.nnz) < 2 * _dense_gram_cost(rows, self.index.size):
             return matrices.gram(columns, spread(hessian, rows))
         by_rows, weights = columns.tocsr(), spread(hessian, rows)
         parts = matrices.slabs(rows, columns.shape[1], max(16 * matrices.SLAB, self.index.size**2))
         return sum(matrices.gram(by_rows[part].toarray(), weights[part]) for part in parts)
 
-    def stacked(self, hessians: list[Matrix | Weights]) -> tuple[Matrix, Weights]:
-        """C and w such that the data terms' Hessian is Cᵀ diag(w) C."""
-        if len(self.loss.data) == 1:
-            return self._matrix(self.loss.data[0]), hessians[self.loss.data[0]]
-        parts = [self._matrix(at) for at in self.loss.data] or [np.zeros((1, self.index.size))]
-        weights = [spread(hessians[at], self.loss.terms[at].function.size) for at in self.loss.data] or [np.ones(1)]
-        if all(map(is_array, parts)):
-            return np.vstack(parts), np.concatenate(weights)
-        return sp.vstack([sp.csc_array(part) for part in parts], format="csc"), np.concatenate(weights)
+    def hessian(self, hessians: list[Matrix | Weights], single: bool) -> Hessian:
+        """The Hessian as columns, for a separable loss."""
+        data, design = self.loss.data, self.design
+        weights, squares = (
+            (hessians[data[0]], design.operators[0].column_squares()) if data else (0.0, self.loss.scales)
+        )
+        if len(data) > 1:
+            weights = np.concatenate([spread(hessians[at], self.loss.terms[at].function.size) for at in data])
+        columns, ridge = design.columns(self.index, single), self.ridge(hessians)
+        return Hessian.of_columns(columns, design.rows or 1, weights, squares[self.index], ridge, self.least_curvature)
 
 
-def _dense_gram_cost(rows: float, columns: float) -> float:
-    return rows * columns * (4 + columns / 20)
+def _dense_gram_cost(rows: float, columns: float, share: float = 1.0) -> float:
+    """With only this share of its entries still to be computed."""
+    return rows * columns * (4 + share * columns / 20)
 
 
-def _sparse_gram_cost(columns: Matrix) -> float:
-    return 200 * CALL_COST + 40.0 * columns.nnz + 12.0 * columns.nnz**2 / columns.shape[0]
+def _sparse_gram_cost(rows: float, entries: float) -> float:
+    return 200 * CALL_COST + 40.0 * entries + 12.0 * entries**2 / rows

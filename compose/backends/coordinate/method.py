@@ -11,10 +11,12 @@ import numpy as np
 from compose.arrays import Array, dot
 from compose.backends.base import Estimate, Iterate, Method
 from compose.backends.coordinate.active_set import face_cost
+from compose.backends.coordinate.design import Design
 from compose.backends.coordinate.loss import Loss, WorkingSet
 from compose.backends.coordinate.penalty import PenaltyTerms, Unsupported
 from compose.backends.coordinate.proximal_newton import Newton, State
-from compose.backends.coordinate.subproblem import MOST_GRAM
+from compose.backends.coordinate.subproblem import MOST_GRAM, ModelSolver
+from compose.backends.coordinate.trail import Trail
 from compose.backends.splits.parts import assemble
 from compose.canonical.form import Point
 from compose.operators import CALL_COST
@@ -34,10 +36,8 @@ NEWTON_FORCING = 1e-3
 NEARLY_ALL = 0.8
 #: An iteration is idle if it leaves this share of the least squared residual, and gains only this share of `tol`.
 IDLE_RESIDUAL, IDLE_GAIN = 0.9, 1e-6
-#: One more step can usually shrink the gap by this factor, so from there on the end may be near.
-ONE_STEP = 1e-3
 #: A model is solved to this share of the squared residual that would just end the run.
-FORCING_MARGIN = 0.01
+FORCING_MARGIN = 0.1
 #: Of all the coordinates, up to the first share may enter at once. At least the second share of the free ones do.
 ENTERING_SHARE, LEAST_GROWTH = 1 / 12, 1 / 8
 
@@ -69,7 +69,21 @@ class CoordinateDescent(Method):
 
     @cached_property
     def _penalties(self) -> PenaltyTerms:
-        return PenaltyTerms(self.form)
+        return PenaltyTerms(self.form, self.form.indices("prox", "composed"))
+
+    @cached_property
+    def _trail(self) -> Trail:
+        maps, kept = [self._loss.terms[at].operator for at in self._loss.data], self.options.kept
+        if self.name not in kept or not kept[self.name].design.is_of(maps, self.form.size):
+            kept[self.name] = Trail(Design(maps, self.form.size))
+        return kept[self.name]
+
+    @cached_property
+    def _lengths(self) -> Array:
+        return np.sqrt(self._penalties.total.group_sums(self._loss.scales))
+
+    def _working_set(self, index: Array) -> WorkingSet:
+        return WorkingSet(self._loss, self._trail.design, index)
 
     def refusal(self) -> str | None:
         smooth = [self.form.terms[index] for index in self.form.indices("smooth")]
@@ -93,7 +107,7 @@ class CoordinateDescent(Method):
         loss, penalty, size = self._loss, self._penalties.total, self.form.size
         operators = [loss.terms[at].operator for at in loss.data]
         rows = loss.rows
-        held = int(np.count_nonzero(penalty.stationarity(penalty.nearest(penalty.kink), penalty.kink)[1] < np.inf))
+        held = penalty.count_held()
         # Of the coordinates that a kink or a bound can hold, seldom more than the rows can tell apart come loose.
         moving = size - held + min(held, max(FEWEST_ENTERING, min(held, rows) / 3))
         share = moving / size
@@ -117,29 +131,29 @@ class CoordinateDescent(Method):
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         loss, penalty, tol = self._loss, self._penalties.total, self.options.tol
-        state = self._best_start(start.x)
+        state, objective = self._best_start(start.x)
         if not math.isfinite(state.value):
             return
-        newton, gradient = Newton(loss, penalty, is_warm=bool(state.x.any())), loss.pull_back(state.slopes)
+        is_warm = bool(state.x.any())
+        self._trail.wants_gram &= is_warm
+        solver = ModelSolver(self._trail, self.options.repeated)
+        newton, gradient = Newton(loss, penalty, solver, is_warm), loss.pull_back(state.slopes)
         residual, slack = penalty.stationarity(state.x, gradient)
+        guess = self._trail.forecast(state.x, residual)
         working: WorkingSet | None = None
         # With nothing free yet, the gap says little of how far there is to go.
-        least, idle, shortfall = math.inf, 0, self._shortfall(state, residual) if state.x.any() else tol
+        least, idle, shortfall = math.inf, 0, self._shortfall(state.x, residual, objective)[0] if is_warm else tol
         for iteration in count():
             working, is_complete = self._choose(slack, working)
-            state, gain = newton.step(
-                state, gradient, working, self._forcing(shortfall) if is_complete else PARTIAL_FORCING
-            )
+            forcing = self._forcing(shortfall) if is_complete else PARTIAL_FORCING
+            state, gain = newton.step(state, gradient, residual, working, forcing, None if iteration else guess)
             if gain:
-                if is_complete and (loss.is_quadratic or shortfall > ONE_STEP):
-                    # The end may be near, so shed the rounding that the arguments have gathered step by step.
-                    state = State.at(loss, state.x, loss.arguments(state.x))
                 gradient = loss.pull_back(state.slopes)
                 residual, slack = penalty.stationarity(state.x, gradient)
-            decrement, size = dot(residual, residual / loss.scales), abs(self._objective(state))
-            is_idle = decrement >= IDLE_RESIDUAL * least and gain <= IDLE_GAIN * min(tol, 1e-6) * size
+            objective = self._objective(state)
+            shortfall, decrement = self._shortfall(state.x, residual, objective)
+            is_idle = decrement >= IDLE_RESIDUAL * least and gain <= IDLE_GAIN * min(tol, 1e-6) * abs(objective)
             least, idle = min(least, decrement), idle + 1 if is_idle else 0
-            shortfall = self._shortfall(state, residual)
             test_now = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
             yield Iterate(partial(self._point, state, gradient), {"x": state.x}, test_now)
             if not gain or idle >= PATIENCE:
@@ -148,24 +162,25 @@ class CoordinateDescent(Method):
     def _objective(self, state: State) -> float:
         return self.form.constant + dot(self.form.linear, state.x) + state.value + self._penalties.total.value(state.x)
 
-    def _best_start(self, given: Array) -> State:
+    def _best_start(self, given: Array) -> tuple[State, float]:
         """A poor start frees every coordinate, and Newton steps come down an exponential only one unit at a time."""
         loss, penalty = self._loss, self._penalties.total
         points = [penalty.nearest(x) for x in (*filter(np.any, (given, penalty.kink)), np.zeros(given.size))]
-        states = [State.at(loss, x, loss.arguments(x)) for x in points]
-        if len(states) == 1:
-            return states[0]
-        return min(states, key=lambda state: np.nan_to_num(self._objective(state), nan=np.inf))
+        states = [State.at(loss, x, loss.arguments(x) if x.any() else [t.shift for t in loss.terms]) for x in points]
+        pairs = [(state, self._objective(state)) for state in states]
+        return min(pairs, key=lambda pair: math.inf if math.isnan(pair[1]) else pair[1])
 
-    def _shortfall(self, state: State, residual: Array) -> float:
-        """The factor by which the duality gap must still shrink, taking for the dual a shrunken gradient."""
-        penalty = self._penalties.total
-        widths, distances = np.maximum(penalty.right - penalty.left, 2 * penalty.radii), state.x - penalty.kink
-        shrinkage = float(np.max(np.abs(residual) / np.where(widths > 0, widths, np.inf)))
+    def _shortfall(self, x: Array, residual: Array, objective: float) -> tuple[float, float]:
+        """The factor by which the duality gap must still shrink, taking for the dual a shrunken gradient; and the
+        squared residual.
+        """
+        penalty, at = self._penalties.total, np.flatnonzero(residual != 0)
+        widths, distances, residual = penalty.widths, x - penalty.kink, residual[at]
+        shrinkage = float(np.max(np.abs(residual) / np.where(widths[at] > 0, widths[at], np.inf), initial=0.0))
         # The test has room for nearly ten times tol.
-        gap = 0.1 * (shrinkage * dot(widths, np.abs(distances)) + abs(dot(residual, distances)))
-        gap += dot(residual, residual / self._loss.scales)
-        return self.options.tol * abs(self._objective(state)) / gap if gap else math.inf
+        gap = 0.1 * (shrinkage * dot(widths, np.abs(distances)) + abs(dot(residual, distances[at])))
+        gap += (decrement := dot(residual, residual / self._loss.scales[at]))
+        return self.options.tol * abs(objective) / gap if gap else math.inf, decrement
 
     def _forcing(self, shortfall: float) -> float:
         """How far to cut the squared residual, if the gap must shrink by the factor `shortfall`."""
@@ -184,19 +199,24 @@ class CoordinateDescent(Method):
         """The free coordinates and those nearest to coming loose; and whether all that should move are among them."""
         penalty, size = self._penalties.total, slack.size
         if size <= FEWEST_ENTERING:
-            return working or WorkingSet(self._loss, np.arange(size)), True
-        scores = slack / np.sqrt(penalty.group_sums(self._loss.scales))
+            return working or self._working_set(np.arange(size)), True
+        scores = slack / self._lengths
         free, loose = int(np.count_nonzero(scores == np.inf)), int(np.count_nonzero(scores > 0))
         if working is not None and np.count_nonzero(scores[working.index] > 0) == loose >= working.index.size / 2:
             return working, True
         # Columns beyond the number of rows are dependent, and few of them can stay. A group counts as one.
-        rows = self._loss.rows * size // (size if penalty.labels is None else int(penalty.labels.max()) + 1)
+        rows = self._loss.rows * size // (size if penalty.labels is None else penalty.group_count)
         least = int(LEAST_GROWTH * free)
         room = max(FEWEST_ENTERING, min(max(free, int(ENTERING_SHARE * size)), max(abs(rows - free) // 2, least)))
         wanted = free + min(room, 2 * (loose - free) + least + 8)
         if wanted > NEARLY_ALL * size:
             is_whole = working is not None and working.index.size == size
-            return working if working and is_whole else WorkingSet(self._loss, np.arange(size)), True
-        chosen = np.zeros(size)
-        chosen[np.argpartition(scores, size - wanted)[size - wanted :]] = 1.0
-        return WorkingSet(self._loss, np.flatnonzero(penalty.group_sums(chosen))), wanted >= loose
+            return working if working and is_whole else self._working_set(np.arange(size)), True
+        return self._working_set(penalty.whole_groups(_largest(scores, wanted))), wanted >= loose
+
+
+def _largest(scores: Array, count: int) -> Array:
+    """The positions of that many of the largest scores."""
+    least = np.partition(scores, scores.size - count)[scores.size - count]
+    above = np.flatnonzero(scores > least)
+    return np.append(above, np.flatnonzero(scores == least)[: count - above.size])

@@ -1,5 +1,6 @@
 """The penalties that coordinate descent knows: for each coordinate one kink and two bounds, and norms of groups."""
 
+from collections.abc import Sequence
 from functools import cached_property, singledispatch
 
 import numpy as np
@@ -40,7 +41,7 @@ class Penalty:
         table = self.table.take(index, axis=1)
         if self.labels is None:
             return Penalty(table)
-        return Penalty(table, np.unique(self.labels[index], return_inverse=True)[1], self.radii[index])
+        return Penalty(table, _renumbered(self.labels[index]), self.radii[index])
 
     @cached_property
     def blocks(self) -> tuple[Array, Array]:
@@ -53,18 +54,62 @@ class Penalty:
     def unpenalised(self) -> Array:
         return (self.left == 0) & (self.right == 0) & (self.radii == 0) & np.isinf(self.lower) & np.isinf(self.upper)
 
+    @cached_property
+    def is_bounded(self) -> bool:
+        return bool(self.lower.max() > -np.inf or self.upper.min() < np.inf)
+
+    @cached_property
+    def _has_kinks(self) -> bool:
+        return bool(self.table[:KINK].any())
+
+    @cached_property
+    def _group_radii(self) -> Array:
+        radii = np.zeros(self.size if self.labels is None else self.labels.max() + 1)
+        radii[self.labels] = self.radii
+        return radii
+
+    @property
+    def group_count(self) -> int:
+        return self._group_radii.size
+
+    @cached_property
+    def widths(self) -> Array:
+        """Of each coordinate's subdifferential at its kink."""
+        return self.right - self.left if self.labels is None else np.maximum(self.right - self.left, 2 * self.radii)
+
+    def count_held(self) -> int:
+        """The coordinates that a kink or a bound holds, at the feasible point nearest to the kinks."""
+        at_bound = self.is_bounded and (self.kink <= self.lower) | (self.kink >= self.upper)
+        return int(np.count_nonzero((self.widths > 0) | at_bound))
+
+    def whole_groups(self, index: Array) -> Array:
+        """These coordinates and the others of their groups, sorted."""
+        if self.labels is None:
+            return np.sort(index)
+        is_chosen = np.zeros(self.group_count, dtype=bool)
+        is_chosen[self.labels[index]] = True
+        return np.flatnonzero(is_chosen[self.labels])
+
+    def _group_norms(self, x: Array) -> Array:
+        assert self.labels is not None
+        return np.sqrt(np.bincount(self.labels, x * x))
+
     def group_sums(self, values: Array) -> Array:
         """For each coordinate, the sum over its group."""
         return values if self.labels is None else np.bincount(self.labels, values)[self.labels]
 
     def norms(self, x: Array) -> Array:
-        return np.sqrt(self.group_sums(x * x))
+        return self._group_norms(x)[self.labels]
 
     def nearest(self, x: Array) -> Array:
-        return np.minimum(np.maximum(x, self.lower), self.upper)
+        return np.minimum(np.maximum(x, self.lower), self.upper) if self.is_bounded else x
 
     def value(self, x: Array) -> float:
-        return self.change(self.kink, x)
+        total = 0.0 if self.labels is None else dot(self._group_radii, self._group_norms(x))
+        if not self._has_kinks:
+            return total
+        distances = x - self.kink
+        return total + float(np.maximum(self.left * distances, self.right * distances).sum())
 
     def change(self, old: Array, new: Array) -> float:
         """value(new) - value(old), free of the rounding in either."""
@@ -73,20 +118,28 @@ class Penalty:
         total = dot(self.right, above) + dot(self.left, below)
         if self.labels is None:
             return total
-        return total + dot(self.radii * _ratio(new + old, self.norms(new) + self.norms(old)), new - old)
+        widening = np.bincount(self.labels, (new + old) * (new - old))
+        return total + dot(self._group_radii, _ratio(widening, self._group_norms(new) + self._group_norms(old)))
 
     def slopes(self, x: Array) -> tuple[Array, Array]:
         """The derivatives at x from below and from above, but for the norms of groups that are zero."""
-        low, high = np.where(x > self.kink, self.right, self.left), np.where(x < self.kink, self.left, self.right)
-        low[x <= self.lower], high[x >= self.upper] = -np.inf, np.inf
+        low, high = self.left.copy(), self.right.copy()
+        if self._has_kinks:
+            np.copyto(low, self.right, where=x > self.kink)
+            np.copyto(high, self.left, where=x < self.kink)
+        if self.is_bounded:
+            low[x <= self.lower], high[x >= self.upper] = -np.inf, np.inf
         if self.labels is None:
             return low, high
-        pull = self.radii * _ratio(x, self.norms(x))
+        pull = x * _ratio(self._group_radii, self._group_norms(x))[self.labels]
         return low + pull, high + pull
 
     def resting_groups(self, x: Array) -> Array:
         """Whether each coordinate is in a group that is zero."""
-        return (self.radii > 0) & (self.norms(x) == 0)
+        return self._resting(x)[self.labels]
+
+    def _resting(self, x: Array) -> Array:
+        return (self._group_radii > 0) & (self._group_norms(x) == 0)
 
     def stationarity(self, x: Array, gradient: Array) -> tuple[Array, Array]:
         """The shortest vector in gradient + ∂penalty(x), and the slack that holds each coordinate in place.
@@ -97,11 +150,13 @@ class Penalty:
         low += gradient
         high += gradient
         residual = np.maximum(low, np.minimum(high, 0.0))
-        slack = np.where(low < high, np.maximum(low, -high), np.inf)
+        slack = np.maximum(low, -high)
+        slack[~(low < high)] = np.inf
         if self.labels is not None:
-            resting, norms = self.resting_groups(x), self.norms(residual)
-            slack = np.where(resting, norms - self.radii, slack)
-            residual *= np.where(resting, _ratio(np.maximum(norms - self.radii, 0.0), norms), 1.0)
+            resting, norms = self._resting(x), self._group_norms(residual)
+            excess = norms - self._group_radii
+            np.copyto(slack, excess[self.labels], where=resting[self.labels])
+            residual *= np.where(resting, _ratio(np.maximum(excess, 0.0), norms), 1.0)[self.labels]
         return residual, slack
 
     def segments(self, x: Array, residual: Array) -> tuple[Array, Array]:
@@ -118,7 +173,8 @@ class Penalty:
         if self.labels is None:
             return nearest
         rest = wanted - nearest
-        return nearest + self.resting_groups(x) * rest * _ratio(self.radii, np.maximum(self.norms(rest), self.radii))
+        shares = _ratio(self._group_radii, np.maximum(self._group_norms(rest), self._group_radii))
+        return nearest + rest * (shares * self._resting(x))[self.labels]
 
     def plus(self, other: "Penalty") -> "Penalty":
         ours, theirs = self.left < self.right, other.left < other.right
@@ -132,12 +188,18 @@ class Penalty:
         if self.labels is None or other.labels is None:
             labels = other.labels if self.labels is None else self.labels
         else:
-            labels = np.unique(np.where(other.radii > 0, self.size + other.labels, self.labels), return_inverse=True)[1]
+            labels = _renumbered(np.where(other.radii > 0, self.size + other.labels, self.labels))
         return Penalty(table, labels, self.radii + other.radii)
 
 
+def _renumbered(labels: Array) -> Array:
+    """The same groups, numbered without gaps."""
+    counts = np.bincount(labels)
+    return labels if counts.all() else (np.cumsum(counts > 0) - 1)[labels]
+
+
 def _ratio(numerator: Array, denominator: Array) -> Array:
-    return np.divide(numerator, denominator, out=np.zeros_like(numerator), where=denominator > 0)
+    return np.divide(numerator, denominator, out=np.zeros(numerator.size), where=denominator > 0)
 
 
 def _table(size: int, left: Weights, right: Weights, lower: Weights, upper: Weights) -> Array:
@@ -147,7 +209,7 @@ def _table(size: int, left: Weights, right: Weights, lower: Weights, upper: Weig
 
 
 def _group_norms(labels: Array, radii: Array) -> Penalty:
-    return Penalty(_NOTHING.repeat(labels.size, axis=1), labels, radii[labels])
+    return Penalty(_NOTHING.repeat(labels.size, axis=1), _renumbered(labels), radii[labels])
 
 
 @singledispatch
@@ -190,7 +252,7 @@ def _on_variables(term: Term, size: int) -> Penalty:
     if (select := term.selection) is None:
         raise Unsupported(f"The nonsmooth term {term.function.name} is composed with {term.operator.describe()}.")
     own = _describe(term.function)
-    if select.is_identity and term.offset is None and own.labels is None:
+    if select.is_identity and term.offset is None:
         return own
     slopes, ends = own.table[:KINK] * select.weights, (own.table[KINK:] - term.shift) / select.weights + 0.0
     table = _NOTHING.repeat(size, axis=1)
@@ -202,23 +264,24 @@ def _on_variables(term: Term, size: int) -> Penalty:
     labels, radii = np.arange(size), np.zeros(size)
     labels[select.key] = np.where(own.radii > 0, size + own.labels, labels[select.key])
     radii[select.key] = own.radii * np.abs(select.weights)
-    return Penalty(table, np.unique(labels, return_inverse=True)[1], radii)
+    return Penalty(table, _renumbered(labels), radii)
 
 
 class PenaltyTerms:
-    """A form's nonsmooth terms as one `total` penalty. Raises `Unsupported` if they are not one."""
+    """Some of a form's terms as one `total` penalty. Raises `Unsupported` if they are not one."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, indices: Sequence[int]) -> None:
         self.form = form
         # Penalties come before bounds, so that a bound's multiplier is no larger than it must be.
-        indices = sorted(form.indices("prox", "composed"), key=lambda index: form.terms[index].function.indicator)
+        indices = sorted(indices, key=lambda index: form.terms[index].function.indicator)
         self._parts = {index: _on_variables(form.terms[index], form.size) for index in indices}
         total, *others = list(self._parts.values()) or [Penalty(_NOTHING.repeat(form.size, axis=1))]
         for other in others:
             total = total.plus(other)
-        if ((total.lower > total.upper) | (total.lower == np.inf) | (total.upper == -np.inf)).any():
+        lower, upper = total.lower, total.upper
+        if total.is_bounded and ((lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
             raise Unsupported("The bounds contradict each other.")
-        if total.labels is not None:
+        if total.labels is not None and (total.is_bounded or total.kink.any()):
             breaks = total.table[KINK:, total.radii > 0]
             if breaks[np.isfinite(breaks)].any():
                 raise Unsupported("A coordinate of a group has a bound or a kink away from zero.")

@@ -44,8 +44,8 @@ class Newton:
     the one from zero, and the one along a step that went too far.
     """
 
-    def __init__(self, loss: Loss, penalty: Penalty, is_warm: bool) -> None:
-        self.loss, self.penalty, self._solver = loss, penalty, ModelSolver()
+    def __init__(self, loss: Loss, penalty: Penalty, solver: ModelSolver, is_warm: bool) -> None:
+        self.loss, self.penalty, self._solver = loss, penalty, solver
         self._damping = WARM_DAMPING if is_warm else 1.0
         self._partly_linear = [
             at
@@ -54,11 +54,14 @@ class Newton:
         ]
         self._secants: dict[int, Array] = {}
 
-    def step(self, state: State, gradient: Array, working: WorkingSet, forcing: float) -> tuple[State, float]:
+    def step(
+        self, state: State, gradient: Array, residual: Array, working: WorkingSet, forcing: float, guess: Array | None
+    ) -> tuple[State, float]:
         """The next state and the objective's decrease; the same state if there is no way down."""
         penalty, old, slope = self.penalty.restricted(working.index), state.x[working.index], gradient[working.index]
+        residual, guess = residual[working.index], None if guess is None else guess[working.index]
         while True:
-            aim = self._solver.solve(working, self._hessians(state), penalty, old, slope, forcing)
+            aim = self._solver.solve(working, self._hessians(state), penalty, old, slope, residual, forcing, guess)
             promised = -dot(slope, aim - old) - penalty.change(old, aim)
             new, length, gain = self._search(state, working, aim, promised) if promised > 0 else (state, 0.0, 0.0)
             if length == 1:
@@ -84,15 +87,19 @@ class Newton:
 
     def _search(self, state: State, working: WorkingSet, aim: Array, promised: float) -> tuple[State, float, float]:
         """A state on the way to `aim`, the share of the way, and the gain. `promised` is the tangent's gain."""
-        step = aim - state.x[working.index]
-        moves = working.moves(step)
+        end = state.x.copy()
+        end[working.index] = aim
+        # Arguments that are computed afresh gather no rounding, and the optimality test asks for the same products.
+        ends = self.loss.arguments(end)
+        moves = [new - old for new, old in zip(ends, state.arguments, strict=True)]
         best = state, 0.0, 0.0
         short, length, long = 0.0, 1.0, 1.0
         for _ in range(MOST_TRIALS):
-            x = state.x.copy()
-            x[working.index] = aim if length == 1 else x[working.index] + length * step
-            arguments = [u + length * move for u, move in zip(state.arguments, moves, strict=True)]
-            trial = State.at(self.loss, x if length == 1 else self.penalty.nearest(x), arguments)
+            if length == 1:
+                trial = State.at(self.loss, end, ends)
+            else:
+                arguments = [u + length * move for u, move in zip(state.arguments, moves, strict=True)]
+                trial = State.at(self.loss, self.penalty.nearest(state.x + length * (end - state.x)), arguments)
             excess, turn = _curvature_along(state, trial, moves, length)
             if (gain := length * promised - excess) >= SUFFICIENT_GAIN * length * promised and gain > best[2]:
                 best = trial, length, gain

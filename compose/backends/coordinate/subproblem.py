@@ -5,7 +5,6 @@ solver sweeps until that has cost as much as the dearer means would, and then ta
 """
 
 import math
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,9 @@ from compose.backends.coordinate.active_set import face_cost, newton_step
 from compose.backends.coordinate.loss import WorkingSet
 from compose.backends.coordinate.penalty import Penalty
 from compose.backends.coordinate.sweeps import Hessian, Sweeper
+from compose.backends.coordinate.trail import Trail
 from compose.operators import CALL_COST
+from compose.operators.explicit import COMPILED_FROM
 
 #: The most coordinates whose Hessian is written out and factored.
 MOST_GRAM = 2500
@@ -31,14 +32,11 @@ FLAT = 1e-2
 
 
 class ModelSolver:
-    """Solves the models of one run, and remembers whether sweeps have been too slow for them."""
+    """Solves the models of one run. A loop over large data does not mind waiting for Numba once."""
 
-    def __init__(self) -> None:
-        self._wants_gram = False
-
-    @cached_property
-    def _random(self) -> "np.random.Generator":
-        return np.random.default_rng(0)
+    def __init__(self, trail: Trail, is_repeated: bool) -> None:
+        self._trail, self._single = trail, trail.design.suits_single
+        self._most_without_sweeps = 0 if is_repeated and trail.design.entries >= COMPILED_FROM else MOST_WITHOUT_SWEEPS
 
     def solve(
         self,
@@ -47,41 +45,39 @@ class ModelSolver:
         penalty: Penalty,
         centre: Array,
         gradient: Array,
+        residual: Array,
         forcing: float,
+        guess: Array | None,
     ) -> Array:
         """A point at which the model's squared residual is about `forcing` times that at the centre."""
         x, size, cost = centre, centre.size, working.gram_cost
         floor = FLAT * working.scales
         can_factor = size <= MOST_GRAM
-        is_small = size <= MOST_WITHOUT_SWEEPS and cost <= CHEAP_GRAM
-        prefers_gram = is_small or self._wants_gram or cost <= -0.5 * math.log(forcing) * working.sweep_cost
+        is_small = size <= self._most_without_sweeps and cost <= CHEAP_GRAM
+        prefers_gram = is_small or self._trail.wants_gram or cost <= -0.5 * math.log(forcing) * working.sweep_cost
         if working.loss.is_separable and not (can_factor and prefers_gram):
-            hessian = Hessian.of_columns(*working.stacked(hessians), working.ridge(hessians), working.least_curvature)
-            target = forcing * _decrement(penalty, x, gradient, np.maximum(hessian.diagonal, floor))
+            sweeper = Sweeper(working.hessian(hessians, self._single), centre, gradient, penalty)
+            if self._single and sweeper.cancels:
+                self._single, sweeper = False, Sweeper(working.hessian(hessians, False), centre, gradient, penalty)
+            decrement = dot(residual, residual / np.maximum(sweeper.hessian.diagonal, floor))
             budget = min(cost + face_cost(size) / 2, MOST_WORK) if can_factor else MOST_WORK
-            x, done = Sweeper(hessian, centre, gradient, penalty).run(
-                x, target, budget / working.sweep_cost, self._random
-            )
+            x, done = sweeper.run(x, decrement, forcing, budget / working.sweep_cost, guess)
             if done or not can_factor:
                 return x
-            self._wants_gram = True
-        gram = working.gram(hessians)
-        return self._solve_gram(
-            gram, np.maximum(gram.diagonal(), floor), penalty, centre, gradient, x, min(forcing, GRAM_FORCING)
+            self._trail.wants_gram, guess = True, None
+        gram, forcing = working.gram(hessians), min(forcing, GRAM_FORCING)
+        diagonal = np.maximum(gram.diagonal(), floor)
+        decrement = dot(residual, residual / diagonal)
+        by_gram = (
+            Sweeper(Hessian.of_gram(gram), centre, gradient, penalty) if size > self._most_without_sweeps else None
         )
-
-    def _solve_gram(
-        self, gram: Array, diagonal: Array, penalty: Penalty, centre: Array, gradient: Array, x: Array, forcing: float
-    ) -> Array:
-        size = x.size
-        target = forcing * _decrement(penalty, centre, gradient, diagonal)
-        sweeper = Sweeper(Hessian.of_gram(gram), centre, gradient, penalty) if size > MOST_WITHOUT_SWEEPS else None
-        work, budget = 0.0, face_cost(size) / 2
+        work, budget, target = 0.0, face_cost(size) / 2, forcing * decrement
         for _ in range(MOST_NEWTON_STEPS):
-            if sweeper is not None:
-                x, done = sweeper.run(x, target, budget / (30 * CALL_COST + size**2 / 2), self._random)
+            if by_gram is not None:
+                x, done = by_gram.run(x, decrement, forcing, budget / (CALL_COST + size * (100 + size / 2)), guess)
                 if done:
                     break
+                guess = None
             slope = gradient + gram @ (x - centre)
             new, cost = newton_step(gram, penalty, x, slope)
             move = new - x

@@ -10,7 +10,7 @@ import pytest
 import scipy.sparse as sp
 
 import compose as co
-from compose.backends.coordinate import subproblem, sweeps
+from compose.backends.coordinate import design, subproblem
 
 METHOD = "coordinate_descent"
 ROWS, COLUMNS = 60, 90
@@ -232,7 +232,7 @@ def test_raw_data_with_weak_penalties(data_dir, name, share):
 @pytest.mark.parametrize(("unit", "level"), [(1.0, 0.0), (1.0, 5.0), (1.0, 1e5), (1e-45, 0.0), (1e45, 0.0)])
 def test_sweeps_in_single_precision_reach_full_accuracy(penalty, unit, level, monkeypatch):
     monkeypatch.setattr(subproblem, "MOST_GRAM", 0)
-    monkeypatch.setattr(sweeps, "SINGLE_FROM", 0)
+    monkeypatch.setattr(design, "SINGLE_FROM", 0)
     A, b = regression()
     x, intercept = co.Variable(COLUMNS), co.Variable()
     cost, constraints = PENALTIES[penalty](co, x)
@@ -242,3 +242,44 @@ def test_sweeps_in_single_precision_reach_full_accuracy(penalty, unit, level, mo
         optimum, rel=1e-5 if level > 5 else 1e-9
     )
     assert problem.status == "optimal"
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+def test_wide_and_narrow_groups_together(loss, convert, engine):
+    A, b = regression()
+    A[:, 1:] += 0.8 * A[:, :-1]
+    spans = [slice(0, 40), slice(40, 43), slice(43, 44), slice(44, 60), slice(60, 90)]
+
+    def build(lib, data):
+        x, intercept = lib.Variable(COLUMNS), lib.Variable()
+        return lib.Problem(
+            lib.Minimize(LOSSES[loss](lib, data @ x + intercept, b) + sum(lib.norm2(x[s]) for s in spans))
+        )
+
+    ours = build(co, convert(A))
+    assert ours.solve(METHOD) == pytest.approx(build(cp, A).solve(solver="CLARABEL"), rel=1e-6)
+    assert ours.status == "optimal"
+
+
+@pytest.mark.parametrize("convert", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("loss", ["squares", "logistic"])
+def test_loop_over_large_data_with_jumps_and_a_new_response(loss, convert):
+    """The columns, the Gram matrix and the forecast that one solve leaves must not mislead the next."""
+    random = np.random.default_rng(0)
+    A = random.standard_normal((400, 5000)) * (random.random((400, 5000)) < 0.3)
+    x, c, lam, b = co.Variable(5000), co.Variable(), co.Parameter(nonneg=True), co.Parameter(400)
+    u = convert(A) @ x + c
+    problem = co.Problem(
+        (0.5 * co.sum_squares(u - b) if loss == "squares" else co.logistic(u) - b @ u) + lam * co.l1(x)
+    )
+    for first in (0, 100):
+        b.value = 1.0 * (A[:, first : first + 20].sum(axis=1) > 0.5)
+        for share in (0.8, 0.6, 0.45, 0.35, 0.1, 0.7, 0.69):
+            lam.value = share * np.abs(A.T @ (b.value - b.value.mean())).max()
+            problem.solve(METHOD, tol=1e-8)
+            assert problem.status == "optimal"
+            fit = A @ x.value + c.value
+            assert_lasso_conditions(
+                A, (fit if loss == "squares" else 1 / (1 + np.exp(-fit))) - b.value, x.value, lam.value
+            )
