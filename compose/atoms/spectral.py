@@ -12,7 +12,7 @@ from compose.atoms.exponentials import NegLog
 from compose.atoms.norms import Norm1, NormInf
 from compose.atoms.orderings import Max
 from compose.atoms.roots import row_lengths
-from compose.atoms.singular import EXACT, SMALL, WarmShrinkage, is_definite, nuclear_norms, shrink, spectral_norms
+from compose.atoms.singular import EXACT, SMALL, WarmShrinkage, nuclear_norms, shrink, spectral_norms
 from compose.atoms.spectral_expansions import of_eigenvalues, of_singular_values, semidefinite_part
 from compose.atoms.sublinear import Norm, Sublinear, scale_to_total
 
@@ -196,7 +196,9 @@ class OfEigenvalues(ConvexAtom):
 
     def _symmetric(self, U: Array) -> Array:
         stack = U.reshape(len(U), self.n, self.n)
-        return 0.5 * (stack + stack.swapaxes(1, 2))
+        total = stack + stack.swapaxes(1, 2)
+        total *= 0.5
+        return total
 
     def _skew(self, U: Array) -> Array:
         stack = U.reshape(len(U), self.n, self.n)
@@ -266,13 +268,17 @@ class LambdaMax(OfEigenvalues, Sublinear):
         return bounds.reshape(-1)
 
 
+def log_det(matrix: Array) -> float:
+    """Of a symmetric matrix; minus infinity unless it is definite. NumPy's factorisation copies it twice more."""
+    from scipy.linalg.lapack import dpotrf
+
+    factor, failure = dpotrf(matrix.T, lower=True, clean=False)
+    value = -np.inf if failure else 2 * float(np.log(factor.diagonal()).sum())
+    return value if np.isfinite(value) else -np.inf
+
+
 def _neg_log_dets(stack: Array) -> Array:
-    try:
-        pivots = np.linalg.cholesky(stack).diagonal(axis1=1, axis2=2)
-    except np.linalg.LinAlgError:
-        return np.concatenate([_neg_log_dets(A[None]) for A in stack]) if len(stack) > 1 else np.full(1, np.inf)
-    values = -2 * np.log(pivots).sum(axis=1)
-    return np.where(np.isfinite(values), values, np.inf)
+    return np.array([-log_det(matrix) for matrix in stack])
 
 
 def _positive_roots(values: Array, products: Weights) -> Array:
@@ -316,7 +322,7 @@ class NegLogDet(OfEigenvalues):
         return -rebuild(_positive_roots(-values, steps * weights))
 
     def nearest(self, U: Array) -> Array:
-        if is_definite(self._symmetric(U)):
+        if np.isfinite(self.values(U)).all():
             return U
         values, rebuild = self._decomposed(U)
         return rebuild(np.maximum(values, 0.0)) + self._skew(U)

@@ -11,6 +11,7 @@ import numpy as np
 from compose.arrays import Array, dot
 from compose.backends.base import Estimate, Iterate, Method
 from compose.backends.coordinate.active_set import face_cost
+from compose.backends.coordinate.covariance import CovarianceSelection, has_log_det
 from compose.backends.coordinate.design import Design
 from compose.backends.coordinate.loss import Loss, WorkingSet
 from compose.backends.coordinate.penalty import PenaltyTerms, Unsupported
@@ -54,7 +55,7 @@ class CoordinateDescent(Method):
     citation = "Tseng and Yun (2009); Yuan, Ho and Lin (2012); Bertrand and Massias (2021)"
     assumptions = (
         "Smooth terms with second derivatives, of stored matrices, plus bounds, l1-like penalties or norms of"
-        " disjoint groups on the variables themselves."
+        " disjoint groups on the variables themselves. Or a log det, plus such penalties on single entries."
     )
     recurrence: ClassVar[tuple[str, ...]] = (
         r"W \leftarrow \{j : x_j \text{ is free, or among the furthest from optimal}\}",
@@ -85,7 +86,17 @@ class CoordinateDescent(Method):
     def _working_set(self, index: Array) -> WorkingSet:
         return WorkingSet(self._loss, self._trail.design, index)
 
+    @cached_property
+    def covariance(self) -> CovarianceSelection | None:
+        """With a log det, the blocks are the columns of the dual matrix."""
+        return CovarianceSelection(self.form) if has_log_det(self.form) else None
+
     def refusal(self) -> str | None:
+        try:
+            if self.covariance:
+                return self.covariance.refusal()
+        except Unsupported as reason:
+            return str(reason)
         smooth = [self.form.terms[index] for index in self.form.indices("smooth")]
         if not smooth:
             return "There is no smooth term."
@@ -104,6 +115,8 @@ class CoordinateDescent(Method):
         return None
 
     def estimate(self) -> Estimate:
+        if self.covariance:
+            return self.covariance.estimate()
         loss, penalty, size = self._loss, self._penalties.total, self.form.size
         operators = [loss.terms[at].operator for at in loss.data]
         rows = loss.rows
@@ -124,12 +137,17 @@ class CoordinateDescent(Method):
         return Estimate(copying, each + model, rounds + 1)
 
     def techniques(self) -> list[str]:
+        if self.covariance:
+            return ["solves the lasso of each column on its active entries"]
         return [
             "moves only a working set of coordinates, chosen by their optimality conditions",
             "finishes correlated columns by Newton steps on their Gram matrix",
         ]
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
+        return self.covariance.iterate(start, self.options.tol) if self.covariance else self._newton_steps(start)
+
+    def _newton_steps(self, start: Point) -> Iterator[Iterate]:
         loss, penalty, tol = self._loss, self._penalties.total, self.options.tol
         state, objective = self._best_start(start.x)
         if not math.isfinite(state.value):

@@ -79,6 +79,14 @@ def proximal_gradient(sheet: Sheet, method: Any, steps: Steps) -> None:
 
 
 def coordinate_descent(sheet: Sheet, method: Any, steps: Steps) -> None:
+    if method.covariance:
+        sheet.split.append(MINIMISE % "x" + "f(x)" + words(", where x holds the entries of a matrix ") + "X")
+        sheet.define("f(x)", Sum(sheet, method.form.terms, method.form.linear).value(x))
+        sheet.locate("x")
+        sheet.lines += method.covariance.recurrence
+        sheet.explain("W" + words(": the dual variable, which tends to the inverse of ") + "X")
+        sheet.explain(words("box: the linear cost of each entry, plus the slopes of its penalty"))
+        return
     f, _ = _smooth_and_prox(sheet, method)
     sheet.assign(r"\nabla f(x)", f.gradient(x))
     sheet.lines += method.recurrence
