@@ -18,7 +18,7 @@ from compose.atoms.roots import row_dots, row_lengths
 from compose.atoms.sublinear import quotients
 from compose.operators import along_axis, as_operator
 from compose.operators.estimates import largest_eigenvalue
-from compose.operators.matrices import to_dense
+from compose.operators.matrices import magnitude, to_dense
 
 #: Up to this order the constants are exact eigenvalues; above it, bounds that need no factorisation.
 EXACT_ORDER = 300
@@ -265,7 +265,7 @@ class QuadForm(ConvexAtom):
         if self.order <= EXACT_ORDER:
             least, size = self._extreme_eigenvalues
         else:  # Gershgorin's discs.
-            sums = abs(self.matrix).sum(axis=1)
+            sums = magnitude(self.matrix, np.ones(self.order))
             least, size = float((2 * self.matrix.diagonal() - sums).min()), float(sums.max())
         return 2 * least if least > 1e-12 * size else 0.0
 

@@ -54,13 +54,16 @@ def _part(function: Any, kept: Array) -> Function:
     )
 
 
+def is_one_piece(function: Function) -> bool:
+    return isinstance(function, OverRows) and function.rows == 1
+
+
 def _joins_all(term: Term) -> bool:
     """Whether this term alone plainly ties every coordinate to the others, which spares the search."""
     rows, core, columns = split_diagonal(term.operator)
     if isinstance(core, Difference | ImageGradient):
         return bool(np.all(rows) and np.all(columns))
-    is_one_piece = isinstance(term.function, OverRows) and term.function.rows == 1
-    return is_one_piece and isinstance(core, Select) and bool(term.operator.support().all())
+    return is_one_piece(term.function) and isinstance(core, Select) and bool(term.operator.support().all())
 
 
 class Components:

@@ -111,7 +111,7 @@ class Certificate:
         self.form, self.tol = form, tol
         self.sizes = Sizes(form)
         #: The usual cost of one test, and the work that repairs have taken beyond that.
-        self.cost = 60 * CALL_COST + sum(
+        self.cost = 60 * (CALL_COST + form.size) + sum(
             3 * term.operator.cost + 2 * term.function.prox_cost + 60 * CALL_COST for term in form.terms
         )
         self.repair_work = 0.0
@@ -195,7 +195,7 @@ class Certificate:
 
     def reassessed(self, found: Assessment, x: Array) -> Assessment:
         """Another primal point, very near the first, under the same duals."""
-        primal = Primal(self.sizes, x)
+        primal = Primal(self.sizes, x, near=found.primal if found.dual else None)
         evaluated = primal.recentred() if found.evaluated and primal.is_finite else None
         if found.dual is None or not primal.is_finite:
             return Assessment(Feasibility(primal))

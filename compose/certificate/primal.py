@@ -23,8 +23,13 @@ class Primal:
     `form` is the one for the dual side: it has no stand-in bounds.
     """
 
-    def __init__(self, sizes: Sizes, x: Array, known: tuple[list[float], float] | None = None) -> None:
-        """`known` has the terms' values and the linear cost, at an x that is known to be feasible."""
+    def __init__(
+        self, sizes: Sizes, x: Array, known: tuple[list[float], float] | None = None, near: "Primal | None" = None
+    ) -> None:
+        """`known` has the terms' values and the linear cost, at an x that is known to be feasible.
+
+        A term keeps its value from the point `near` if it has the same argument there.
+        """
         self.sizes, self.form = sizes, sizes.form
         self.x = x if known else self.form.tightened(projected(self.form, x))
         #: x in the coordinates of `form`.
@@ -35,7 +40,7 @@ class Primal:
         self._magnitudes: dict[int, Array] = {}
         self.violations: dict[int, Array] = {}
         if known is None:
-            self._evaluate()
+            self._evaluate(near)
         else:
             self.values, self.local_objective, self.is_finite = known[0], known[1] + sum(known[0]), True
 
@@ -43,7 +48,7 @@ class Primal:
     def arguments(self) -> list[Array]:
         return [term.argument(self.local) for term in self.form.terms]
 
-    def _evaluate(self) -> None:
+    def _evaluate(self, near: "Primal | None" = None) -> None:
         self.arguments, self.violations, self.values = [], {}, []
         self.is_finite = math.isfinite(dot(self.x, self.x))
         terms = list(self.form.terms) if self.is_finite else []
@@ -57,7 +62,8 @@ class Primal:
                 terms[index] = without_far_bounds(term, u)
                 self.form = replace(self.form, terms=tuple(terms))
             self.arguments.append(u)
-            self.values.append(term.function.value(u))
+            is_kept = near is not None and np.array_equal(u, near.arguments[index])
+            self.values.append(near.values[index] if near and is_kept else term.function.value(u))
         #: The objective in the coordinates of `form`, without its constant.
         self.local_objective = dot(self.form.linear, self.local) + sum(self.values) if self.is_finite else math.inf
         self.is_finite = math.isfinite(self.local_objective)

@@ -27,7 +27,9 @@ def clipped_ascent(
     for i in range(y.size):
         for at in range(pointers[i], pointers[i + 1]):
             pull[columns[at]] += entries[at] * y[i]
-    error = np.inf
+    error, inverse = np.inf, 1 / sigma
+    # A graph's rows have two entries each, and a loop of known length is twice as fast.
+    is_graph = (pointers[1:] - pointers[:-1] == 2).all()
     for count in range(1, most + 1):
         moved = 0.0
         for j in range(v.size):
@@ -38,14 +40,21 @@ def clipped_ascent(
         residual, weight = 0.0, (count - 1) / (count + 2)
         for i in range(y.size):
             argument = offset[i]
-            for at in range(pointers[i], pointers[i + 1]):
-                argument += entries[at] * x[columns[at]]
+            if is_graph:
+                argument += entries[2 * i] * x[columns[2 * i]] + entries[2 * i + 1] * x[columns[2 * i + 1]]
+            else:
+                for at in range(pointers[i], pointers[i + 1]):
+                    argument += entries[at] * x[columns[at]]
             new = min(max(ahead[i] + sigma[i] * argument, row_box[0][i]), row_box[1][i])
-            residual += (new - ahead[i]) ** 2 / sigma[i]
-            ahead[i] = new + weight * (new - y[i])
+            residual += (new - ahead[i]) ** 2 * inverse[i]
+            ahead[i] = beyond = new + weight * (new - y[i])
             y[i] = new
-            for at in range(pointers[i], pointers[i + 1]):
-                pull[columns[at]] += entries[at] * ahead[i]
+            if is_graph:
+                pull[columns[2 * i]] += entries[2 * i] * beyond
+                pull[columns[2 * i + 1]] += entries[2 * i + 1] * beyond
+            else:
+                for at in range(pointers[i], pointers[i + 1]):
+                    pull[columns[at]] += entries[at] * beyond
         error = count * np.sqrt(step * residual / moved) if residual else 0.0
         if count > 1 and error <= enough:
             break

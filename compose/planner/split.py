@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from compose.backends.base import SECONDS_PER_UNIT
-from compose.canonical.blocks import Block, Components
+from compose.canonical.blocks import Block, Components, is_one_piece
 from compose.canonical.form import Form
 
 #: Finding the components and cutting the blocks out takes this much work for each entry of the maps.
@@ -18,6 +18,9 @@ LEAST_SHARE = 1 / 32
 
 def components_worth_finding(form: Form, seconds: float) -> Components | None:
     """`seconds` is the forecast for the whole."""
+    whole = (term.function.prox_cost for term in form.terms if is_one_piece(term.function))
+    if 2 * max(whole, default=0.0) > sum(term.function.prox_cost + 2 * term.operator.cost for term in form.terms):
+        return None  # Most of the work is in a term that no split would divide.
     search = ENTRY_COST * sum(term.operator.entries for term in form.terms) * SECONDS_PER_UNIT
     return Components.of(form) if seconds > max(LEAST_SECONDS, LEAST_RATIO * search) else None
 
