@@ -4,6 +4,7 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 #: A step with more work than this (about 0.25 s) gains more from SciPy's threads than their spinning costs.
@@ -20,7 +21,14 @@ def _scipy_pools() -> Any:
     from threadpoolctl import ThreadpoolController
 
     pools = ThreadpoolController().select(user_api="blas")
-    return pools.select(filepath=[each.filepath for each in pools.lib_controllers if "scipy.libs" in each.filepath])
+    paths = (each.filepath for each in pools.lib_controllers)
+    return pools.select(filepath=[path for path in paths if _is_scipys(path)])
+
+
+def _is_scipys(path: str) -> bool:
+    """A wheel keeps its libraries in scipy.libs, or on macOS in scipy/.dylibs."""
+    folders = Path(path).parts[-3:-1]
+    return "scipy.libs" in folders or folders == ("scipy", ".dylibs")
 
 
 @contextmanager
