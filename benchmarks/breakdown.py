@@ -7,10 +7,14 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
+
 import compose as co
 from benchmarks.measure import error_of, find_optimum, make_case, solve_natively
 from benchmarks.problems import PROBLEMS, Case
 from benchmarks.tables import Table, figure, hardware, options
+from compose.backends.splitting import SplittingMethod
+from compose.planner.registry import METHODS
 
 PHASES = ("compile", "plan", "constants", "iterations", "test")
 #: Inside a method, what these functions do counts as its constants: norms, factorisations and first steps.
@@ -33,7 +37,7 @@ def phase_of(frame) -> str:
         return "plan"
     if "backends" in rooms:
         return "constants" if functions & CONSTANTS else "iterations"
-    return "test" if "driver" in rooms else "compile"
+    return "test" if "driver" in rooms else "compile" if rooms else "elsewhere"
 
 
 def shares(run: Callable[[], object]) -> dict[str, float]:
@@ -55,7 +59,7 @@ def shares(run: Callable[[], object]) -> dict[str, float]:
         running = False
         signal.setitimer(signal.ITIMER_REAL, 0)
         signal.signal(signal.SIGALRM, before)
-    return {phase: seconds[phase] / seconds.total() for phase in PHASES}
+    return {phase: seconds[phase] / (seconds.total() - seconds["elsewhere"]) for phase in PHASES}
 
 
 def first_accurate(case: Case, method: str, optimum: float, most: int) -> int:
@@ -67,8 +71,29 @@ def first_accurate(case: Case, method: str, optimum: float, most: int) -> int:
     return most
 
 
+def everyday(table: Table) -> None:
+    """A row for each everyday model that a splitting method solves. Compiling includes the translation from CVXPY."""
+    from benchmarks.everyday.models import MODELS
+
+    co.register_cvxpy()
+
+    def solve(build):
+        problem = build(np.random.default_rng(0))
+        started = time.perf_counter()
+        problem.solve(method="compose")
+        return time.perf_counter() - started, problem.solver_stats.extra_stats
+
+    for name, build in MODELS.items():
+        if issubclass(METHODS[solve(build)[1].method], SplittingMethod):
+            seconds, result = solve(build)
+            cells = (f"{share:.0%}" for share in shares(lambda build=build: solve(build)).values())
+            table.row(name, result.method, figure(1e3 * seconds), *cells, "", result.iterations)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
-    asked = options(__doc__, list(PROBLEMS)).parse_args(arguments)
+    parser = options(__doc__, list(PROBLEMS))
+    parser.add_argument("--everyday", action="store_true", help="also the everyday models, which the means leave out")
+    asked = parser.parse_args(arguments)
     table = Table(asked.output, "problem", "method", "ms", *PHASES, "accurate at", "stops at")
     tests, overruns = [], []
     for name in asked.problems:
@@ -83,6 +108,8 @@ def main(arguments: Sequence[str] | None = None) -> None:
         table.row(name, result.method, figure(milliseconds), *cells, accurate, result.iterations)
         tests.append(max(split["test"], 0.01))
         overruns.append(result.iterations / accurate)
+    if asked.everyday:
+        everyday(table)
     table.note(
         f"In geometric mean the test takes **{statistics.geometric_mean(tests):.0%}** of a solve, and a run takes"
         f" **{statistics.geometric_mean(overruns):.2f}×** the iterations that reached the accuracy."

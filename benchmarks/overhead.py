@@ -68,6 +68,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
             filled, theirs = best(data, model, cache)
             row(f"import and first {label}, kernel cache filled", filled, theirs)
             row(f"import and first {label}, kernel cache empty", empty, theirs)
+        example = (Path(__file__).parents[1] / "README.md").read_text(encoding="utf-8").split("```python")[1]
+        first = in_new_process("compose", "", example.partition("```")[0], os.path.join(folder, "readme"))
+    table.note(f"The README's example takes **{first:.2f} s** in a new process, with the kernel cache empty.")
     table.note(hardware("cvxpy"))
 
 
