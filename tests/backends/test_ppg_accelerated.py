@@ -59,8 +59,21 @@ def graph_problem(lib=co):
     return lib.Problem(lib.Minimize(lib.logistic(A @ x) + penalty), [x[200:] >= 0])
 
 
-def test_the_compiled_dual_steps_are_the_plain_ones():
-    saddle = method_of(graph_problem(), "ppg").saddle
+def grouped_problem(lib=co):
+    """Norms of pairs of differences, some of them empty, beside absolute values and a sign constraint."""
+    rng = np.random.default_rng(1)
+    nodes, tails = sp.eye_array(300, format="csr"), rng.integers(300, size=1200)
+    heads = (tails + rng.integers(0, 9, size=1200)) % 300
+    D = sp.diags_array(rng.uniform(0.5, 2, 1200)) @ (nodes[heads] - nodes[tails])
+    A, x = rng.standard_normal((350, 300)), lib.Variable(300)
+    norms = lib.norm(lib.vstack([D[:500] @ x, D[500:1000] @ x]), 2, axis=0)
+    penalty = rng.uniform(0.1, 0.5, 500) @ norms + 0.2 * lib.l1(D[1000:] @ x)
+    return lib.Problem(lib.Minimize(lib.logistic(A @ x) + penalty), [x[200:] >= 0])
+
+
+@pytest.mark.parametrize("model", [graph_problem, grouped_problem])
+def test_the_compiled_dual_steps_are_the_plain_ones(model):
+    saddle = method_of(model(), "ppg").saddle
     assert ClippedDualProx.suits(saddle)
     compiled, plain = (kind(saddle, np.zeros(saddle.split.size)) for kind in (ClippedDualProx, DualProx))
     scaled = np.sqrt(compiled._unit_steps)[:, None] * saddle.split.operator.sparse().toarray()
@@ -73,9 +86,10 @@ def test_the_compiled_dual_steps_are_the_plain_ones():
     np.testing.assert_allclose(compiled.y, plain.y, atol=1e-12)
 
 
-def test_the_compiled_dual_steps_reach_the_optimum():
-    problem = graph_problem()
-    assert problem.solve(method="ppg") == pytest.approx(graph_problem(twin).solve("CLARABEL"), rel=1e-5)
+@pytest.mark.parametrize("model", [graph_problem, grouped_problem])
+def test_the_compiled_dual_steps_reach_the_optimum(model):
+    problem = model()
+    assert problem.solve(method="ppg") == pytest.approx(model(twin).solve("CLARABEL"), rel=1e-5)
     assert problem.status == "optimal"
 
 

@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Matrix, Weights, dot
+from compose.atoms import Norm2
 from compose.backends.accelerated.fista import Momentum, ProximalStep, fista
 from compose.backends.accelerated.penalties import quotient
 from compose.backends.splits.equilibration import row_weights, weighted_rows
 from compose.backends.splits.primal_dual import Saddle
+from compose.functions import Function, GroupNorm, WeightedSum
 from compose.kernels.dual_steps import clipped_ascent
 from compose.operators import CALL_COST, scale, vstack
+from compose.operators.matrices import spread
 
 #: The dual steps stop once the error that they leave in x is about this share of the outer step.
 ENOUGH = 0.3
@@ -108,8 +111,21 @@ class DualProx:
             self._shortest, self._waited = size, 0
 
 
+def _norms(function: Function) -> tuple[Array, Array] | None:
+    """For a sum of Euclidean norms, the number of each entry's norm, and their weights."""
+    if isinstance(function, GroupNorm):
+        return function.labels, function.weights
+    if isinstance(function, WeightedSum) and isinstance(function.atom, Norm2):
+        return np.asarray(function.spread(np.arange(function.rows))), spread(function.weights, function.rows)
+    return None
+
+
+def _is_clipped(function: Function) -> bool:
+    return function.separable and function.homogeneous
+
+
 class ClippedDualProx(DualProx):
-    """For weighted absolute values, hinges and signs of a large, very sparse map, such as a graph's differences."""
+    """For absolute values, hinges, signs and norms of a large, very sparse map, such as a graph's differences."""
 
     @staticmethod
     def suits(saddle: Saddle) -> bool:
@@ -117,8 +133,8 @@ class ClippedDualProx(DualProx):
         return (
             split.size >= KERNEL_ROWS
             and sum(term.operator.entries for term in split.terms) <= KERNEL_ENTRIES * split.size
-            and all(term.function.separable and term.function.homogeneous for term in (*split.terms, *primal.terms))
-            and all(term.offset is None for term in primal.terms)
+            and all(_is_clipped(term.function) or _norms(term.function) for term in split.terms)
+            and all(_is_clipped(term.function) and term.offset is None for term in primal.terms)
         )
 
     @staticmethod
@@ -130,12 +146,38 @@ class ClippedDualProx(DualProx):
         return self._saddle.split.operator.sparse()
 
     @cached_property
+    def _entries(self) -> tuple[Array, ...]:
+        """The matrix as the kernel takes it. Unsigned indices spare the loop its tests for negative ones."""
+        given, count = self._matrix.tocoo(), self._matrix.shape[0]
+        places = np.arange(given.nnz) - self._matrix.indptr[given.row]
+        ends, pairs, is_paired = np.zeros(2 * count, np.uint32), np.zeros(2 * count), places < 2
+        slots = (2 * given.row + places)[is_paired]
+        ends[slots], pairs[slots] = given.col[is_paired], given.data[is_paired]
+        rows, columns = (index[~is_paired].astype(np.uint32) for index in (given.row, given.col))
+        return ends, pairs, rows, columns, given.data[~is_paired]
+
+    @cached_property
+    def _balls(self) -> tuple[Array, Array]:
+        """The clipped rows share a ball that is too large to matter."""
+        split, radii = self._saddle.split, np.array([np.inf])
+        labels = np.zeros(split.size, np.uint32)
+        for term, where in zip(split.terms, split.slices, strict=True):
+            if not _is_clipped(term.function) and (balls := _norms(term.function)):
+                labels[where], radii = radii.size + balls[0], np.append(radii, balls[1])
+        return (labels, radii) if radii.size > 1 else (labels[:0], radii[:0])
+
+    @cached_property
     def _unit_steps(self) -> Array:
         """By Gershgorin's theorem on the normalised rows, which is tight for so few entries and needs no norm."""
         sizes = abs(self._matrix)
         sums = sizes @ np.ones(sizes.shape[1])
         sums[sums == 0] = 1.0
         reach = sums * (sizes @ (sizes.T @ (1 / sums)))
+        labels, radii = self._balls
+        if radii.size:  # A projection on a ball needs one step for all its rows.
+            largest = np.zeros(radii.size)
+            np.maximum.at(largest, labels, reach)
+            reach = np.where(labels > 0, largest[labels], reach)
         return 1 / np.where(reach > 0, reach, reach.max() or 1.0)
 
     @cached_property
@@ -143,17 +185,16 @@ class ClippedDualProx(DualProx):
         split, primal = self._saddle.split, self._saddle.primal
         rows, columns = np.zeros((2, split.size)), np.zeros((2, self._saddle.form.size))
         for term, where in zip(split.terms, split.slices, strict=True):
-            rows[0, where], rows[1, where] = term.function.dual_interval()
+            ends = term.function.dual_interval() if _is_clipped(term.function) else (-np.inf, np.inf)
+            rows[0, where], rows[1, where] = ends
         for term, select in zip(primal.terms, primal.selections, strict=True):
             one, other = (end * select.weights for end in term.function.dual_interval())
             columns[0, select.key], columns[1, select.key] = np.minimum(one, other), np.maximum(one, other)
         return (rows[0], rows[1]), (columns[0], columns[1])
 
     def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
-        # Unsigned indices spare the loop its tests for negative ones.
-        matrix = (*(index.astype(np.uintp) for index in (self._matrix.indptr, self._matrix.indices)), self._matrix.data)
-        offset, sigma = self._saddle.split.offset, self._unit_steps / step
-        return clipped_ascent(matrix, offset, sigma, *self._boxes, v, step, base, self.y, self._most, self._enough)
+        rows = self._entries, self._saddle.split.offset, self._unit_steps / step, self._boxes[0], self._balls
+        return clipped_ascent(*rows, self._boxes[1], v, step, base, self.y, self._most, self._enough)
 
 
 def dual_prox_for(saddle: Saddle) -> type[DualProx]:
