@@ -156,6 +156,8 @@ class Certificate:
         if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
             return Assessment(feasibility)
         self._largest_objective = max(self._largest_objective, primal.scale)
+        if effort and (strict := self._without_zero_level(feasibility, dual, aim)):
+            return strict
         found = Assessment(feasibility, dual, unit=self._unit(feasibility, dual))
         if not found.unit:
             self.floor(primal)
@@ -210,6 +212,17 @@ class Certificate:
         if self._witness is None or found.dual is None or found.dual_error or found.dual_residual <= self.tol:
             return found
         return replace(found, dual=self._witness)
+
+    def _without_zero_level(self, feasibility: Feasibility, dual: Dual, aim: float) -> Assessment | None:
+        """A pass at the objective's own size, which is the strictest unit, spares the search for a looser one."""
+        primal, room = feasibility.primal, aim * feasibility.primal.scale
+        if not (self._may_be_zero(primal, dual) and ROUNDING * dual.gross < room):
+            return None
+        if not dual.projected.complementarity() < room:
+            return None
+        self._offer_quickly(dual, primal.scale)
+        found = self._proven(Assessment(feasibility, dual, unit=primal.scale))
+        return found if found.error <= aim else None
 
     def _unit(self, feasibility: Feasibility, dual: Dual) -> float:
         """The objective's size; or where it cannot be told from zero, the size at which zero is within `tol`."""
