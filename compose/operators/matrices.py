@@ -16,7 +16,7 @@ from compose.kernels.threads import SLAB
 Triplets: TypeAlias = tuple[Array, Array, Array]
 
 #: With more than this share of its entries stored, a Gram matrix is quicker by dense products.
-DENSE_GRAM_SHARE = 1 / 8
+DENSE_GRAM_SHARE = 1 / 16
 
 
 def is_array(value: Any) -> bool:

@@ -14,6 +14,7 @@ from compose.operators.base import CALL_COST, Operator, like_ratio, register
 from compose.operators.matrices import (
     DENSE_GRAM_SHARE,
     Triplets,
+    gram,
     is_array,
     is_one,
     largest,
@@ -249,11 +250,12 @@ class Chain(Operator):
         last = self.factors[-1]
         if last.shape[0] > 2 * last.shape[1] or self.entries == math.inf or not isinstance(last, Select):
             return super()._gram(weights)
-        gram = product_of(self.factors[:-1]).gram(weights)
-        if is_array(gram) or gram.nnz > DENSE_GRAM_SHARE * math.prod(gram.shape):
-            gram = to_dense(gram)
-            return last.adjoint(last.adjoint(gram).T)
-        return to_csr(last.sparse().T @ gram @ last.sparse())
+        if last.shape[0] > last.shape[1] and self.entries > DENSE_GRAM_SHARE * math.prod(self.shape):
+            return gram(to_dense(self._kept_matrix()), weights)  # The rest has more columns, and a larger Gram matrix.
+        inner = product_of(self.factors[:-1]).gram(weights)
+        if is_array(inner) or inner.nnz > DENSE_GRAM_SHARE * math.prod(inner.shape):
+            return last.adjoint(last.adjoint(to_dense(inner)).T)
+        return to_csr(last.sparse().T @ inner @ last.sparse())
 
     def _column_squares(self, weights: Array | None) -> Array:
         if self._outer_split:

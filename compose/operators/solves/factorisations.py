@@ -18,6 +18,8 @@ Attempt = Callable[[Array], tuple[Factor, Array] | None]
 RIDGE_GROWTH = 30
 #: Up to this order a general inverse is as fast as one by halves.
 SMALL_TRIANGLE = 48
+#: Up to this order NumPy's copies cost more than its threads save, and SciPy's Cholesky factorisation is quicker.
+SERIAL_ORDER = 1500
 
 
 class Guard(NamedTuple):
@@ -74,19 +76,27 @@ def cholesky_factor(array: Array, ridge: Array | None = None) -> tuple[Array, Ar
 
 
 def dense_cholesky(array: Array, ridge: Array | None = None) -> tuple[Solve, Array] | None:
-    """The same, with the factor as a solve for a vector or a block of columns."""
+    """The same from the upper triangle, with the factor as a solve for a vector or a block of columns."""
     from scipy.linalg.blas import dtrsv
-    from scipy.linalg.lapack import dpotrs
+    from scipy.linalg.lapack import dpotrf, dpotrs
 
-    if (found := cholesky_factor(array, ridge)) is None:
+    if len(array) > SERIAL_ORDER:
+        found = cholesky_factor(array.T, ridge)
+        lower, failed = (array, 1) if found is None else (np.asfortranarray(found[0]), 0)
+    else:
+        lower = np.array(array.T, dtype=float, order="F")
+        np.einsum("ii->i", lower)[:] += 0.0 if ridge is None else ridge
+        lower, failed = dpotrf(lower, lower=1, clean=0, overwrite_a=1)
+    if failed:
         return None
-    upper = np.asfortranarray(found[0].T)
 
     def solve(rhs: Array) -> Array:
+        if rhs.ndim > 1:
+            return dpotrs(lower, rhs, lower=1)[0]
         # Triangular solves with one vector run on one thread, so SciPy's pool stays asleep.
-        return dtrsv(upper, dtrsv(upper, rhs, trans=1), overwrite_x=1) if rhs.ndim == 1 else dpotrs(upper, rhs)[0]
+        return dtrsv(lower, dtrsv(lower, rhs, lower=1), lower=1, trans=1, overwrite_x=1)
 
-    return solve, found[1]
+    return solve, lower.diagonal() ** 2
 
 
 def sparse_ldl(upper: Matrix, solver: Any = None) -> tuple[Any, Array] | None:

@@ -20,8 +20,22 @@ from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 
 #: Gram matrices made of more products than this are not searched for a sparse factor.
 MOST_PRODUCTS = 2e7
+#: The work of the setup, for each of those products.
+SETUP_COST = 300.0
+SAMPLED_COLUMNS = 16
 #: With long rows set aside, the rest may be singular. This share of the diagonal keeps its pivots positive.
 STATIC_RIDGE = 1e-10
+
+
+def _hub_degree(size: int) -> float:
+    return max(16, 4 * math.sqrt(size))
+
+
+def _is_all_hubs(rows: Matrix) -> bool:
+    """Whether a sample of the Gram matrix's columns shows that its factor would be full, which spares forming it."""
+    size, ones = rows.shape[1], with_values(rows, np.ones(rows.nnz))
+    sample = ones[:, np.linspace(0, size - 1, SAMPLED_COLUMNS).astype(int)]
+    return bool((np.diff((sp.csr_array(sample.T) @ ones).indptr) > _hub_degree(size)).all())
 
 
 def estimate_fill(pattern: Matrix) -> tuple[float, float]:
@@ -33,7 +47,7 @@ def estimate_fill(pattern: Matrix) -> tuple[float, float]:
     from scipy.sparse.csgraph import connected_components, reverse_cuthill_mckee
 
     size = pattern.shape[0]
-    ordinary = np.flatnonzero(np.diff(pattern.indptr) <= max(16, 4 * math.sqrt(size)))
+    ordinary = np.flatnonzero(np.diff(pattern.indptr) <= _hub_degree(size))
     hubs = size - len(ordinary)
     if hubs:
         pattern = pattern[ordinary][:, ordinary]
@@ -61,7 +75,7 @@ class SparseLDL(Method):
         products, long = float(np.square(np.diff(ones.indptr), dtype=float).sum()), self._long.shape[0]
         fill, work = fill + long * equations.columns, work + long * (fill + long * equations.columns)
         self.memory = 40 * (products + fill)
-        self.setup_cost = 400 * CALL_COST + 300 * products
+        self.setup_cost = 400 * CALL_COST + SETUP_COST * products
         self.factor_cost = 100 * CALL_COST + 3 * products + 40 * fill + 3 * work
         self.solve_cost = 4 * CALL_COST + 8 * fill + 40.0 * equations.columns
         if long:
@@ -82,7 +96,10 @@ class SparseLDL(Method):
         rows = stacked_rows(equations.coupling)
         counts = np.diff(rows.indptr).astype(float)
         is_long = counts > max(32, 2 * math.sqrt(size))
-        if is_long.sum() > size / 4 or np.square(counts[~is_long]).sum() > MOST_PRODUCTS:
+        products = np.square(counts[~is_long]).sum()
+        if is_long.sum() > size / 4 or products > min(MOST_PRODUCTS, to_beat / SETUP_COST):
+            return None
+        if products > size * _hub_degree(size) and _is_all_hubs(rows[~is_long]):
             return None
         method = cls(equations, rows, is_long)
         return method if fits(method.memory) else None
