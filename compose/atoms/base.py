@@ -222,6 +222,10 @@ class ConvexAtom:
         """Forms t, one for each row, which the cones added here hold to exactly t ≥ f(row)."""
         raise self._lacks("description by cones")
 
+    def bound(self, builder: ConeBuilder, U: Forms, levels: Forms) -> None:
+        """Hold f(row) below each row's level."""
+        builder.nonneg(levels - self.graph(builder, U).reshape(*levels.shape))
+
     def minimize(self, builder: ConeBuilder, U: Forms, weights: Weights) -> None:
         """Add Σ weightsᵢ·f(rowᵢ) to the builder's objective."""
         builder.minimize(self.graph(builder, U).reshape(-1, 1) * weights)

@@ -166,9 +166,12 @@ class Norm2(Norm):
         return along_rays(U, np.ones(U.shape) / self.values(U)[:, None])
 
     def graph(self, builder: ConeBuilder, U: Forms) -> Forms:
-        bounds = builder.variable(U.shape[0], 1)
-        builder.second_order(concatenate([bounds, U], axis=1))
-        return bounds.reshape(-1)
+        bounds = builder.variable(U.shape[0])
+        self.bound(builder, U, bounds)
+        return bounds
+
+    def bound(self, builder: ConeBuilder, U: Forms, levels: Forms) -> None:
+        builder.second_order(concatenate([levels.reshape(-1, 1), U], axis=1))
 
 
 def _power_norms(U: Array, p: float) -> Array:

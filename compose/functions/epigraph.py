@@ -75,8 +75,7 @@ class Epigraph(_AtomSet):
         return np.concatenate([self._flat(inside), -multipliers]), float(values.sum())
 
     def graph(self, builder: ConeBuilder, u: Forms) -> None:
-        bounds = self.atom.graph(builder, self._table_of_forms(u[: -self.rows]))
-        builder.nonneg(u[-self.rows :] - bounds.reshape(self.rows))
+        self.atom.bound(builder, self._table_of_forms(u[: -self.rows]), u[-self.rows :])
 
 
 class Sublevel(_AtomSet):
