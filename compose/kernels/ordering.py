@@ -1,9 +1,12 @@
-"""A symbolic factorisation: how full the factor of a sparse symmetric matrix will be."""
+"""Orders of elimination for a sparse symmetric matrix, and how full its factor will be."""
+
+import math
 
 import numpy as np
 import scipy.sparse as sp
+from numpy import uintp as unsigned
 
-from compose.arrays import Array
+from compose.arrays import Array, Matrix
 from compose.kernels.jit import kernel
 
 #: A node is yet to be eliminated, stands for the clique that its elimination made, or has been absorbed.
@@ -22,22 +25,55 @@ def column_heights(size: int, firsts: Array, seconds: Array, hub_degree: int, mo
     near_hubs = np.bincount(ends[is_hub[others]], minlength=size)
     inner = ~(is_hub[ends] | is_hub[others])
     graph = sp.csr_array((np.ones(np.count_nonzero(inner), bool), (ends[inner], others[inner])), shape=(size, size))
-    work = np.full((10, size + 1), -1, np.int64)
-    work[0], work[1, :size], work[2, :size] = graph.indptr, np.diff(graph.indptr), near_hubs
-    heights, hubs = np.zeros(size), int(is_hub.sum())
-    states, members = np.where(is_hub, GONE, WAITING), np.empty(most_entries + size, np.int32)
-    done, least = _eliminate(graph.indices.astype(np.int32), states, members, work, work[1].copy(), hubs, heights)
-    heights[done:] = np.minimum(np.arange(size - done)[::-1], 3 * least + hubs)
+    heights = np.zeros(size)
+    done, least, _ = _ordered(graph, is_hub, near_hubs, most_entries, False, heights)
+    heights[done:] = np.minimum(np.arange(size - done)[::-1], 3 * least + int(is_hub.sum()))
     return heights
+
+
+def elimination_order(graph: Matrix) -> Array:
+    """An order for a symmetric CSR pattern, by approximate minimum fill (Rothberg and Eisenstat, 1998).
+
+    That is minimum degree, but for the pairs of neighbours that a node's latest clique has already joined.
+    """
+    size, degrees = graph.shape[0], np.diff(graph.indptr)
+    # A node costs the search the square of its degree, and as a hub it may cost a row of L and of the last block.
+    long = np.sort(degrees[degrees > 2 * math.sqrt(size)])[::-1]
+    is_hub = degrees > max(2 * math.sqrt(size), long[long <= np.arange(long.size)].max(initial=0))
+    kept = ~(np.repeat(is_hub, degrees) | is_hub[graph.indices])
+    kept &= graph.indices != np.repeat(np.arange(size, dtype=np.int32), degrees)
+    inner = sp.csr_array((kept, graph.indices.copy(), graph.indptr.copy()), shape=graph.shape)
+    inner.eliminate_zeros()
+    room, left = 4 * graph.nnz, size - int(is_hub.sum())
+    while True:
+        done, least, order = _ordered(inner, is_hub, np.zeros(size, int), room, True, np.zeros(size))
+        if 2 * least > left - done or done == left:
+            break
+        room *= 4
+    rest = np.flatnonzero(np.bincount(order, minlength=size) == 0)
+    return np.append(order, rest[np.argsort(degrees[rest], kind="stable")]).astype(np.int32)
+
+
+def _ordered(
+    graph: Matrix, is_hub: Array, near_hubs: Array, room: int, by_fill: bool, heights: Array
+) -> tuple[int, int, Array]:
+    """How many nodes were eliminated, the least degree among the others, and the order so far."""
+    size = heights.size
+    work = np.full((11, size + 1), -1, np.int32)
+    work[0], work[1, :size], work[2, :size] = graph.indptr, np.diff(graph.indptr), near_hubs
+    states, members = np.where(is_hub, GONE, WAITING).astype(np.int8), np.empty(room + size, np.uint32)
+    lists, hubs = graph.indices.astype(np.uint32), int(is_hub.sum())
+    done, least = _eliminate(lists, states, members, work, work[1].copy(), hubs, by_fill, heights)
+    return done, least, work[10, :done]
 
 
 @kernel()
 def _eliminate(
-    lists: Array, states: Array, members: Array, work: Array, degrees: Array, hubs: int, heights: Array
+    lists: Array, states: Array, members: Array, work: Array, degrees: Array, hubs: int, by_fill: bool, heights: Array
 ) -> tuple[int, int]:
     """A node's list holds the nodes beside it, of which the eliminated ones stand for cliques of `members`."""
     starts, lengths, near_hubs, heads, nexts, befores = work[0], work[1], work[2], work[3], work[4], work[5]
-    member_starts, counts, outside, marks, size = work[6], work[7], work[8], work[9], heights.size
+    member_starts, counts, outside, marks, order, size = work[6], work[7], work[8], work[9], work[10], heights.size
 
     def enqueue(i: int) -> None:
         nexts[i], befores[i] = heads[degrees[i]], -1
@@ -45,7 +81,7 @@ def _eliminate(
             befores[nexts[i]] = i
         heads[degrees[i]] = i
 
-    def dequeue(i: int) -> None:
+    def dequeue(i: int | np.uint32) -> None:
         if nexts[i] >= 0:
             befores[nexts[i]] = befores[i]
         if befores[i] >= 0:
@@ -62,31 +98,38 @@ def _eliminate(
             least += 1
         if used + size >= members.size or 2 * least > size - hubs - done:
             break
-        pivot, begin = heads[least], used
+        pivot, begin = np.uint32(heads[least]), used
         dequeue(pivot)
         states[pivot], marks[pivot] = CLIQUE, pivot
-        for j in lists[starts[pivot] : starts[pivot] + lengths[pivot]]:
+        for entry in range(starts[pivot], starts[pivot] + lengths[pivot]):
+            j = lists[unsigned(entry)]
             if states[j] == CLIQUE:
                 states[j] = GONE
                 near_hubs[pivot] += near_hubs[j]
-                for i in members[member_starts[j] : member_starts[j] + counts[j]]:
+                for member in range(member_starts[j], member_starts[j] + counts[j]):
+                    i = members[unsigned(member)]
                     if marks[i] != pivot:
                         marks[i], members[used] = pivot, i
                         used += 1
             elif states[j] == WAITING and marks[j] != pivot:
                 marks[j], members[used] = pivot, j
                 used += 1
-        for i in members[begin:used]:
+        for member in range(begin, used):
+            i = members[unsigned(member)]
             dequeue(i)
-            for j in lists[starts[i] : starts[i] + lengths[i]]:
+            for entry in range(starts[i], starts[i] + lengths[i]):
+                j = lists[unsigned(entry)]
                 if states[j] == CLIQUE and j != pivot:
                     outside[j] = (outside[j] if marks[j] == pivot else counts[j]) - 1
                     marks[j] = pivot
         height, stop = used - begin, used
-        used = begin
-        for i in members[begin:stop]:
+        used, order[done] = begin, pivot
+        placed = done + 1
+        for member in range(begin, stop):
+            i = members[unsigned(member)]
             kept, degree = 0, 0
-            for j in lists[starts[i] : starts[i] + lengths[i]]:
+            for entry in range(starts[i], starts[i] + lengths[i]):
+                j = lists[unsigned(entry)]
                 if states[j] == CLIQUE and j != pivot and outside[j] == 0:
                     states[j] = GONE
                 elif j != pivot and (states[j] == CLIQUE or (states[j] == WAITING and marks[j] != pivot)):
@@ -96,14 +139,17 @@ def _eliminate(
                 lists[starts[i] + kept], lengths[i], degrees[i], members[used] = pivot, kept + 1, degree, i
                 used += 1
             else:  # It has no neighbour beyond the new clique, and goes with the pivot.
-                states[i] = GONE
+                states[i], order[placed] = GONE, i
                 near_hubs[pivot] += near_hubs[i]
+                placed += 1
         member_starts[pivot], counts[pivot], near_hubs[pivot] = begin, used - begin, min(near_hubs[pivot], hubs)
         for left in range(height, used - begin - 1, -1):
             heights[done] = left + near_hubs[pivot]
             done += 1
-        for i in members[begin:used]:
-            degrees[i] = min(degrees[i] + used - begin - 1, size - hubs - done)
+        for member in range(begin, used):
+            i = members[unsigned(member)]
+            degree = min(degrees[i] + used - begin - 1, size - hubs - done)
+            degrees[i] = int(math.sqrt(max(degree**2 - (used - begin - 1) ** 2, 0))) if by_fill else degree
             least = min(least, degrees[i])
             enqueue(i)
     return done, least

@@ -7,7 +7,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
-from compose.operators.solves.factorisations import sparse_ldl
+from compose.operators.matrices import with_values
+from compose.operators.solves.factorisations import dense_cholesky, sparse_ldl
+from compose.operators.solves.supernodal import Supernodal
 
 Solve = Callable[[Array], Array]
 
@@ -17,6 +19,8 @@ SMALL = 90
 DENSE_ADVANTAGE = 12.0
 #: Up to this width a banded LU factorisation is quicker than a sparse one.
 WIDEST_BAND = 64
+#: With fewer entries than this, the compiled supernodal factorisation does not repay the wait for Numba.
+COMPILED_ENTRIES = 60_000
 
 
 class Augmented:
@@ -34,12 +38,13 @@ class Augmented:
             self._triangles = [np.triu_indices(clique.size) for clique in cliques]
             pairs = [(clique[i], clique[j]) for clique, (i, j) in zip(cliques, self._triangles, strict=True)]
             rows, columns = map(np.concatenate, zip((rows, columns), *pairs, strict=True))
-        keys = np.concatenate([columns.astype(np.int64) * size + rows, np.arange(size) * (size + 1)])
-        keys, self._places = np.unique(keys, return_inverse=True)
-        self._columns, self._rows = np.divmod(keys, size)
-        self._starts = np.searchsorted(self._columns, np.arange(size + 1))
-        self._dense = size <= SMALL or self._is_filled or 8 * keys.size > size * size
+        self._given = np.append(rows, np.arange(size)), np.append(columns, np.arange(size))
+        self._dense = size <= SMALL or self._is_filled
+        if not self._dense and 8 * self._given[0].size > size * size:
+            self._dense = 8 * self._merged[0].size > size * size
         self._ldl = None
+        #: Matrix inequalities alone leave a definite matrix, until rounding says otherwise.
+        self._is_definite = self._is_filled and size > SMALL
 
     @property
     def always_pivots(self) -> bool:
@@ -50,20 +55,36 @@ class Augmented:
         if blocks and not self._is_filled:
             entries = np.concatenate([entries, *(each[at] for each, at in zip(blocks, self._triangles, strict=True))])
             blocks = ()
-        values = np.bincount(self._places, np.concatenate([entries, diagonal]))
-        if not all(np.isfinite(each).all() for each in (values, *blocks)):
+        entries = np.concatenate([entries, diagonal])
+        if not (self._dense or pivoting) and entries.size >= COMPILED_ENTRIES:
+            if (solve := self._supernodal.factor(entries)) is None:
+                raise np.linalg.LinAlgError("The Newton system has a pivot that is zero or not finite.")
+            return solve
+        if not all(np.isfinite(each).all() for each in (entries, *blocks)):
             raise np.linalg.LinAlgError("The Newton system is not finite.")
+        self._upper.data = np.bincount(self._merged[2], entries)
         if self._dense:
-            return self._dense_lu(values, blocks)
-        self._upper.data = values
+            return self._dense_lu(self._upper.data, blocks)
         try:
             return self._sparse_lu() if pivoting else self._sparse_ldl()
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
 
     @cached_property
+    def _supernodal(self) -> Supernodal:
+        return Supernodal(self.size, *self._given)
+
+    @cached_property
+    def _merged(self) -> tuple[Array, Array, Array]:
+        """The rows and columns of the distinct entries, by columns, and the place of each given entry among them."""
+        keys, places = np.unique(self._given[1].astype(np.int64) * self.size + self._given[0], return_inverse=True)
+        return keys % self.size, keys // self.size, places
+
+    @cached_property
     def _upper(self) -> Matrix:
-        return sp.csc_array((np.ones(self._rows.size), self._rows, self._starts), shape=(self.size, self.size))
+        rows, columns, _ = self._merged
+        starts = np.searchsorted(columns, np.arange(self.size + 1))
+        return sp.csc_array((np.ones(rows.size), rows, starts), shape=(self.size, self.size))
 
     def _sparse_ldl(self) -> Solve:
         if self._ldl is not None:
@@ -73,7 +94,7 @@ class Augmented:
         if (found := sparse_ldl(self._upper)) is None:
             raise np.linalg.LinAlgError("The Newton system has a zero pivot.")
         self._ldl = solver = found[0]
-        if self.size > 4 * SMALL and self._rows.size > 6 * self.size:
+        if self.size > 4 * SMALL and self._upper.nnz > 6 * self.size:
             heights = np.diff(solver.factors()[0].indptr).astype(float)
             self._dense = DENSE_ADVANTAGE * (heights @ heights) > 2 / 3 * self.size**3 + 200 * self.size**2
         return solver.solve
@@ -82,10 +103,14 @@ class Augmented:
         from scipy.linalg.lapack import dgetrf, dgetrs
 
         matrix = np.zeros((self.size, self.size), order="F")
-        matrix[self._rows, self._columns] = matrix[self._columns, self._rows] = values
+        rows, columns, _ = self._merged
+        matrix[rows, columns] = matrix[columns, rows] = values
         for clique, block in zip(self._cliques, blocks, strict=False):
             is_range = clique.size and clique[-1] - clique[0] == clique.size - 1
             matrix.T[(slice(clique[0], clique[-1] + 1),) * 2 if is_range else np.ix_(clique, clique)] += block
+        if self._is_definite and matrix.diagonal().min() > 0 and (found := dense_cholesky(matrix.T)) is not None:
+            return found[0]
+        self._is_definite = False
         factors, pivots, singular = dgetrf(matrix, overwrite_a=True)
         if singular:
             raise np.linalg.LinAlgError("The Newton system is singular.")
@@ -96,10 +121,9 @@ class Augmented:
         """An order that keeps the entries near the diagonal, its inverse, and how near they are."""
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        pattern = sp.csc_array((np.ones(self._rows.size), self._rows, self._starts), shape=self._upper.shape)
-        order = reverse_cuthill_mckee(pattern)
+        order = reverse_cuthill_mckee(with_values(self._upper, np.ones(self._upper.nnz)))
         ranks = np.argsort(order)
-        return order, ranks, int(np.abs(ranks[self._rows] - ranks[self._columns]).max())
+        return order, ranks, int(np.abs(ranks[self._merged[0]] - ranks[self._merged[1]]).max())
 
     def _sparse_lu(self) -> Solve:
         from scipy.linalg.lapack import dgbtrf, dgbtrs
@@ -109,7 +133,7 @@ class Augmented:
         if width > WIDEST_BAND:
             whole = sp.csc_array(self._upper + sp.triu(self._upper, 1).T)
             return splu(whole, permc_spec="COLAMD", diag_pivot_thresh=0.01, relax=1, panel_size=1).solve
-        rows, columns = ranks[self._rows], ranks[self._columns]
+        rows, columns = ranks[self._merged[0]], ranks[self._merged[1]]
         band = np.zeros((3 * width + 1, self.size), order="F")
         band[2 * width + rows - columns, columns] = band[2 * width + columns - rows, rows] = self._upper.data
         factors, pivots, singular = dgbtrf(band, width, width, overwrite_ab=True)

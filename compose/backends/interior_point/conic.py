@@ -19,6 +19,7 @@ from compose.backends.interior_point.rows import (
     equilibrate,
     power_of_two,
     size_of_solution,
+    tightness,
     typical,
 )
 from compose.backends.interior_point.smooth import Curve
@@ -48,6 +49,10 @@ class Programme:
     @cached_property
     def At(self) -> Matrix:
         return self.A.T
+
+    @cached_property
+    def tightness(self) -> Array:
+        return tightness(self.b)
 
     @cached_property
     def polyhedral_rows(self) -> int:

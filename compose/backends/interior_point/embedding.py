@@ -26,7 +26,6 @@ from compose.backends.interior_point.path import (
     SHORTENING,
 )
 from compose.backends.interior_point.refinement import refined
-from compose.backends.interior_point.rows import LOOSE_CONSTANT
 from compose.backends.interior_point.symmetric import reach
 
 #: Steps in which μ must halve.
@@ -92,8 +91,8 @@ class State:
 
     @cached_property
     def weights(self) -> Array:
-        tightness = 1 / np.maximum(1.0, np.abs(self.programme.b) / LOOSE_CONSTANT)
-        return np.concatenate([np.abs(self.x) + self._means[0], np.abs(self.z) + self._means[1] * tightness])
+        floors = self._means[0], self._means[1] * self.programme.tightness
+        return np.concatenate([np.abs(self.x) + floors[0], np.abs(self.z) + floors[1]])
 
     @cached_property
     def defect(self) -> float:
@@ -138,30 +137,44 @@ class _Newton:
         self._weights[system.kept_rows : -1] = 0.0
         self.system.factor(self.at.model[0], self.at.balance)
         self._response = self.system.solve(self._column)
+        #: The last unknowns that were multiplied by the matrix, and A times their x.
+        self._moved = self._row, self._row
         self._pivot = self.at.gap - dot(self._row, self._response)
 
     def _solve(self, right: Array) -> Array:
         """The last entries are those of θ and of the third equation."""
-        rest = self.system.solve(right[:-1])
-        theta = (right[-1] + dot(self._row, rest)) / self._pivot
-        return np.append(rest + theta * self._response, theta)
+        rest, unknowns = self.system.solve(right[:-1]), np.empty(right.size)
+        unknowns[-1] = theta = (right[-1] + dot(self._row, rest)) / self._pivot
+        np.multiply(theta, self._response, out=unknowns[:-1])
+        unknowns[:-1] += rest
+        self._solves += 1
+        return unknowns
 
     def _multiply(self, unknowns: Array) -> Array:
         rest, theta = unknowns[:-1], unknowns[-1]
-        image = self.system.multiply(rest) - theta * self._column
-        return np.append(image, theta * self.at.gap - dot(self._row, rest))
+        image, self._moved = np.empty(unknowns.size), (unknowns, self.at.programme.A @ rest[: self.size])
+        np.multiply(-theta, self._column, out=image[:-1])
+        self.system.add_product(image[:-1], rest, self._moved[1])
+        image[-1] = theta * self.at.gap - dot(self._row, rest)
+        return image
 
-    def direction(self, share: float, offset: Array, last_offset: float, accuracy: float) -> Direction:
-        """The direction that removes this share of the residuals, with ds + H dz = -offset."""
+    def direction(self, share: float, offset: Array, last_offset: float, accuracy: float | None) -> Direction:
+        """The direction that removes this share of the residuals, with ds + H dz = -offset. None checks no accuracy."""
         at, size, programme = self.at, self.size, self.at.programme
-        right = -share * at.residual
-        right[size:] += offset
-        right = np.append(right, share * at.gap - last_offset - dot(at.z, offset))
-        unknowns, defect = refined(self._solve, self._multiply, right, self._weights, accuracy * at.defect)
-        self.is_sound = defect <= SOUND_SHARE * at.defect
+        right, self._solves = np.empty(at.residual.size + 1), 0
+        np.multiply(-share, at.residual, out=right[:-1])
+        right[size:-1] += offset
+        right[-1] = share * at.gap - last_offset - dot(at.z, offset)
+        if accuracy is None:
+            unknowns = self._solve(right)
+        else:
+            unknowns, defect = refined(self._solve, self._multiply, right, self._weights, accuracy * at.defect)
+            self.is_sound = defect <= SOUND_SHARE * at.defect
+            self.system.is_accurate = self.is_sound and self._solves == 1
         rest, theta = unknowns[:-1], unknowns[-1]
         dz = rest[size:] + theta * at.z
-        ds = theta * at.s - (share + theta) * at.residual[size:] - programme.A @ rest[:size]
+        ds = theta * at.s - (share + theta) * at.residual[size:]
+        ds -= self._moved[1] if self._moved[0] is unknowns else programme.A @ rest[:size]
         ds[: programme.equations] = 0.0
         # Tiny slacks are known best from complementarity. In the other cones H is too ill-conditioned for that.
         plain = slice(programme.equations, programme.polyhedral_rows)
@@ -193,7 +206,7 @@ def _admissible(at: State, move: Direction, step: float, degree: int, centrality
 
 def _advance(system: ConeSystem, at: State, degree: int) -> State:
     newton, parts = _Newton(system, at), at.programme.parts
-    predicted = newton.direction(1.0, at.s, at.tau * at.kappa, PREDICTOR_SHARE)
+    predicted = newton.direction(1.0, at.s, at.tau * at.kappa, None if system.is_accurate else PREDICTOR_SHARE)
     reached = _admissible(at, predicted, min(1.0, PREDICTOR_REACH * _longest(at, predicted)), degree, 0.0)
     best, sigma = (0.0, predicted), (1 - reached) ** 3
     # If the corrected step is short, try one without the correction, and then one that only centres.
@@ -203,8 +216,7 @@ def _advance(system: ConeSystem, at: State, degree: int) -> State:
             offset[part] = cone.offset(trust * predicted.s[part], predicted.z[part], target)
         last_offset = at.tau * at.kappa + trust * predicted.tau * predicted.kappa - target
         move = newton.direction(1 - centring, offset, last_offset, CORRECTOR_SHARE)
-        if not newton.is_sound and at.error > RETREAT_ERROR and system.can_pivot:
-            system.pivots = True
+        if not newton.is_sound and at.error > RETREAT_ERROR and system.retreat():
             return _advance(system, at, degree)
         step = _admissible(at, move, min(1.0, CORRECTOR_REACH * _longest(at, move)), degree, 1.0)
         best = max(best, (step, move), key=lambda pair: pair[0])

@@ -7,7 +7,7 @@ from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented
 from compose.backends.interior_point.conic import Programme
 from compose.backends.interior_point.reductions import BOOSTS, MARGIN, SLIGHT, STATIC
-from compose.backends.interior_point.schur import SchurBlock
+from compose.backends.interior_point.schur import COMPILED_COST, SchurBlock
 from compose.backends.interior_point.symmetric import Semidefinite
 
 
@@ -16,10 +16,15 @@ class ConeSystem:
 
     def __init__(self, programme: Programme) -> None:
         self.programme, self.pivots = programme, False
+        #: Whether the last direction needed no refinement, so that the next predictor needs no check.
+        self.is_accurate = False
         self._size = size = programme.q.size
         self._condensed = [
             SchurBlock(c, part, programme.A) for c, part in programme.parts if isinstance(c, Semidefinite)
         ]
+        if sum(each.cost for each in self._condensed) >= COMPILED_COST:
+            for each in self._condensed:
+                each.try_crosses()
         self._kept = [(cone, part) for cone, part in programme.parts if not isinstance(cone, Semidefinite)]
         self.kept_rows = order = size + programme.b.size - sum(each.cone.size for each in self._condensed)
         coupling = sp.coo_array(programme.A[: self.kept_rows - size])
@@ -43,6 +48,16 @@ class ConeSystem:
     def can_pivot(self) -> bool:
         return not (self.pivots or self._system.always_pivots)
 
+    def retreat(self) -> bool:
+        """Turn to a stabler way to factor the system, if there is one."""
+        quick = [each for each in self._condensed if each.by_crosses]
+        for each in quick:
+            each.by_crosses = False
+        if not (quick or self.can_pivot):
+            return False
+        self.pivots, self.is_accurate = self.pivots or not quick, False
+        return True
+
     def factor(self, P: Matrix, balance: float) -> None:
         """`balance` is the size of x over that of z. Raises LinAlgError if no regularisation helps."""
         if P is not self._P:
@@ -65,6 +80,8 @@ class ConeSystem:
 
     def solve(self, right: Array) -> Array:
         size, stop = self._size, self.kept_rows
+        if right.size == stop == self._order:
+            return self._solve(right)
         padded = np.zeros(self._order)
         padded[:stop] = right[:stop]
         for each in self._condensed:
@@ -73,11 +90,11 @@ class ConeSystem:
         rest = [each.cone.divide(each.rows @ both[:size] - right[size:][each.part]) for each in self._condensed]
         return np.concatenate([both, *rest]) if rest else both
 
-    def multiply(self, both: Array) -> Array:
-        """The product with the matrix, without regularisation. It is right in the first `kept_rows`."""
-        size, programme = self._size, self.programme
-        dx, dz = both[:size], both[size:]
-        image = programme.A @ dx
+    def add_product(self, total: Array, both: Array, moved: Array) -> None:
+        """Add the product with the matrix, without regularisation, given A dx. It is right in the first `kept_rows`."""
+        size, dz = self._size, both[self._size :]
+        total[:size] += self._P @ both[:size]
+        total[:size] += self.programme.At @ dz
+        total[size:] += moved
         for cone, part in self._kept:
-            image[part] -= cone.multiply(dz[part])
-        return np.concatenate([self._P @ dx + programme.At @ dz, image])
+            total[size:][part] -= cone.multiply(dz[part])

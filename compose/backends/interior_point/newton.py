@@ -8,6 +8,7 @@ from compose.backends.interior_point.bands import WIDEST, bandwidth
 from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.reductions import (
     BOOSTS,
+    TALL,
     Bordered,
     DualBand,
     DualNormal,
@@ -15,15 +16,19 @@ from compose.backends.interior_point.reductions import (
     Pivoted,
     PivotedBand,
     Reduction,
+    SingleNormal,
     Whole,
     Woodbury,
 )
 from compose.backends.interior_point.refinement import refined
+from compose.kernels.steps import weighted_residual
 
 #: Below this order a general sparse factorisation is quicker than looking for a band.
 LEAST_BANDED = 200
 #: The largest order at which a dense LU factorisation is an acceptable retreat.
 LARGEST_RETREAT = 4000
+#: With fewer columns or products than these, a Gram matrix is too small a part of a step for its precision to matter.
+SINGLE_COLUMNS, SINGLE_PRODUCTS = 40, 1e7
 
 
 def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
@@ -42,7 +47,8 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     if plan == "dual" and plain and not dense and (dual := DualNormal(saddle)).is_definite:
         return [dual, Whole(saddle), Pivoted(saddle)]
     if plan == "dense":
-        return [Normal(saddle), *careful]
+        is_long = dense >= TALL * size and size >= SINGLE_COLUMNS and dense * size**2 >= SINGLE_PRODUCTS
+        return [*([SingleNormal(saddle)] if is_long else []), Normal(saddle), *careful]
     is_tall = 4 * size < count and size**2 < 20 * matrix.sparse.nnz
     return [Whole(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
@@ -52,12 +58,14 @@ class NewtonSystem:
 
     def __init__(self, saddle: Saddle, plan: str) -> None:
         self.saddle = saddle
-        self._reductions = _reductions(saddle, plan)
+        self._reductions, self._was_refined = _reductions(saddle, plan), False
         self.description, self.spare_solves = self._reductions[0].description, self._reductions[0].spare_solves
 
     def factor(self, D: Array, balance: float) -> None:
         """`balance` is the size of x over that of y. Raises LinAlgError if no regularisation helps."""
         self._D, self._balance = D, balance
+        if self._was_refined and self._reductions[0].is_rough:
+            self._reductions = self._reductions[1:]
         for boost in BOOSTS:
             try:
                 self._solve = self._reductions[0].factor(D, balance, boost)
@@ -89,6 +97,12 @@ class NewtonSystem:
 
     def solve(self, right_x: Array, right_y: Array, weights: Array, goal: float) -> tuple[Array, Array, float]:
         """Refine until the weighted sum of the residuals, which comes last, is below `goal`."""
-        right = np.concatenate([right_x, right_y])
-        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal)
-        return both[: right_x.size], both[right_x.size :], defect
+        (dx, dy), saddle, size = self._solve(right_x, right_y), self.saddle, right_x.size
+        defect = weighted_residual(weights[:size], right_x, saddle.coupled(dx, dy), 1.0, saddle.diagonal, dx)
+        defect += weighted_residual(weights[size:], right_y, saddle.matrix.apply(dx), -1.0, self._D, dy)
+        if defect <= goal:
+            return dx, dy, defect
+        self._was_refined = True
+        right, guess = np.append(right_x, right_y), np.append(dx, dy)
+        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal, guess)
+        return both[:size], both[size:], defect

@@ -9,7 +9,18 @@ import numpy as np
 from compose.arrays import EPSILON, Array, dot
 from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.piecewise import Saddle
-from compose.backends.interior_point.symmetric import reach
+from compose.backends.interior_point.reductions import SOFTEST
+from compose.kernels.steps import (
+    absolute_sum,
+    add_scaled,
+    floored_sizes,
+    move_from,
+    predict,
+    press,
+    quadratic_value,
+    respond,
+    weighted_size,
+)
 from compose.operators.matrices import magnitude
 
 MOST_STEPS = 200
@@ -23,8 +34,6 @@ LEAST_SIZE, LEAST_VALUE = 1e-4, 1e-7
 EXACT = 1e-14
 #: A larger one than this is never put down to rounding.
 NOISIEST = 1e-2
-#: The softness that stands for infinity.
-SOFTEST = 1e40
 #: Below this error a solve that misses its goal is put down to rounding, and no stabler factorisation is tried.
 RETREAT_ERROR = 1e-10
 #: A direction's residual is refined to the first share of the iterate's defect, and is usable up to the second.
@@ -55,29 +64,29 @@ class Position:
     anchors: tuple[Array, ...] = ()
 
     @cached_property
-    def image(self) -> Array:
-        return self.saddle.matrix.apply(self.x) + self.saddle.offset
-
-    @cached_property
-    def _bent(self) -> Array:
-        return self.saddle.bend(self.x)
-
-    @cached_property
     def pull(self) -> Array:
         """The gradient in x, which is zero at a solution."""
-        return self._bent + self.saddle.cost + self.saddle.matrix.adjoint(self.y)
+        pull = self.saddle.coupled(self.x, self.y)
+        add_scaled(pull, self.saddle.cost, 1.0, self.saddle.diagonal, self.x)
+        return pull
 
     @cached_property
     def push(self) -> Array:
         """The gradient in y, which the multipliers cancel at a solution."""
-        push = self.image - self.saddle.softness * self.y
+        push = self.saddle.matrix.apply(self.x)
+        add_scaled(push, self.saddle.offset, -1.0, self.saddle.softness, self.y)
         for (rows, _), anchor in zip(self.saddle.curves, self.anchors, strict=True):
             push[rows] -= anchor
         return push
 
     @cached_property
+    def rights(self) -> tuple[Array, Array]:
+        """The predictor's right-hand side."""
+        return -self.pull, -self.push
+
+    @cached_property
     def softness(self) -> Array:
-        softness = self.saddle.softness.copy()
+        softness = self.saddle.softness.copy() if self.anchors else self.saddle.softness
         for (rows, curve), anchor in zip(self.saddle.curves, self.anchors, strict=True):
             softness[rows] = 1 / np.maximum(curve.hessian(anchor), 1 / SOFTEST)
         return softness
@@ -88,11 +97,12 @@ class Position:
 
     @cached_property
     def _sizes(self) -> tuple[Array, float]:
-        x, y = np.abs(self.x), np.abs(self.y)
-        mean_x, mean_y = (float(v.sum()) / max(v.size, 1) + LEAST_SIZE for v in (x, y))
-        x += mean_x
-        y += mean_y * self.saddle.tightness
-        return np.concatenate([x, y]), mean_x / mean_y
+        mean_x, mean_y = (absolute_sum(v) / max(v.size, 1) + LEAST_SIZE for v in (self.x, self.y))
+        size, weights = self.x.size, np.empty(self.x.size + self.y.size)
+        np.abs(self.x, out=weights[:size])
+        weights[:size] += mean_x
+        floored_sizes(weights[size:], self.y, mean_y, self.saddle.tightness)
+        return weights, mean_x / mean_y
 
     @property
     def weights(self) -> Array:
@@ -108,15 +118,18 @@ class Position:
         """About how far the objective may be from the optimum."""
         left = self.saddle.add_ends(self.push.copy(), self.multipliers)
         size, weights = self.x.size, self.weights
-        return self.gap + dot(weights[:size], np.abs(self.pull)) + dot(weights[size:], np.abs(left, out=left))
+        return self.gap + weighted_size(weights[:size], self.pull) + weighted_size(weights[size:], left)
 
     @cached_property
     def unit(self) -> float:
         """The size of the objective."""
         saddle = self.saddle
-        value = dot(self.x, saddle.cost + self._bent / 2) + dot(self.y, self.image + self.push) / 2
-        for (rows, curve), anchor in zip(saddle.curves, self.anchors, strict=True):
-            value += curve.value(anchor) - dot(self.y[rows], anchor) / 2
+        value = quadratic_value(self.x, saddle.cost, saddle.diagonal) + quadratic_value(
+            self.y, self.push, saddle.softness
+        )
+        value += 0.0 if saddle.hessian is None else dot(self.x, saddle.hessian @ self.x) / 2
+        for (_, curve), anchor in zip(saddle.curves, self.anchors, strict=True):
+            value += curve.value(anchor)
         return abs(value + saddle.constant) + LEAST_VALUE
 
     @cached_property
@@ -173,40 +186,34 @@ def _margin(values: Array) -> float:
 class _Move:
     """The Newton direction after which each distance times its multiplier should be `pressure` times the distance."""
 
-    def __init__(self, system: NewtonSystem, at: Position, stiffness: Array, pressure: Array) -> None:
+    def __init__(self, system: NewtonSystem, at: Position, pressure: Array) -> None:
         saddle, self.pressure = at.saddle, pressure
-        right_y = saddle.add_ends(-at.push, -pressure)
-        self.x, self.y, defect = system.solve(-at.pull, right_y, at.weights, REFINED_SHARE * at.defect)
+        right_y = saddle.add_ends(at.push.copy(), pressure)
+        np.negative(right_y, out=right_y)
+        self.x, self.y, defect = system.solve(at.rights[0], right_y, at.weights, REFINED_SHARE * at.defect)
         self.is_sound = defect <= SOUND_SHARE * at.defect
-        self.distances = saddle.at_ends(self.y)
-        self.multipliers = pressure - at.multipliers - stiffness * self.distances
+        self.distances, self.multipliers = saddle.at_ends(self.y), np.empty(pressure.size)
+        falls = respond(self.multipliers, self.distances, pressure, at.distances, at.multipliers)
         share = 1 - min(MOST_MARGIN, max(at.error, LEAST_MARGIN))
-        self.dual = min(1.0, share * reach(at.distances, self.distances))
-        self.primal = min(1.0, share * reach(at.multipliers, self.multipliers))
+        self.dual, self.primal = (share / max(share, fall) for fall in falls)
         if not saddle.is_linear:
             self.dual = self.primal = min(self.dual, self.primal)
 
 
 def _predict(system: NewtonSystem, at: Position) -> tuple[float, Array]:
     """Mehrotra's target for μ, and the pressure that reaches it to second order."""
-    saddle, inverse = at.saddle, 1 / at.distances
-    moves = saddle.at_ends(system.rough(-at.pull, -at.push)[1])
-    shares = moves * inverse  # The predictor changes each multiplier by -1 - share, relatively.
-    dual, primal = 1 / max(1.0, -shares.min()), 1 / max(1.0, 1 + shares.max())
+    saddle = at.saddle
+    moves = saddle.at_ends(system.rough(*at.rights)[1])
+    fall, rise, linear, square = predict(moves, at.distances, at.multipliers)
+    dual, primal = 1 / max(1.0, fall), 1 / (1 + rise)
     if not saddle.is_linear:
         dual = primal = min(dual, primal)
-    first = moves * at.multipliers
-    second = first * shares
-    linear, square = float(first.sum()), float(second.sum())
     reached = at.gap + dual * linear - primal * (at.gap + linear) - dual * primal * (linear + square)
     aim = min(1.0, max(reached, 0.0) / at.gap) ** 3 * at.gap
     if saddle.curves:  # Their residuals fall more slowly than the gap could.
         aim = max(aim, min(at.gap, 1e-2 * (at.defect - at.gap)))
-    first += second
-    if min(dual, primal) < SHORT_STEP:
-        first *= min(dual, primal) / SHORT_STEP
-    first += aim / moves.size
-    return aim / moves.size, np.multiply(first, inverse, out=first)
+    press(moves, min(1.0, min(dual, primal) / SHORT_STEP), aim / moves.size, at.distances)
+    return aim / moves.size, moves
 
 
 def _recentred(at: Position, move: _Move, mu: float) -> Array:
@@ -225,13 +232,13 @@ def _advance(system: NewtonSystem, at: Position) -> Position:
     system.factor(saddle.add_ends(at.softness.copy(), stiffness, 1.0), at.balance)
     while True:
         mu, pressure = _predict(system, at) if stiffness.size else (0.0, stiffness)
-        move = _Move(system, at, stiffness, pressure)
+        move = _Move(system, at, pressure)
         if move.is_sound or at.error < RETREAT_ERROR or not system.retreat():
             break
     for _ in range(system.spare_solves):
         if min(move.dual, move.primal) > LONG_STEP:
             break
-        other = _Move(system, at, stiffness, _recentred(at, move, mu))
+        other = _Move(system, at, _recentred(at, move, mu))
         if not (other.is_sound and other.dual * other.primal > WORTHWHILE * move.dual * move.primal):
             break
         move = other
@@ -239,11 +246,14 @@ def _advance(system: NewtonSystem, at: Position) -> Position:
     if saddle.curves:
         primal, anchors = _within_models(at, move.x, primal)
         dual = primal
-    y = at.y + dual * move.y
+    x, y, distances, multipliers = move.x, move.y, move.distances, move.multipliers
+    move_from(x, primal, at.x)
+    move_from(y, dual, at.y)
+    move_from(distances, dual, at.distances)
+    move_from(multipliers, primal, at.multipliers)
     for (rows, curve), anchor in zip(saddle.curves, anchors, strict=True):
         y[rows] = curve.gradient(anchor)
-    distances, multipliers = at.distances + dual * move.distances, at.multipliers + primal * move.multipliers
-    return Position(saddle, at.x + primal * move.x, y, distances, multipliers, anchors)
+    return Position(saddle, x, y, distances, multipliers, anchors)
 
 
 def _within_models(at: Position, dx: Array, step: float) -> tuple[float, tuple[Array, ...]]:

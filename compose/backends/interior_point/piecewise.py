@@ -9,11 +9,11 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.pieces import Piece, is_piecewise, pieces
 from compose.backends.interior_point.rows import (
-    LOOSE_CONSTANT,
     Rows,
     equilibrate,
     power_of_two,
     size_of_solution,
+    tightness,
     typical,
 )
 from compose.backends.interior_point.smooth import Curve
@@ -26,10 +26,9 @@ from compose.operators.matrices import is_array, product, rescale, to_csr, to_de
 DENSE_SHARE = 6
 
 
-def _span(mask: Array) -> Array | slice:
-    """Where a mask is set, as a slice if it can be one."""
-    index = np.flatnonzero(mask)
-    return slice(index[0], index[-1] + 1) if index.size and index[-1] - index[0] == index.size - 1 else index
+def span(index: Array) -> Array | slice:
+    """Indices, as a slice if they can be one."""
+    return slice(index[0], index[-1] + 1) if index.size and (np.diff(index) == 1).all() else index
 
 
 @dataclass(frozen=True)
@@ -55,11 +54,11 @@ class Saddle:
 
     @cached_property
     def lower(self) -> Array | slice:
-        return _span(self.low > -np.inf)
+        return span(np.flatnonzero(self.low > -np.inf))
 
     @cached_property
     def upper(self) -> Array | slice:
-        return _span(self.high < np.inf)
+        return span(np.flatnonzero(self.high < np.inf))
 
     @cached_property
     def low_ends(self) -> int:
@@ -71,18 +70,25 @@ class Saddle:
 
     @cached_property
     def tightness(self) -> Array:
-        """1 for most rows, but small for a bound so loose that the rounding in its slack would pass for an error."""
-        return 1 / np.maximum(1.0, np.abs(self.offset) / LOOSE_CONSTANT)
+        return tightness(self.offset)
 
     def bend(self, x: Array) -> Array:
         return self.diagonal * x if self.hessian is None else self.diagonal * x + self.hessian @ x
+
+    def coupled(self, x: Array, y: Array) -> Array:
+        """The gradient in x, but for the cost and P's `diagonal`."""
+        return self.matrix.adjoint(y) if self.hessian is None else self.matrix.adjoint(y) + self.hessian @ x
 
     def distances(self, y: Array) -> Array:
         return np.concatenate([(y - self.low)[self.lower], (self.high - y)[self.upper]])
 
     def at_ends(self, moves: Array) -> Array:
         """How the distances change when y does."""
-        return np.concatenate([moves[self.lower], -moves[self.upper]])
+        below, above = moves[self.lower], moves[self.upper]
+        both = np.empty(below.size + above.size)
+        both[: below.size] = below
+        np.negative(above, out=both[below.size :])
+        return both
 
     def add_ends(self, total: Array, values: Array, sign: float = -1.0) -> Array:
         """Add the transpose of `at_ends` to `total`, in place; with sign 1, add up the values at both ends."""

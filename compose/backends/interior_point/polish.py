@@ -6,8 +6,9 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.interior_point.newton import NewtonSystem
-from compose.backends.interior_point.path import EXACT, SOFTEST, Position
+from compose.backends.interior_point.path import EXACT, Position
 from compose.backends.interior_point.piecewise import Saddle
+from compose.backends.interior_point.reductions import SOFTEST
 
 
 def reached_ends(before: Position, at: Position) -> Array:

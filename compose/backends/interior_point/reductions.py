@@ -11,10 +11,11 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented, Solve
 from compose.backends.interior_point.bands import Band, band_cholesky, band_solver, bandwidth
-from compose.backends.interior_point.piecewise import Saddle
+from compose.backends.interior_point.piecewise import Saddle, span
 from compose.backends.interior_point.rows import Rows
-from compose.operators.matrices import gram, rescale, to_dense, with_values
+from compose.operators.matrices import SLAB, gram, rescale, slabs, to_dense
 from compose.operators.solves.factorisations import dense_cholesky
+from compose.operators.solves.rows import Pairs
 
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
 
@@ -26,6 +27,14 @@ MARGIN = 1e-15
 BOOSTS = (1.0, 1e2, 1e4)
 #: A row whose weight exceeds this would drown the others in a Gram matrix.
 HEAVY = 1e3
+#: Up to this many entries in a typical column, the products of their pairs are worth keeping.
+MOST_PAIRS = 8
+#: Single precision pays with this many rows for each column.
+TALL = 4
+#: Smaller factors, and entries below its square, count as zero: their products would be subnormal, and slow.
+LEAST_SINGLE = 1e-6
+#: The softness that stands for infinity.
+SOFTEST = 1e40
 
 
 class Reduction(ABC):
@@ -34,6 +43,8 @@ class Reduction(ABC):
     description: ClassVar[str]
     #: How many further solves are cheap beside a factorisation.
     spare_solves = 1
+    #: Whether it gives way to the next reduction as soon as a solve needs refining.
+    is_rough = False
 
     def __init__(self, saddle: Saddle) -> None:
         self.saddle, self.matrix = saddle, saddle.matrix
@@ -129,9 +140,13 @@ class Normal(Reduction):
         fixed = gram(dense[:count], 1 / saddle.softness[:count]) + np.diag(saddle.diagonal)
         return count, fixed if saddle.hessian is None else fixed + to_dense(saddle.hessian)
 
+    def _varying_gram(self, weights: Array) -> Array:
+        rows, live = self.matrix.dense[self._steady[0] :], weights > 1 / SOFTEST
+        return gram(rows, weights) if 2 * np.count_nonzero(live) > live.size else gram(rows[live], weights[live])
+
     def _gram(self, weights: Array, shift: float, boost: float) -> Array:
         (count, fixed), dense, sparse = self._steady, self.matrix.dense, self.matrix.sparse
-        normal = fixed + gram(dense[count:], weights[count : len(dense)]) if count < len(dense) else fixed.copy()
+        normal = fixed + self._varying_gram(weights[count : len(dense)]) if count < len(dense) else fixed.copy()
         diagonal, lengths = np.einsum("ii->i", normal), self.matrix.lengths[len(dense) :]
         if lengths.max(initial=0) > 1:
             normal += gram(sparse, weights[len(dense) :]).toarray()
@@ -147,6 +162,37 @@ class Normal(Reduction):
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
         weights = self._weights(D, boost * STATIC * balance)
         return _through_x(self.matrix, weights, _cholesky(self._gram(weights, boost * SLIGHT / balance, boost)))
+
+
+class SingleNormal(Normal):
+    """For many dense rows. All but the heaviest enter in single precision, which takes half the time."""
+
+    is_rough = True
+
+    @cached_property
+    def _single(self) -> Array:
+        single = self.matrix.dense[self._steady[0] :].astype(np.float32)
+        single[np.abs(single) < LEAST_SINGLE**2] = 0.0
+        return single
+
+    def _varying_gram(self, weights: Array) -> Array:
+        size = self.matrix.shape[1]
+        if np.count_nonzero(weights > 1 / SOFTEST) < TALL * size:
+            return super()._varying_gram(weights)
+        order = np.argpartition(weights, -size - 1)
+        heavy, unit = order[-size:], weights[order[-size - 1]]
+        roots = np.sqrt(np.minimum(weights / unit, 1.0)).astype(np.float32)
+        roots[heavy] = roots[roots < LEAST_SINGLE] = 0.0
+        light = np.zeros((size, size))
+        for part in slabs(weights.size, size, max(4 * SLAB, 2 * size**2)):
+            slab = roots[part, None] * self._single[part]
+            light += slab.T @ slab
+        return unit * light + gram(self.matrix.dense[self._steady[0] + heavy], weights[heavy])
+
+    def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
+        if boost > 1:
+            raise np.linalg.LinAlgError("Double precision does better than regularisation.")
+        return super().factor(D, balance, boost)
 
 
 class Bordered(Normal):
@@ -231,8 +277,14 @@ class DualNormal(Reduction):
         self._in_place = long.all() and bool((firsts[1:] >= firsts[:-1]).all())
         if not self._in_place:
             self._long = self._long[np.argsort(firsts, kind="stable")]
-        self._singles, self._rows = sparse[self._short], sparse if self._in_place else sparse[self._long]
-        self._columns = sp.csr_array(self._rows.T)
+        self._singles = sparse[self._short]
+        self._rows = self.matrix if self._in_place else Rows(self.matrix.dense, sparse[self._long])
+        self._columns = sp.csr_array(self._rows.sparse.T)
+        # Each short row has at most one entry, so its products are a gather and a scatter.
+        self._picks, self._entries = np.zeros(self._short.size, np.intp), np.zeros(self._short.size)
+        filled = self.matrix.lengths[self._short] > 0
+        self._picks[filled], self._entries[filled] = self._singles.indices, self._singles.data
+        self._spans = span(self._short), span(self._picks)
 
     @property
     def is_definite(self) -> bool:
@@ -241,30 +293,59 @@ class DualNormal(Reduction):
         curved[self._singles.indices] = True
         return bool(curved.all())
 
+    @cached_property
+    def _own_inverse(self) -> Array:
+        return 1 / self.saddle.diagonal
+
+    @cached_property
+    def _assembler(self) -> Matrix | None:
+        """From the weights to the upper triangle of the Gram matrix, if that map is not much larger than the rows."""
+        size, lengths = self._long.size, np.diff(self._columns.indptr).astype(float)
+        if lengths @ lengths > MOST_PAIRS * self._columns.nnz:
+            return None
+        pairs = Pairs(self._columns.sorted_indices())
+        return pairs.assembler(pairs.left.astype(np.intp) * size + pairs.right, size * size)
+
     def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
         """For the long rows' Gram matrix under these weights, plus D."""
-        normal = (self._rows @ rescale(self._columns, inverse)).toarray()
+        if self._assembler is None:
+            normal = (self._rows.sparse @ rescale(self._columns, inverse)).toarray()
+        else:
+            normal = (self._assembler @ inverse).reshape(D.size, D.size)
         # Equations may depend on each other, as the margins of a table do.
         _raise_diagonal(np.einsum("ii->i", normal), D, 100 * boost)
         return _cholesky(normal)
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
-        short, long, singles, rows, columns = self._short, self._long, self._singles, self._rows, self._columns
-        weights, curvature = 1 / (D[short] + boost * SLIGHT * balance), self.saddle.diagonal
-        if short.size:
-            squares: Matrix = with_values(singles, singles.data**2)
-            curvature = _curved(curvature, boost * STATIC / balance) + squares.T @ weights
-        inverse = 1 / curvature
+        (short, picks), long, rows = self._spans, self._long, self._rows
+        entries, size = self._entries, self.matrix.shape[1]
+
+        def scattered(values: Array) -> Array:
+            is_whole = isinstance(picks, slice) and values.size == size
+            return values if is_whole else np.bincount(self._picks, values, size)
+
+        if entries.size:
+            weights = 1 / (D[short] + boost * SLIGHT * balance)
+            weighted = weights * entries
+            inverse = 1 / (_curved(self.saddle.diagonal, boost * STATIC / balance) + scattered(weighted * entries))
+        else:
+            inverse = self._own_inverse
         solve = self._solver(inverse, D if self._in_place else D[long], boost)
 
         def solve_long(right_x: Array, right_y: Array) -> tuple[Array, Array]:
-            dy = solve(rows @ (inverse * right_x) - right_y)
-            return inverse * (right_x - columns @ dy), dy
+            reduced = rows.apply(inverse * right_x)
+            reduced -= right_y
+            dy = solve(reduced)
+            dx = rows.adjoint(dy)
+            np.subtract(right_x, dx, out=dx)
+            dx *= inverse
+            return dx, dy
 
         def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
-            dy = np.empty(D.size)
-            dx, dy[long] = solve_long(right_x + singles.T @ (weights * right_y[short]), right_y[long])
-            dy[short] = weights * (singles @ dx - right_y[short])
+            dy, given = np.empty(D.size), right_y[short]
+            dx, dy[long] = solve_long(right_x + scattered(weighted * given) if entries.size else right_x, right_y[long])
+            if entries.size:
+                dy[short] = weights * (entries * dx[picks] - given)
             return dx, dy
 
         return solve_long if self._in_place else solve_pair
@@ -283,9 +364,8 @@ class DualBand(DualNormal):
 
     @cached_property
     def _constant(self) -> Array:
-        return self._band.gram(1 / self.saddle.diagonal)
+        return self._band.only_gram(self._own_inverse)
 
     def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
-        band = self._band.gram(inverse) if self._short.size else self._constant.copy()
-        _raise_diagonal(band[:, 0], D, boost - 1)
-        return band_solver(band)
+        band = self._band.gram(inverse) if self._short.size else self._constant
+        return band_solver(band, band[:, 0] + D if boost == 1 else band[:, 0] * (1 + MARGIN * (boost - 1)) + D)

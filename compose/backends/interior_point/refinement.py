@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from compose.arrays import Array, dot, length
+from compose.kernels.steps import weighted_size
 
 MOST_ROUNDS = 10
 
@@ -15,15 +16,16 @@ def refined(
     right: Array,
     weights: Array,
     goal: float,
+    guess: Array | None = None,
 ) -> tuple[Array, float]:
     """A solution, and its weighted sum of residuals, which is below `goal` unless progress ceased.
 
     Regularisation spoils a factorisation in only a few directions. Plain refinement crawls along those, whereas a
     Krylov method needs about one round for each. Rows of weight zero are taken to hold exactly.
     """
-    guess = solve(right)
+    guess = solve(right) if guess is None else guess
     left = right - multiply(guess)
-    best, least, idle = guess, dot(weights, np.abs(left)), 0
+    best, least, idle = guess, weighted_size(weights, left), 0
     basis: list[tuple[Array, Array]] = []
     while least > goal and idle < 2 and len(basis) < MOST_ROUNDS:
         move = solve(np.where(weights > 0, left, 0.0))
@@ -36,7 +38,7 @@ def refined(
         basis.append((move / size, image / size))
         guess = guess + dot(weights * left, image) / size**2 * move
         left = right - multiply(guess)
-        defect = dot(weights, np.abs(left))
+        defect = weighted_size(weights, left)
         idle = 0 if defect < 0.5 * least else idle + 1
         if defect < least:
             best, least = guess, defect

@@ -17,6 +17,22 @@ LEAST_CHANGE = 0.03
 NEGLIGIBLE = 1e-6
 #: A constant beyond this many times a typical one is a loose bound, and says little about the scale of its row.
 LOOSE_CONSTANT = 100.0
+#: Products with shorter diagonals than this save less than it takes to look for them.
+LEAST_DIAGONAL = 2000
+
+
+def by_diagonals(matrix: Matrix) -> tuple[Matrix, Matrix] | None:
+    """A long CSR array and its transpose by diagonals, if each row is one place to the right of the last."""
+    (count, size), width = matrix.shape, matrix.nnz // max(matrix.shape[0], 1)
+    if count < LEAST_DIAGONAL or 2 * count < size or not width or (np.diff(matrix.indptr) != width).any():
+        return None
+    if (matrix.indices[width:] != matrix.indices[:-width] + 1).any():
+        return None
+    offsets, values = matrix.indices[:width], np.ascontiguousarray(matrix.data.reshape(count, width).T)
+    shifted = np.zeros((width, size))
+    for line, offset, given in zip(shifted, offsets, values, strict=True):
+        line[offset : offset + count] = given
+    return sp.dia_array((shifted, offsets), (count, size)), sp.dia_array((values, -offsets), (size, count))
 
 
 @dataclass(frozen=True)
@@ -31,8 +47,9 @@ class Rows:
         return len(self.dense) + self.sparse.shape[0], self.dense.shape[1]
 
     @cached_property
-    def _transposed(self) -> Matrix:
-        return self.sparse.T
+    def _quick(self) -> tuple[Matrix, Matrix]:
+        """The sparse rows and their transpose, in the format whose products are quickest."""
+        return by_diagonals(self.sparse) or (self.sparse, self.sparse.T)
 
     @cached_property
     def lengths(self) -> Array:
@@ -49,21 +66,21 @@ class Rows:
 
     def apply(self, x: Array) -> Array:
         if not self.dense.size:
-            return self.sparse @ x
-        return np.concatenate([self.dense @ x, self.sparse @ x]) if len(self.dense) < self.shape[0] else self.dense @ x
+            return self._quick[0] @ x
+        return np.append(self.dense @ x, self._quick[0] @ x) if len(self.dense) < self.shape[0] else self.dense @ x
 
     def adjoint(self, y: Array) -> Array:
         split = len(self.dense)
         if not split:
-            return self._transposed @ y
-        return y[:split] @ self.dense + self._transposed @ y[split:] if split < y.size else y @ self.dense
+            return self._quick[1] @ y
+        return y[:split] @ self.dense + self._quick[1] @ y[split:] if split < y.size else y @ self.dense
 
     def magnitude(self, x: Array) -> Array:
         """|matrix| @ |x|."""
         return np.append(magnitude(self.dense, x), magnitude(self.sparse, x))
 
     def adjoint_magnitude(self, y: Array) -> Array:
-        return magnitude(self.dense.T, y[: len(self.dense)]) + magnitude(self._transposed, y[len(self.dense) :])
+        return magnitude(self.dense.T, y[: len(self.dense)]) + magnitude(self.sparse.T, y[len(self.dense) :])
 
     def entrywise(self, function: Callable[[Array], Array]) -> "Rows":
         return Rows(function(self.dense), with_values(self.sparse, function(self.sparse.data)))
@@ -93,6 +110,11 @@ def typical(values: Array, default: float = 1.0, binding: Array | None = None) -
 def size_of_solution(offsets: Array, binding: Array, cost: Array, curvature: Array) -> float:
     """A guess from the offsets of equilibrated rows, and from where each coordinate's own parabola is lowest."""
     return typical(np.append(offsets, cost / curvature), binding=np.append(binding, np.zeros(cost.size, dtype=bool)))
+
+
+def tightness(offsets: Array) -> Array:
+    """1 for most rows, but small for a bound so loose that the rounding in its slack would pass for an error."""
+    return 1 / np.maximum(1.0, np.abs(offsets) / LOOSE_CONSTANT)
 
 
 def power_of_two(factors: Array | float) -> Array:

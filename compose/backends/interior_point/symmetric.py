@@ -141,10 +141,12 @@ class SecondOrder(Cone):
         return np.tile(self._axis, self.degree)
 
     def _rows(self, v: Array) -> Array:
-        return v.reshape(-1, self.width)
+        """Many narrow cones are stored by columns, so that NumPy's inner loops are the long ones."""
+        rows = v.reshape(-1, self.width)
+        return np.asfortranarray(rows) if self.degree > self.width else rows
 
     def _height(self, V: Array) -> Array:
-        return (V @ self._axis)[:, None]
+        return (V[:, :1] + V[:, 1:2]) * self._axis[0] if self.rotated else V[:, :1].copy()
 
     def _mirror(self, V: Array) -> Array:
         """JV, the reflection in the axis: vᵀJv is positive inside the cone."""
@@ -250,6 +252,10 @@ class Semidefinite(Cone):
         places = self._places.ravel()
         return sp.csr_array((1 / self._weights[places], (places, np.arange(places.size))))
 
+    def positions(self, places: Array) -> tuple[Array, Array, Array]:
+        """i, j and c, for which a unit at each packed place stands for c·(eᵢeⱼᵀ + eⱼeᵢᵀ)."""
+        return self._upper[0][places], self._upper[1][places], self._weights[places] / 2
+
     def _pack(self, matrices: Array) -> Array:
         return matrices.reshape(*matrices.shape[:-2], self.degree**2).take(self._flat_upper, axis=-1) * self._weights
 
@@ -265,7 +271,7 @@ class Semidefinite(Cone):
         roots = np.sqrt(self._values)
         self._s, self._root, self._inverse = s, s_factor @ right.T / roots, (z_factor @ left / roots).T
         self._transposed, self._inverse = self._inverse.T, np.ascontiguousarray(self._inverse)
-        self._metric = self._transposed @ self._inverse
+        self.metric = self._transposed @ self._inverse
 
     def pattern(self) -> tuple[Array, Array]:
         return NO_ENTRIES, NO_ENTRIES
@@ -287,9 +293,9 @@ class Semidefinite(Cone):
         return self._pack(self._inverse.T @ self._unpack(self.whiten(ds)) @ self._inverse)
 
     def inverse_entries(self, rows: Array, columns: Array) -> Array:
-        """A submatrix of H⁻¹, which is the symmetric Kronecker product of `_metric` with itself."""
+        """A submatrix of H⁻¹, which is the symmetric Kronecker product of `metric` with itself."""
         (i, j), (k, m) = ((self._upper[0][at], self._upper[1][at]) for at in (rows, columns))
-        left, right = self._metric[:, k] * (self._weights[columns] / 2), self._metric[:, m]
+        left, right = self.metric[:, k] * (self._weights[columns] / 2), self.metric[:, m]
         entries = left[i] * right[j]
         entries += left[j] * right[i]
         entries *= self._weights[rows, None]

@@ -3,13 +3,22 @@
 The coefficients are first guesses, in the units of `Operator.cost`. The planner's fitted rates correct each kind.
 """
 
+import numpy as np
+
 from compose.backends.base import Estimate
+from compose.backends.interior_point.augmented import COMPILED_ENTRIES
 from compose.backends.interior_point.bands import WIDEST
 from compose.backends.interior_point.forecast import Fill, Forecast, MatrixCone
-from compose.backends.interior_point.schur import entrywise_cost, whitening_cost
+from compose.backends.interior_point.schur import COMPILED_COST, cross_cost, entrywise_cost, whitening_cost
 
 #: The cost of a multiply-add in a dense factorisation or Gram matrix, and in a sparse one.
 DENSE, SPARSE = 0.2, 2.5
+#: The same in a supernodal one.
+SUPERNODAL = 0.5
+
+
+def _sparse_cost(counts: Forecast) -> float:
+    return SUPERNODAL if counts.entries + counts.lines >= COMPILED_ENTRIES else SPARSE
 
 
 def piecewise_plans(counts: Forecast, fill: Fill) -> dict[str, Estimate]:
@@ -27,7 +36,11 @@ def piecewise_plans(counts: Forecast, fill: Fill) -> dict[str, Estimate]:
         )
 
     def sparse(fill: Fill) -> dict[str, float]:
-        return {"sparse lines": 300 * counts.lines, "fill": 60 * fill.entries, "sparse": SPARSE * fill.work}
+        return {
+            "sparse lines": 300 * counts.lines,
+            "fill": 60 * fill.entries,
+            "sparse": _sparse_cost(counts) * fill.work,
+        }
 
     gram = size**2 * (size / 6 + counts.varying_rows / 2)
     plans = {
@@ -54,6 +67,15 @@ def _schur_cost(cone: MatrixCone) -> float:
     return min(map(float, ways))
 
 
+def _schur_costs(cones: list[MatrixCone]) -> float:
+    copies, costs = [cone.copies for cone in cones], [_schur_cost(cone) for cone in cones]
+    if np.dot(copies, costs) >= COMPILED_COST:
+        # A cross holds at most a row, and each column has one at least.
+        crossed = [cross_cost(cone.order, max(cone.columns, cone.entries / cone.order)) for cone in cones]
+        costs = list(map(min, costs, crossed))
+    return float(np.dot(copies, costs))
+
+
 def conic_estimate(counts: Forecast, fill: Fill) -> Estimate:
     cones = counts.matrix_cones
     if len(cones) == 1 and not counts.curved_rows and cones[0].entries <= cones[0].order ** 2:
@@ -75,10 +97,11 @@ def conic_estimate(counts: Forecast, fill: Fill) -> Estimate:
         "vectors": 2000 * counts.lines,
         "nonsymmetric": 3e4 * counts.nonsymmetric_rows,
         "fill": 150 * fill.entries,
-        "sparse": SPARSE * (fill.work + (0 if is_filled else sum(c.copies * c.columns**3 / 6 for c in cones))),
+        "sparse": _sparse_cost(counts)
+        * (fill.work + (0 if is_filled else sum(c.copies * c.columns**3 / 6 for c in cones))),
         "dense": DENSE * order**3 / 3,
         "square": (30 if is_filled else 200) * blocks,
-        "schur": DENSE * sum(cone.copies * _schur_cost(cone) for cone in cones),
+        "schur": DENSE * _schur_costs(cones),
         "spectral": sum(cone.copies * cone.order**2 * (40 * cone.order + 3000) for cone in cones),
     }
     data = counts.entries + counts.lines + sum(cone.copies * (cone.entries + cone.order**2) for cone in cones)

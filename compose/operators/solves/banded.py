@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -24,23 +24,27 @@ LONGEST_ROWS = 256
 WIDEST = 400
 
 
-def _factor_band(band: Array) -> tuple[Solve, Array] | None:
-    """A solve and the pivots; the band is overwritten."""
-    if len(band) >= COMPILED_LENGTH and band.shape[1] <= COMPILED_WIDTH:
+def band_factor(band: Array, main: Array) -> tuple[Solve, Callable[[], Array]] | None:
+    """A solve with the band whose diagonal is replaced by `main`, and a way to get its pivots."""
+    size, width = band.shape
+    if size >= COMPILED_LENGTH and width <= COMPILED_WIDTH:
+        factor, diagonals = np.empty((size + width, width)), (0,) * width
 
         def solve(rhs: Array) -> Array:
-            x = np.empty(len(rhs))
-            solve_band(band, np.ascontiguousarray(rhs), x)
-            return x
+            x = np.empty(len(factor))
+            solve_band(factor, np.ascontiguousarray(rhs), x, diagonals)
+            return x[:size]
 
-        return (solve, 1 / band[:, 0]) if factor_band(band) else None
+        return (solve, lambda: 1 / factor[:size, 0]) if factor_band(band, main, factor, diagonals) else None
     from scipy.linalg.lapack import dpbtrf, dpbtrs, dpttrf, dpttrs
 
-    if band.shape[1] == 2:
-        pivots, below, failed = dpttrf(band[:, 0], band[:-1, 1])
-        return None if failed else (lambda rhs: dpttrs(pivots, below, rhs)[0], pivots)
-    lower, failed = dpbtrf(band.T, lower=1, overwrite_ab=1)
-    return None if failed else (lambda rhs: dpbtrs(lower, rhs, lower=1)[0], lower[0] ** 2)
+    if width == 2:
+        pivots, below, failed = dpttrf(main, band[:-1, 1])
+        return None if failed else (lambda rhs: dpttrs(pivots, below, rhs)[0], lambda: pivots)
+    work = band.copy()
+    work[:, 0] = main
+    lower, failed = dpbtrf(work.T, lower=1, overwrite_ab=1)
+    return None if failed else (lambda rhs: dpbtrs(lower, rhs, lower=1)[0], lambda: lower[0] ** 2)
 
 
 def _width(rows: Matrix) -> int:
@@ -114,9 +118,8 @@ class Banded(Method):
         guard = STEADY if self.equations.uniform else LIGHT
 
         def factor_inside(main: Array) -> tuple[Solve, Array] | None:
-            work = band.copy()
-            work[:, 0] = main
-            return _factor_band(work)
+            found = band_factor(band, main)
+            return found and (found[0], found[1]())
 
         if len(self._border) == 0:
             diagonal += band[:, 0]
