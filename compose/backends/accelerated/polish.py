@@ -139,7 +139,9 @@ class Polisher:
             turns, arguments = list(map(np.multiply, self._weights, moves)), list(map(np.add, arguments, moves))
             self._ys = list(map(np.add, pulls, turns))
             gross = sum(dot(np.abs(y), np.abs(u)) for y, u in zip(self._ys, arguments, strict=True))
-            decrement = sum(map(dot, turns, moves)) / (gross or 1.0)
+            # Equations that cannot be met on this face leave x at rest, and only their multipliers run off.
+            unmet = sum(map(_penalty, terms, arguments, self._weights))
+            decrement = (sum(map(dot, turns, moves)) + unmet) / (gross or 1.0)
             if not decrement < math.inf:
                 return
             is_slow = decrement > SLOWEST * last
@@ -183,6 +185,11 @@ def _pull(term: Term, u: Array, y: Array, weights: Array) -> Array:
     """The gradient of a loss, or of an equation's augmented Lagrangian."""
     function = term.function
     return y + weights * (u - function.upper) if isinstance(function, Box) else function.gradient(u)
+
+
+def _penalty(term: Term, u: Array, weights: Array) -> float:
+    function = term.function
+    return dot(weights, (u - function.upper) ** 2) if isinstance(function, Box) else 0.0
 
 
 def with_polish(

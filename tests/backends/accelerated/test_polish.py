@@ -75,3 +75,12 @@ def test_a_fused_regression_stops_soon_after_its_groups_are_found():
     duals, jumps = np.cumsum(2 * A.T @ (A @ x.value - b)), np.sign(np.diff(x.value))
     assert problem.status == "optimal" and np.abs(duals).max() <= weight * (1 + 1e-9)
     np.testing.assert_allclose(duals[:-1][jumps != 0], weight * jumps[jumps != 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["egadm", "admm"])
+def test_equations_that_cannot_be_met_are_not_taken_for_polished(method):
+    rng = np.random.default_rng(1)
+    A, E, x = rng.normal(size=(400, 150)), rng.random((30, 150)), co.Variable(150)
+    problem = co.Problem(co.sum_squares(A @ x - 1), [x >= 0, E @ x == -1])
+    problem.solve(method=method, max_iter=100)
+    assert problem.status == "infeasible"
