@@ -27,6 +27,8 @@ from compose.operators.solves.factorisations import cholesky_solver
 SETTLED_SHARE = 0.25
 #: A face that is going to settle has mostly done so within this many iterations.
 IN_SIGHT = 30
+#: The next attempt waits until the run has cost this many times those that failed, and once its own forecast.
+FAILURE_WEIGHT = 3.0
 #: The faces, and the steps on each, that an attempt is expected to take.
 TYPICAL_FACES, TYPICAL_STEPS = 2, 5
 #: The weight of the equations beside the curvature: each step gains this factor on them.
@@ -197,7 +199,7 @@ def with_polish(
 ) -> Iterator[Iterate]:
     """A method's iterates, and a polished point as soon as there is one. The method then goes on from that.
 
-    An attempt that fails is thrown away, and none begins unless all together would cost less than the run has.
+    An attempt that fails is thrown away, and none begins that would cost more than the run has.
     """
     polisher, last = Polisher(form), None
     spacing = max(math.ceil(4 * polisher.look_cost / estimate.per_iteration), 2)
@@ -211,7 +213,7 @@ def with_polish(
         next_look, face = count + max(spacing, count // 4), polisher.face_of(point := state.point())
         is_settled = last is not None and face.groups_unlike(last) <= SETTLED_SHARE * face.size
         last, before, forecast = face, polisher.work, polisher.forecast(face)
-        is_due = is_settled and before + forecast <= work
+        is_due = is_settled and FAILURE_WEIGHT * before + forecast <= work
         if is_due and (found := polisher.polished(point, face, before + 2 * forecast)):
             effort = (polisher.work - before) / estimate.per_iteration
             yield replace(state, point=lambda: found, test_now=True, effort=effort)  # noqa: B023
