@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape, Weights
+from compose.kernels.threads import thread_count
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.complex import as_complex, real_form
 from compose.operators.explicit import stored
@@ -28,6 +29,11 @@ def fft() -> Any:
 def transform_cost(size: float, length: float) -> float:
     """The cost of real transforms of `size` entries in all, each over `length` of them."""
     return 10 * CALL_COST + size * (5 + 0.6 * math.log2(max(length, 2)))
+
+
+def workers(cost: float) -> int:
+    """The threads for a transform. SciPy shares whole lines out among them, which leaves the rounding as it is."""
+    return thread_count(cost / 2)
 
 
 def staggered(x: Array) -> Array:
@@ -96,7 +102,8 @@ class Cosine(Transform):
 
     def _transform(self, function: Any, x: Array) -> Array:
         work = staggered(x.reshape(*self.grid_shape, *x.shape[1:]))
-        return function(work, axes=self.axes, norm="ortho", overwrite_x=True).reshape(x.shape)
+        threads = workers(self.cost)
+        return function(work, axes=self.axes, norm="ortho", overwrite_x=True, workers=threads).reshape(x.shape)
 
     def describe(self) -> str:
         return "cosine transform"
@@ -119,11 +126,12 @@ class Fourier(Transform):
 
     def apply(self, x: Array) -> Array:
         values = as_complex(x) if self.is_complex else x
-        return fft().fftn(values.reshape(self.grid_shape), axes=self.axes, norm="ortho").reshape(-1).view(float)
+        waves = fft().fftn(values.reshape(self.grid_shape), axes=self.axes, norm="ortho", workers=workers(self.cost))
+        return waves.reshape(-1).view(float)
 
     def adjoint(self, y: Array) -> Array:
         values = as_complex(y).reshape(self.grid_shape)
-        image = fft().ifftn(values, axes=self.axes, norm="ortho").reshape(-1)
+        image = fft().ifftn(values, axes=self.axes, norm="ortho", workers=workers(self.cost)).reshape(-1)
         return image.view(float) if self.is_complex else image.real.copy()
 
     def describe(self) -> str:
@@ -159,10 +167,10 @@ class Circulant(Operator):
         return response, response.conj()
 
     def _filter(self, response: Array, x: Array) -> Array:
-        grid, axes = self.kernel.shape, range(self.kernel.ndim)
-        waves = fft().rfftn(x.reshape(*grid, *x.shape[1:]), axes=axes)
+        grid, axes, threads = self.kernel.shape, range(self.kernel.ndim), workers(self.cost / 2)
+        waves = fft().rfftn(x.reshape(*grid, *x.shape[1:]), axes=axes, workers=threads)
         waves *= response if x.ndim == 1 else response[..., None]
-        return fft().irfftn(waves, grid, axes=axes, overwrite_x=True).reshape(x.shape)
+        return fft().irfftn(waves, grid, axes=axes, overwrite_x=True, workers=threads).reshape(x.shape)
 
     def apply(self, x: Array) -> Array:
         return self._filter(self._responses[0], x)

@@ -8,12 +8,11 @@ from typing import Any
 import numpy as np
 
 from compose.arrays import EPSILON, Array, Weights
-from compose.kernels.threads import thread_count
 from compose.operators.axes import along
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.solves.base import Equations, Method, Solve, reciprocal
 from compose.operators.structure import Axis, common_bases
-from compose.operators.transforms import fft, staggered, transform_cost
+from compose.operators.transforms import fft, staggered, transform_cost, workers
 
 
 class Diagonal(Method):
@@ -76,8 +75,7 @@ class Spectral(Method):
         for axis, basis in self._others.items():
             x = along(basis.apply_many, x, axis)
         x = x.reshape(self._grid)
-        # SciPy shares whole lines out among its workers, which leaves the rounding as it is.
-        shared: dict[str, Any] = {"workers": thread_count(self.solve_cost / 4)}
+        shared: dict[str, Any] = {"workers": workers(self.solve_cost / 2)}
         cosines = {"axes": self._cosines, "norm": "ortho", "overwrite_x": True, **shared}
         if self._cosines:
             x = fft().dctn(staggered(x), **cosines)
