@@ -13,6 +13,9 @@ from compose.kernels.jit import kernel
 GRAM, DENSE, SPARSE = 0, 1, 2
 #: Sweeps between two extrapolations.
 MEMORY = 5
+#: Correlated columns make every sweep small, however far there is to go. So the last must also be below this share of
+#: the mean (Nash and Sofer 1990).
+SLOWED = 0.3
 #: A group of at most this many coordinates has its block of the Hessian written out, and takes several steps on it:
 #: at most this many, and until a squared step is this share of the first.
 NARROW, GROUP_STEPS, GROUP_FORCING = 24, 30, 0.1
@@ -257,7 +260,7 @@ def descend(
 
     for j in range(guess.size):
         trial[j] = guess[j]
-    seed = np.uint64(most)
+    seed, gained = np.uint64(most), 0.0
     for cycle in range(most // MEMORY + 1):
         if cycle or guess.size:
             go_to_trial()
@@ -267,7 +270,7 @@ def descend(
                 energy += image[at] * (x[at] - centre[at]) * per_unit
             elif image[at] != 0.0:
                 energy += np.float64(image[at]) ** 2 / (weights[at] if weights.size else 1.0)
-        target = max(target, noise * pull * unit * energy)
+        rounding = noise * pull * unit * energy
         # A new order breaks up the slow modes of the last; extrapolation needs one order for a while.
         for k in range(order.size - 1, 0, -1):
             seed = seed * np.uint64(6364136223846793005) + np.uint64(1442695040888963407)
@@ -276,6 +279,7 @@ def descend(
         for done in range(MEMORY):
             for j in range(size):
                 points[done, j] = x[j]
+            enough = max(rounding, min(target, SLOWED * gained / (cycle * MEMORY + done + 1)))
             # Blocks that did not move when last visited come last, and only to begin a cycle or to end the run.
             progress, moving, last = 0.0, 0, order.size
             for block in order:
@@ -283,10 +287,11 @@ def descend(
                 visits[last if is_still[block] else moving] = block
                 moving += not is_still[block]
             for k in range(order.size):
-                if k == moving and done and progress > target:
+                if k == moving and done and progress > enough:
                     break
                 progress += visit(visits[k])
-            if not progress > target:
+            gained += progress
+            if not progress > enough:
                 return cycle * MEMORY + done + 1
         extrapolate()
     return 0

@@ -27,6 +27,8 @@ MOST_WORK = 1e9
 MOST_NEWTON_STEPS = 30
 #: Once the Gram matrix is paid for, a model is solved at least this well.
 GRAM_FORCING = 1e-2
+#: Sweeps on a small Gram matrix cost next to nothing, so they go this much further.
+SMALL_FORCING = 1e-3
 #: In judging progress a coordinate has at least this share of its usual curvature, or flat ones would count for all.
 FLAT = 1e-2
 
@@ -71,6 +73,7 @@ class ModelSolver:
         by_gram = (
             Sweeper(Hessian.of_gram(gram), centre, gradient, penalty) if size > self._most_without_sweeps else None
         )
+        forcing *= SMALL_FORCING if by_gram and size <= MOST_WITHOUT_SWEEPS else 1.0
         work, budget, target = 0.0, face_cost(size) / 2, forcing * decrement
         for _ in range(MOST_NEWTON_STEPS):
             if by_gram is not None:
