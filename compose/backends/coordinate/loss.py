@@ -57,7 +57,7 @@ class WorkingSet:
         self.scales = loss.scales[index]
         self.least_curvature = LEAST_CURVATURE * self.scales
         #: The work of one product with the columns and one with their transpose, and that of their Gram matrix.
-        self.sweep_cost, self.gram_cost = CALL_COST + 100.0 * index.size, 0.0
+        self.sweep_cost, self.gram_cost = CALL_COST + 100.0 * index.size, 20.0 * index.size**2
         for at, operator in enumerate(design.operators):
             rows = operator.shape[0]
             if operator.is_dense:

@@ -32,7 +32,9 @@ USUAL_ITERATIONS = 40
 #: The share of its squared residual that a model may keep: while coordinates wait to enter, at most, and at least.
 PARTIAL_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 0.1, 1e-20
 #: A model that is not the loss itself is solved no better than this, unless that would end the run.
-NEWTON_FORCING = 1e-3
+NEWTON_FORCING = 1e-4
+#: Short of that, the share is this power of the relative gap, so that convergence is superlinear.
+FORCING_POWER = 1.5
 #: A working set that would hold this share of the coordinates takes them all, and so copies no columns.
 NEARLY_ALL = 0.8
 #: An iteration is idle if it leaves this share of the least squared residual, and gains only this share of `tol`.
@@ -207,7 +209,7 @@ class CoordinateDescent(Method):
             return max(enough, TIGHTEST_FORCING)
         # Far from the solution the model is poor, and not worth solving well.
         gap = self.options.tol / shortfall if shortfall else 1.0
-        return max(enough, min(LOOSEST_FORCING, max(NEWTON_FORCING, gap)))
+        return max(enough, min(LOOSEST_FORCING, max(NEWTON_FORCING, min(gap, 1.0) ** FORCING_POWER)))
 
     def _point(self, state: State, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))

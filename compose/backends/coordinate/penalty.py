@@ -290,9 +290,9 @@ class PenaltyTerms:
     def duals(self, x: Array, gradient: Array) -> Duals:
         """A subgradient of each term at x, which together come as near as they can to cancelling the gradient."""
         parts = list(self._parts.values())
-        shares = [np.zeros(x.size)] * len(parts) if len(parts) == 1 else [p.subgradient(x, 0 * x) for p in parts]
+        shares = [part.subgradient(x, -gradient if len(parts) == 1 else 0 * x) for part in parts]
         # A group's ball takes what the intervals leave, so those are filled first.
-        for at in sorted(range(len(parts)), key=lambda at: parts[at].labels is not None):
+        for at in sorted(range(len(parts)), key=lambda at: parts[at].labels is not None) if len(parts) > 1 else ():
             shares[at] = parts[at].subgradient(x, shares[at] - gradient - sum(shares))
         selections = (self.form.terms[index].selection for index in self._parts)
         return {i: share[s.key] / s.weights for i, s, share in zip(self._parts, selections, shares, strict=True) if s}
