@@ -1,21 +1,20 @@
-"""The headline model on blocks that are read from disk in every pass, by workers that cannot hold them."""
+"""Four models on blocks that are read from disk in every pass, by workers that cannot hold them."""
 
 import logging
 import math
-import multiprocessing
 import os
 import resource
+import signal
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
-from concurrent.futures import ProcessPoolExecutor
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 import compose as co
 from benchmarks.tables import Table, figure, hardware, options
@@ -27,6 +26,8 @@ BLOCK_BYTES = 64e6
 MEMORY_SHARE, LEAST_MEMORY = 0.4, 600e6
 #: The numbers of tiny blocks with which the cost of scheduling is measured.
 FEW_BLOCKS, MANY_BLOCKS = 2, 200
+#: A worker that is to be lost kills itself after this many passes' worth of reads.
+FATAL_PASSES = 2.5
 
 
 @dataclass(frozen=True)
@@ -37,7 +38,7 @@ class Usage:
     client_seconds: float
     worker_seconds: float
     loopback_bytes: float
-    passes: float
+    reads: float
 
     def __sub__(self, earlier: "Usage") -> "Usage":
         return Usage(*(now - then for now, then in zip(vars(self).values(), vars(earlier).values(), strict=True)))
@@ -52,19 +53,29 @@ def _peak_bytes() -> int:
 
 
 def _write(path: Path, seed: int, rows: int, columns: int) -> None:
-    """Rows -label·(features, 1), with features that correlate with their neighbours and a signal of plateaus."""
+    """Features that correlate with their neighbours, then a label and a target. The signal has plateaus."""
     generator = np.random.default_rng(seed)
-    noise = generator.standard_normal((rows, columns))
+    noise = generator.standard_normal((rows, columns + 1))
     features = noise[:, 1:] + 0.5 * noise[:, :-1]
-    signal = np.array([0.0, 2.0, 0.0, 0.0, -1.0, 0.0, 3.0, 0.0])[8 * np.arange(columns - 1) // (columns - 1)]
-    labels = np.sign(features @ signal / math.sqrt(columns) + 0.5 + generator.logistic(size=rows))
+    weights = np.array([0.0, 2.0, 0.0, 0.0, -1.0, 0.0, 3.0, 0.0])[8 * np.arange(columns) // columns]
+    score = features @ weights / math.sqrt(columns) + 0.5
     with path.open("wb") as file:
-        np.save(file, -labels[:, None] * np.c_[features, np.ones(rows)])
+        np.save(
+            file, np.c_[features, np.sign(score + generator.logistic(size=rows)), score + generator.standard_t(3, rows)]
+        )
         file.flush()
         os.fsync(file.fileno())
 
 
 def _read(path: Path, cold: bool) -> np.ndarray:
+    """Adds a byte to the file `reads`. Once that is as long as the file `fatal` says, one worker dies."""
+    with (path.parent / "reads").open("ab") as log:
+        log.write(b".")
+        count = log.tell()
+    with suppress(FileNotFoundError):
+        if count >= int((path.parent / "fatal").read_text()):
+            (path.parent / "fatal").unlink()
+            os.kill(os.getpid(), signal.SIGKILL)
     with path.open("rb") as file:
         block = np.load(file)
         if cold:
@@ -72,60 +83,57 @@ def _read(path: Path, cold: bool) -> np.ndarray:
     return block
 
 
-def _headline(A: Any) -> co.Problem:
-    rows, columns = A.shape
-    differences = sp.diags_array([1.0, -1.0], offsets=[0, 1], shape=(columns - 2, columns))
-    D = rows * sp.vstack([1e-3 * sp.eye_array(columns - 1, columns), 1e-2 * differences], format="csr")
-    z = co.Variable(columns)
-    return co.Problem(co.logistic(A @ z) + co.l1(D @ z))
+def _logistic(X: Any, labels: Any, target: Any, w: co.Variable, c: co.Variable) -> co.Problem:
+    loss = co.logistic(co.multiply(-labels, X @ w + c)) / X.shape[0]
+    return co.Problem(loss + 1e-3 * co.l1(w) + 1e-2 * co.l1(co.diff(w)))
 
 
-def _solve_in_memory(paths: list[Path], rows: int, columns: int) -> tuple[co.Result, float, float, int]:
-    """Timed from the moment that the matrix is in memory."""
-    A = np.empty((len(paths) * rows, columns))
-    for at, path in enumerate(paths):
-        A[at * rows : (at + 1) * rows] = np.load(path)
-    _headline(A[:2000]).solve("proximal_gradient")
-    started, processor = time.perf_counter(), time.process_time()
-    problem = _headline(A)
-    problem.solve()
-    assert problem.result is not None
-    result = problem.result
-    return result, time.perf_counter() - started, time.process_time() - processor, _peak_bytes()
+def _hinge(X: Any, labels: Any, target: Any, w: co.Variable, c: co.Variable) -> co.Problem:
+    return co.Problem(co.hinge(co.multiply(labels, X @ w + c)) / X.shape[0] + 1e-3 * co.sum_squares(w))
 
 
-def _metered_client(distributed: Any, cluster: Any) -> Any:
+def _quantile(X: Any, labels: Any, target: Any, w: co.Variable, c: co.Variable) -> co.Problem:
+    return co.Problem(co.quantile_loss(target - X @ w - c, 0.9))
+
+
+def _minimax(X: Any, labels: Any, target: Any, w: co.Variable, c: co.Variable) -> co.Problem:
+    error = co.Variable()
+    return co.Problem(error, [co.abs(X @ w + c - target) <= error])
+
+
+MODELS: dict[str, Callable[..., co.Problem]] = {
+    "fused logistic": _logistic,
+    "hinge": _hinge,
+    "quantile": _quantile,
+    "minimax": _minimax,
+}
+
+
+def _usage(client: Any, folder: Path) -> Usage:
     import psutil
 
-    class MeteredClient(distributed.Client):
-        passes = 0
-
-        def get(self, *arguments: Any, **settings: Any) -> Any:
-            self.passes += 1
-            return super().get(*arguments, **settings)
-
-        def usage(self) -> Usage:
-            workers = sum(self.run(time.process_time).values())
-            sent = sum(each.bytes_sent for name, each in psutil.net_io_counters(True).items() if name.startswith("lo"))
-            return Usage(time.perf_counter(), time.process_time(), workers, sent, self.passes)
-
-    return MeteredClient(cluster)
+    workers = sum(client.run(time.process_time).values())
+    sent = sum(each.bytes_sent for name, each in psutil.net_io_counters(True).items() if name.startswith("lo"))
+    return Usage(time.perf_counter(), time.process_time(), workers, sent, (folder / "reads").stat().st_size)
 
 
-def _solve_on(client: Any, A: Any) -> tuple[co.Result, Usage]:
-    before = client.usage()
-    problem = _headline(A)
+def _solve_on(client: Any, folder: Path, name: str, data: Any) -> tuple[co.Result, Usage]:
+    """Timed and counted from before the model is built."""
+    before = _usage(client, folder)
+    problem = MODELS[name](data[:, :-2], data[:, -2], data[:, -1], co.Variable(data.shape[1] - 2), co.Variable())
     problem.solve()
     assert problem.result is not None
-    return problem.result, client.usage() - before
+    return problem.result, _usage(client, folder) - before
 
 
-def _scheduling_seconds(client: Any, dask: Any, blocks: int) -> float:
+def _scheduling_seconds(client: Any, folder: Path, dask: Any, blocks: int) -> float:
     """The processor time that the client and the scheduler spend on a pass over blocks too small to take any."""
-    A = dask.array.random.default_rng(0).standard_normal((200 * blocks, 8), chunks=(200, -1))
-    with dask.config.set({"compose.keep-share": 0}):
-        used = _solve_on(client, A)[1]
-    return used.client_seconds / used.passes
+    data = dask.array.random.default_rng(0).standard_normal(
+        (400 * MANY_BLOCKS, 6), chunks=(400 * MANY_BLOCKS // blocks, -1)
+    )
+    with dask.config.set({"compose.keep-share": 0, "compose.sample-rows": 1000}):
+        result, used = _solve_on(client, folder, "quantile", data)
+    return used.client_seconds / (result.iterations + 1)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -133,60 +141,63 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--gigabytes", type=float, default=4.0, help="the size of the matrix")
     parser.add_argument("--columns", type=int, default=500)
     parser.add_argument("--cold", action="store_true", help="drop each block from the page cache after reading it")
+    parser.add_argument("--models", nargs="*", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--kill", nargs="*", choices=MODELS, default=["hinge"], help="run again, and lose a worker")
     asked = parser.parse_args(arguments)
     distributed = import_extra("distributed", "dask", "This benchmark")
     import dask.array
 
-    wanted, columns = (1e6, 20) if asked.small else (1e9 * asked.gigabytes, asked.columns)
+    wanted, columns = (1e6, 5) if asked.small else (1e9 * asked.gigabytes, asked.columns)
     blocks = WORKERS * math.ceil(wanted / BLOCK_BYTES / WORKERS)
     rows, limit = math.ceil(wanted / blocks / 8 / columns), max(MEMORY_SHARE * wanted / WORKERS, LEAST_MEMORY)
-    with tempfile.TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{at}.npy") for at in range(blocks)]
-        with (
-            distributed.LocalCluster(
-                n_workers=WORKERS,
-                threads_per_worker=1,
-                memory_limit=int(limit),
-                host="127.0.0.1",
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                local_directory=folder,
-                silence_logs=logging.ERROR,
-            ) as cluster,
-            _metered_client(distributed, cluster) as client,
-        ):
-            client.gather(client.map(_write, paths, range(blocks), rows=rows, columns=columns))
-            # This also loads the compiled prox, as the solve in memory does before its clock starts.
-            _solve_on(client, dask.array.random.default_rng(0).standard_normal((2000, columns), chunks=(1000, -1)))
-            reads = [dask.delayed(_read)(path, asked.cold) for path in paths]
-            A = dask.array.concatenate([dask.array.from_delayed(read, (rows, columns), float) for read in reads])
-            result, used = _solve_on(client, A)
-            client_peak, worker_peak = _peak_bytes(), max(client.run(_peak_bytes).values())
-            many = FEW_BLOCKS + 1 if asked.small else MANY_BLOCKS
-            short, long = (_scheduling_seconds(client, dask, count) for count in (FEW_BLOCKS, many))
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            reference, seconds, processor, peak = pool.submit(_solve_in_memory, paths, rows, columns).result()
+    headings = "status", "objective", "proven gap", "passes", "seconds", "client's", "workers'", "MB moved"
+    table = Table(asked.output, "model", *headings)
+    with (
+        tempfile.TemporaryDirectory() as temporary,
+        dask.config.set({"compose.keep-share": 0}),
+        distributed.LocalCluster(
+            n_workers=WORKERS,
+            threads_per_worker=1,
+            memory_limit=int(limit),
+            host="127.0.0.1",
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+            local_directory=temporary,
+            silence_logs=logging.ERROR,
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        folder = Path(temporary)
+        (folder / "reads").touch()
+        paths = [folder / f"{at}.npy" for at in range(blocks)]
+        client.gather(client.map(_write, paths, range(blocks), rows=rows, columns=columns))
+        reads = [dask.delayed(_read)(path, asked.cold) for path in paths]
+        data = dask.array.concatenate([dask.array.from_delayed(read, (rows, columns + 2), float) for read in reads])
+        many = FEW_BLOCKS + 2 if asked.small else MANY_BLOCKS
+        # The first run also loads the solvers.
+        counts = (FEW_BLOCKS, FEW_BLOCKS, many)
+        _, short, long = (_scheduling_seconds(client, folder, dask, count) for count in counts)
+        worker_peak = 0
+        for name, is_killed in [(name, False) for name in asked.models] + [(name, True) for name in asked.kill]:
+            if is_killed:
+                (folder / "fatal").write_text(str((folder / "reads").stat().st_size + int(FATAL_PASSES * blocks)))
+            result, used = _solve_on(client, folder, name, data)
+            assert not (folder / "fatal").exists()
+            client.wait_for_workers(WORKERS)
+            worker_peak = max(worker_peak, *client.run(_peak_bytes).values())
+            gap = "-" if result.lower_bound is None else f"{1 - result.lower_bound / result.value:.1e}"
+            # A lost worker takes its clock with it.
+            times = figure(used.seconds), figure(used.client_seconds), "-" if is_killed else figure(used.worker_seconds)
+            label, passes = name + ", a worker killed" * is_killed, f"{used.reads / blocks:.3g}"
+            table.row(
+                label, result.status, f"{result.value:.10g}", gap, passes, *times, figure(used.loopback_bytes / 1e6)
+            )
 
-    per_block, gigabytes = (long - short) / (many - FEW_BLOCKS), A.nbytes / 1e9
-    table = Table(asked.output, "", "Dask", "in memory")
-    table.row("data", f"{gigabytes:.3g} GB: {A.shape[0]:,} × {columns} in {blocks} blocks", "the same")
-    table.row("workers' memory limits", f"{WORKERS} × {limit / 1e6:,.0f} MB", "-")
-    table.row(
-        "peak memory",
-        f"client {client_peak / 1e6:.0f} MB, a worker {worker_peak / 1e6:.0f} MB",
-        f"{peak / 1e6:,.0f} MB",
-    )
-    table.row("status, method", *(f"{each.status}, {each.method}" for each in (result, reference)))
-    table.row("objective", f"{result.value:.10g}", f"{reference.value:.10g}")
-    table.row("relative difference", f"{abs(result.value / reference.value - 1):.1e}", "-")
-    table.row("iterations", result.iterations, reference.iterations)
-    table.row("passes, with set-up and tests", used.passes, "-")
-    table.row("kB moved an iteration", figure(used.loopback_bytes / result.iterations / 1e3), "-")
-    table.row("kB moved a pass and block", figure(used.loopback_bytes / used.passes / blocks / 1e3), "-")
-    table.row("seconds", figure(used.seconds), figure(seconds))
-    table.row("processor seconds", figure(used.worker_seconds + used.client_seconds), figure(processor))
-    table.row("workers' processor seconds a GB and pass", figure(used.worker_seconds / used.passes / gigabytes), "-")
-    table.row(
-        "scheduling ms a pass", f"{1e3 * (short - FEW_BLOCKS * per_block):.3g} + {1e3 * per_block:.3g} a block", "-"
+    per_block = (long - short) / (many - FEW_BLOCKS)
+    table.note(
+        f"{data.nbytes / 1e9:.3g} GB: {data.shape[0]:,} × {columns} in {blocks} blocks, and {WORKERS} workers of "
+        f"{limit / 1e6:,.0f} MB. Passes are counted from the reads of the files. The client's and the workers' "
+        f"seconds are processor time. Peak memory: the client {_peak_bytes() / 1e6:,.0f} MB, a worker "
+        f"{worker_peak / 1e6:.0f} MB. Scheduling takes {1e3 * per_block:.3g} ms a block and pass."
     )
     table.note(hardware("dask"))
 

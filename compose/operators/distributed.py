@@ -165,10 +165,9 @@ class RowTable:
                 lazy.update(zip(kept, dask.persist(*(lazy[at] for at in kept)), strict=True))
             # Optimising drops the futures, which name the blocks that workers hold and keep them alive.
             held = sys.modules["distributed"].futures_of(list(lazy.values())) if "distributed" in sys.modules else []
-            graph, arrays = {future.key: future for future in held}, dask.optimize(*lazy.values())
-            for array in arrays:
-                graph.update(array.__dask_graph__())
-            self._prepared, self._held = (cluster, graph, [array.__dask_keys__() for array in arrays]), held
+            keys = [array.__dask_keys__() for array in lazy.values()]
+            graph = {future.key: future for future in held} | _joint_graph(list(lazy.values()), keys)
+            self._prepared, self._held = (cluster, graph, keys), held
         return self._prepared[1:]
 
     def _affordable(self, client: Any, lazy: list[int], sizes: Array) -> list[int]:
@@ -244,6 +243,14 @@ def _filled(rows: int, positions: Array, values: Array) -> Array:
     block = np.zeros((rows, values.shape[1]))
     np.add.at(block, positions, values)
     return block
+
+
+def _joint_graph(arrays: list[Any], keys: list[Any]) -> dict[Any, Any]:
+    """Optimised as one. Apart, as `dask.optimize` has them, each slice of a file would read it for itself."""
+    from dask.array import optimize
+    from dask.highlevelgraph import HighLevelGraph
+
+    return dict(optimize(HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays)), keys)) if arrays else {}
 
 
 def _any_array() -> Any:

@@ -153,7 +153,8 @@ class RowTerm:
             return None
         is_tie = np.abs(model.argument(probe.theta, sample.rows)).reshape(sample.size, -1) <= probe.band
         at = np.flatnonzero(is_tie.any(axis=1))
-        if np.count_nonzero(is_tie) <= probe.theta.size or (sample.chances[at] == 1).all():
+        # A solution has a tie for each unknown in any case, and the band takes in some more.
+        if np.count_nonzero(is_tie) <= 2 * probe.theta.size or (sample.chances[at] == 1).all():
             return None
         ties, (low, high) = sample.taken(at), model.atom.dual_interval()
         weights = self._weights(ties, ties.multiples).ravel() * is_tie[at].ravel()
