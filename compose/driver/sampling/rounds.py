@@ -93,7 +93,8 @@ class Rounds:
         self._limits, self._iterations = Limits(), 0
         #: The weight of ½‖x - anchor‖², in columns of unit length, after an estimate has misled.
         self._damping = 0.0
-        self._bound = -math.inf
+        #: The best lower bound, and the last level that counted as zero.
+        self._bound, self._zero = -math.inf, math.inf
         self._methods: list[str] = []
         #: The last test of the anchor, and the way from its duals to the model's.
         self._found: Assessment | None = None
@@ -235,11 +236,15 @@ class Rounds:
                 return
         raise _Ended(step)
 
+    def _scale(self, objective: float) -> float:
+        return min(abs(objective), abs(objective - self._whole.form.constant))
+
     def _unit(self, x: Array, objective: float) -> float:
-        """What the objective's error is relative to, as in memory."""
-        scale = min(abs(objective), abs(objective - self._whole.form.constant))
-        zero = zero_level(Feasibility(Primal(Sizes(self.rows.estimate(None)), x)), min(self.tol, LEFTOVER))
-        return scale + zero / self.tol if scale <= zero else scale
+        """What the objective's error is relative to, as in memory. Far above zero, there is no need to find that."""
+        if LOOSE_TOL * (scale := self._scale(objective)) > self._zero:
+            return scale
+        self._zero = zero_level(Feasibility(Primal(Sizes(self.rows.estimate(None)), x)), min(self.tol, LEFTOVER))
+        return scale + self._zero / self.tol if scale <= self._zero else scale
 
     def _assessed(self, anchor: Anchor, form: Form, duals: tuple[Array | None, ...]) -> Assessment:
         """The anchor, on a form that has the whole's value there, and its most violated rows."""
@@ -320,7 +325,7 @@ class Rounds:
     def _views(self, at: Feasibility, form: Form, duals: tuple[Array | None, ...]) -> list[View]:
         """One pass at the point, which solves this form with these duals."""
         held, probes = self._held, []
-        unit = self._unit(at.primal.x, at.primal.objective)
+        unit = self._scale(at.primal.objective)
         for each, sample in zip(self.rows.terms, held.samples, strict=True):
             probe = each.probe(at, sample, held.passes + 1, self.tol, unit)
             probe = self._tilted(probe, each.tilt_form(probe, sample, duals[each.index]))
