@@ -22,7 +22,7 @@ UNSEEN = 1e-10
 MOST_CHANCE = 100.0
 #: The shares of a sample that go to leverage, to steep rows and to ties. The rest goes to the rows near a kink or a
 #: boundary, and so does what the ties leave.
-SMOOTH_SHARES, KINKED_SHARES = (0.85, 0.15), (0.15, 0.05, 0.5)
+SMOOTH_SHARES, KINKED_SHARES = (0.85, 0.15), (0.1, 0.15, 0.5)
 #: Rows are drawn evenly as far from their kinks as this share of the last step, and ever more rarely beyond.
 NEXT_STEP = 0.6
 #: A row without curvature may have some after the next step, so each counts with this share of the mean.
@@ -43,6 +43,12 @@ def first_draw(model: RowModel, wanted: int, entries: float, count: int, rows: l
 
 def _nonzero(values: Array, otherwise: float) -> Array:
     return np.where(values > 0, values, otherwise)
+
+
+def _median(values: Array) -> float:
+    """Of those that are finite, or else zero."""
+    finite = values[np.isfinite(values)]
+    return float(np.median(finite)) if finite.size else 0.0
 
 
 def _by_row(values: Array, size: int) -> Array:
@@ -91,14 +97,15 @@ class Probe:
     theta: Array
     seed: int
     wanted: int
-    #: A row this near its kink or its boundary is a tie.
+    #: A row this near its kink or its boundary is a tie. A smooth loss that is this near zero counts as flat.
     band: float = 0.0
     #: The slopes of ties are a sigmoid of their products with this, between the two that the kink allows.
     tilt: Array | None = None
     scales: RowScales | None = None
     leverage: Leverage | None = None
     least_curvature: float = 1.0
-    #: The forecast of the next step's move in a row, over the root of its leverage.
+    #: The forecast of the next step's move in a typical row; and in any row, over the root of its leverage.
+    move: float = 0.0
     radius: float = 0.0
     #: What turns each kind of score into a chance.
     factors: tuple[float, ...] = ()
@@ -113,6 +120,8 @@ class Probe:
         if atom is None:
             return slacks, np.zeros(u.shape), slacks
         values, slopes = atom.values_and_gradient(u) if atom.smooth else (atom.values(u), atom.subgradient(u))
+        if atom.smooth and self.band:
+            slopes, slacks = np.where(values[:, None] <= self.band, 0.0, slopes), values * (values <= self.band)
         if self.tilt is not None:
             low, high = atom.dual_interval()
             tilted = (low + high + (high - low) * np.tanh(self.model.argument(self.tilt, rows) / 2)) / 2
@@ -121,16 +130,26 @@ class Probe:
         return values, slopes, slacks
 
     def _curvatures(self, u: Array, rows: list[Matrix]) -> Array:
-        """For each row, with its weight."""
-        atom, weights = self.model.atom, self.model.weights(rows)
-        bends = atom.curvature(u) if atom is not None and atom.smooth and atom.has_hessian else np.zeros(u.shape)
-        return _by_row(weighted(weights, bends + self.least_curvature), rows[0].shape[0])
+        """For each row, with its weight. Taken over a step's length, it sees a narrow bend that the row may reach."""
+        atom, bends = self.model.atom, np.zeros(u.shape)
+        if atom is not None and atom.smooth and atom.elementwise and self.move:
+            bends = np.abs(atom.gradient(u + self.move) - atom.gradient(u - self.move)) / (2 * self.move)
+        elif atom is not None and atom.smooth and atom.has_hessian:
+            bends = atom.curvature(u)
+        return _by_row(weighted(self.model.weights(rows), bends + self.least_curvature), rows[0].shape[0])
 
     def distances(self, u: Array) -> Array:
         """From the nearest kink or boundary, for each row that the atom takes."""
         if isinstance(self.model.atom, Max) and u.shape[1] > 1:
             return np.diff(np.partition(u, -2, axis=1)[:, -2:]).ravel()
         return np.abs(u).max(axis=1) if self.model.by_row else np.abs(u).ravel()
+
+    def _leeways(self, u: Array, slopes: Array) -> Array | float:
+        """Up to 1, how freely a tie's slope can move both ways. Those that the tilt holds at an end matter little."""
+        if self.tilt is None or self.model.atom is None:
+            return 1.0
+        low, high = self.model.atom.dual_interval()
+        return np.where(np.abs(u) <= self.band, 4 * (slopes - low) * (high - slopes) / (high - low) ** 2, 1.0).ravel()
 
     def _scores(self, u: Array, slopes: Array, rows: list[Matrix]) -> tuple[Array, list[Array]]:
         """The rows' leverages; and how much they matter for curvature, for slope, as ties, and as near misses."""
@@ -143,25 +162,34 @@ class Probe:
             is_tie = distances <= self.band
             reaches = np.repeat(np.sqrt(leverages), distances.size // size)
             nearness = np.where(is_tie, 0.0, weights * reaches**2 / ((self.radius * reaches) ** 3 + distances**3))
-            scores += [_by_row(weights * is_tie, size) * leverages, _by_row(nearness, size) * leverages]
+            scores += [
+                _by_row(weights * is_tie * self._leeways(u, slopes), size) * leverages,
+                _by_row(nearness, size) * leverages,
+            ]
         return leverages, [np.nan_to_num(each, nan=math.inf, posinf=math.inf) for each in scores]
 
     def calibrated(self, sample: Sample, last: Array | None) -> "Probe":
         """With the chances at which, by the last sample, about `wanted` rows are drawn. θ has come from `last`."""
-        model, rows, multiples, probe = self.model, sample.rows, sample.multiples, self
-        u = model.argument(self.theta, rows)
+        model, rows, multiples = self.model, sample.rows, sample.multiples
+        u, weights = model.argument(self.theta, rows), model.weights(rows)
+        moves = np.abs(u if last is None else model.argument(self.theta - last, rows)).reshape(sample.size, -1)
+        moves = NEXT_STEP * moves.max(axis=1) * (model.atom is not None)
+        probe, slopes = replace(self, move=_median(moves)), self.slopes(u, rows)[1]
         if self._is_smooth:
-            bends = replace(self, least_curvature=0.0)._curvatures(u, rows)
-            mean = multiples @ bends / (multiples @ _by_row(model.weights(rows), sample.size) or 1.0)
-            probe = replace(self, least_curvature=LEAST_CURVATURE * mean if 0 < mean < math.inf else 1.0)
+            bends = replace(probe, least_curvature=0.0)._curvatures(u, rows)
+            mean = multiples @ bends / (multiples @ _by_row(weights, sample.size) or 1.0)
+            probe = replace(probe, least_curvature=LEAST_CURVATURE * mean if 0 < mean < math.inf else 1.0)
         curvatures = np.nan_to_num(probe._curvatures(u, rows), posinf=0.0)
+        if not self._is_smooth and model.atom is not None:
+            # Kinks add up to a curvature, which is greatest where rows are dense around them.
+            distances = self.distances(u)
+            width = max(probe.move, _median(distances[distances > self.band]) / 2) or 1.0
+            curvatures = _by_row(
+                self._leeways(u, slopes) * weights.ravel() / (1 + (distances / width) ** 2), sample.size
+            )
         leverage = Leverage(model, rows, multiples * curvatures, self.seed)
-        probe = replace(probe, leverage=leverage)
-        if model.atom is not None:
-            moves = np.abs(u if last is None else model.argument(self.theta - last, rows)).reshape(sample.size, -1)
-            strides = moves.max(axis=1) / np.sqrt(leverage(rows))
-            probe = replace(probe, radius=NEXT_STEP * float(np.median(np.append(strides[strides < math.inf], 0.0))))
-        scores = probe._scores(u, probe.slopes(u, rows)[1], rows)[1]
+        probe = replace(probe, leverage=leverage, radius=_median(moves / np.sqrt(leverage(rows))))
+        scores = probe._scores(u, slopes, rows)[1]
         shares, factors, left = SMOOTH_SHARES if self._is_smooth else KINKED_SHARES, [], float(self.wanted)
         if not self._is_smooth:
             # A solution puts as many rows on the kink as it has unknowns, and those stand for no other ties.
@@ -203,7 +231,7 @@ class Probe:
 
 
 def _chances(factor: float, scores: Array) -> Array:
-    return np.where(scores > 0, factor * scores, 0.0)
+    return np.where(scores > 0, factor * scores if factor < math.inf else 1.0, 0.0)
 
 
 def _factor(scores: Array, multiples: Array, count: float) -> float:

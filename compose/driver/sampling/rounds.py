@@ -42,7 +42,7 @@ MOST_ROUNDS, MOST_SMOOTH_ROUNDS = 40, 15
 INNER_SHARE, FINEST_TOL = 0.1, 1e-11
 #: At the solution, a sample's objective is above its minimum by up to this, relatively, times unknowns over rows.
 NOISE = 2.0
-#: The most that one failed step adds to the damping, in units of the fall that it forecast.
+#: A failed step adds at most this many times its forecast fall to the damping, and a good one divides that by this.
 MOST_DAMPING = 10.0
 
 
@@ -81,6 +81,14 @@ def _choice(form: Form, method: Any, options: Options) -> Choice:
         if other.cost.expected <= SPLITTING_DOUBT * max(choice.chosen.cost.expected, NOTICEABLE_SECONDS):
             return Choice(form, method, options, (other.name, "its cost hardly depends on the rows that are drawn"))
     return choice
+
+
+def _has_ray(form: Form, step: _Solved) -> bool:
+    """Whether the step's ray, just as it is, is one of this form."""
+    if (ray := step.outcome.ray) is None:
+        return False
+    proven = descent_ray(Primal(Sizes(form), step.outcome.found.primal.x), ray.x, 0.0)
+    return proven is not None and np.allclose(proven, ray.x / np.abs(ray.x).max(), rtol=ROUNDING, atol=0.0)
 
 
 class Rounds:
@@ -145,18 +153,19 @@ class Rounds:
                 self._held.anchor = Anchor(anchor.x, [replace(view, has_all_violated=False) for view in anchor.views])
 
     def _run(self, x: Array, observe: Callable[[Progress], bool]) -> Ending:
-        held, limits, ran_away = self._held, self._limits, False
-        most = limits.iterations
+        held, limits, most = self._held, self._limits, self._limits.iterations
         while most != 0 and time.perf_counter() <= limits.deadline:
             estimate, centre = self.rows.estimate(held.anchor), held.anchor.x if held.anchor else x
             step = self._solve(self._damped(estimate, centre, self._damping), centre, self._step_tol)
             is_damped = bool(self._damping) or step.runs_away
-            if step.runs_away and ran_away:
-                self._prove_unbounded(step)
-            if ran_away := step.runs_away:
-                step = self._solve(
-                    self._damped(estimate, centre, self._restraint(estimate, centre)), centre, self._step_tol
-                )
+            if step.runs_away:
+                restraint = self._restraint(estimate, centre)
+                # Damping would hide a ray from the next round, so it lasts only if the rows alone have none.
+                if not _has_ray(self.rows.estimate(None), step):
+                    self._damping = restraint
+                elif held.passes:
+                    self._prove_unbounded(step)
+                step = self._solve(self._damped(estimate, centre, restraint), centre, self._step_tol)
             if held.anchor is not None:
                 found, ending = self._tested(held.anchor, estimate, step, is_damped)
                 state = Iterate(lambda found=found: found.point, {"x": centre})  # type: ignore[misc]
@@ -219,14 +228,12 @@ class Rounds:
         """The damping under which the linear term moves x by about its own size, or by that of the data."""
         sizes = Sizes(form)
         radius = max(length(centre * sizes.columns), length(sizes.implied[0] * sizes.columns)) or 1.0
-        return max(self._damping, (length(form.linear / sizes.columns) or 1 / radius) / radius)
+        return max(MOST_DAMPING * self._damping, (length(form.linear / sizes.columns) or 1 / radius) / radius)
 
     def _prove_unbounded(self, step: _Solved) -> None:
         """End the run if the estimate's ray is one of the whole, and some point meets all the constraints."""
-        if (ray := step.outcome.ray) is None or (form := self.rows.along(ray.x)) is None:
-            return
-        proven = descent_ray(Primal(Sizes(form), step.outcome.found.primal.x), ray.x, 0.0)
-        if proven is None or not np.allclose(proven, ray.x / np.abs(ray.x).max(), rtol=ROUNDING, atol=0.0):
+        assert step.outcome.ray is not None
+        if (form := self.rows.along(step.outcome.ray.x)) is None or not _has_ray(form, step):
             return
         if not all(each.is_loss for each in self.rows.terms):
             whole = replace(self._whole, form=self._whole.form.feasibility())
@@ -243,7 +250,9 @@ class Rounds:
         """What the objective's error is relative to, as in memory. Far above zero, there is no need to find that."""
         if LOOSE_TOL * (scale := self._scale(objective)) > self._zero:
             return scale
-        self._zero = zero_level(Feasibility(Primal(Sizes(self.rows.estimate(None)), x)), min(self.tol, LEFTOVER))
+        # Summed over many rows, a small error in x is worth a whole loss, so only a loss's rounding counts as zero.
+        share = 0.0 if self.rows.has_losses else min(self.tol, LEFTOVER)
+        self._zero = zero_level(Feasibility(Primal(Sizes(self.rows.estimate(None)), x)), share)
         return scale + self._zero / self.tol if scale <= self._zero else scale
 
     def _assessed(self, anchor: Anchor, form: Form, duals: tuple[Array | None, ...]) -> Assessment:
@@ -357,7 +366,9 @@ class Rounds:
             if not is_better and stride:
                 self._damping += 2 * min(error, MOST_DAMPING * gain) / stride**2
             elif error <= gain / 2:
-                self._damping = 0.0
+                self._damping /= MOST_DAMPING
+        elif not self.rows.has_losses:
+            self._damping /= MOST_DAMPING
         held.samples = [view.sample for view in new.views]
         if is_better:
             held.anchor = new

@@ -126,8 +126,11 @@ class RowTerm:
         """For the point of `at`, before its chances are set."""
         model, theta = self.model, self.theta(at.primal.x)
         probe = Probe(model, theta, seed, self._wanted(sample.entries / max(sample.size, 1) or 1.0))
+        weights, spare = self.weight * self._weights(sample, sample.multiples).ravel(), TIE_SHARE * tol * unit
         if model.atom is not None and model.atom.smooth:
-            return probe
+            # The tangent of a loss that has levelled off would fall for ever.
+            levels_off = model.atom.nonneg and not model.atom.polyhedral
+            return replace(probe, band=levels_off * spare / (weights.sum() or 1.0))
         distances = probe.distances(model.argument(theta, sample.rows))
         rounding = SPREAD * ROUNDING * float(np.median(model.magnitude(theta, sample.rows)))
         if model.atom is None:
@@ -137,8 +140,7 @@ class RowTerm:
             return replace(probe, band=max(TIED_SLACK * float(distances.mean()), rounding), scales=scales)
         # The widest band in which the rows' distances from the kink add up to what the bound can spare.
         jump = float(np.ptp(model.atom.dual_interval())) if self._has_two_slopes else 1.0
-        costs, spare = self.weight * jump * self._weights(sample, sample.multiples).ravel(), TIE_SHARE * tol * unit
-        order = np.argsort(distances)
+        costs, order = jump * weights, np.argsort(distances)
         within = distances[order][np.cumsum((costs * distances)[order]) <= spare]
         return replace(probe, band=max(float(within.max(initial=0.0)), spare / (costs.sum() or 1.0), rounding))
 
