@@ -25,6 +25,8 @@ MOST_CHANCE = 100.0
 SMOOTH_SHARES, KINKED_SHARES = (0.85, 0.15), (0.1, 0.15, 0.5)
 #: Rows are drawn evenly as far from their kinks as this share of the last step, and ever more rarely beyond.
 NEXT_STEP = 0.6
+#: Where curvature jumps, as in Huber's loss, it is also looked for at these multiples of that step.
+STRETCHES = (1.0, 4.0, 16.0)
 #: A row without curvature may have some after the next step, so each counts with this share of the mean.
 LEAST_CURVATURE = 0.02
 
@@ -133,7 +135,9 @@ class Probe:
         """For each row, with its weight. Taken over a step's length, it sees a narrow bend that the row may reach."""
         atom, bends = self.model.atom, np.zeros(u.shape)
         if atom is not None and atom.smooth and atom.elementwise and self.move:
-            bends = np.abs(atom.gradient(u + self.move) - atom.gradient(u - self.move)) / (2 * self.move)
+            for stretch in STRETCHES if atom.polyhedral else (1.0,):
+                rise = atom.gradient(u + stretch * self.move) - atom.gradient(u - stretch * self.move)
+                bends = bends + np.abs(rise) / (2 * stretch**1.5 * self.move)
         elif atom is not None and atom.smooth and atom.has_hessian:
             bends = atom.curvature(u)
         return _by_row(weighted(self.model.weights(rows), bends + self.least_curvature), rows[0].shape[0])

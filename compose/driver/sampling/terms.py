@@ -27,7 +27,7 @@ LEAST_ROWS = 20_000
 MOST_ENTRIES, SPARSE_ROW_ENTRIES = 2e7, 100
 #: Giving ties any slope may lower the bound by this share of the tolerance.
 TIE_SHARE = 0.1
-#: For drawing rows, a slack under this share of the mean is a tie.
+#: A tie is no further from its kink or its boundary than this share of what is usual.
 TIED_SLACK = 1e-4
 #: The share of a sample that carries the constraints with the largest duals on to the next.
 CARRIED_SHARE = 0.25
@@ -142,7 +142,11 @@ class RowTerm:
         jump = float(np.ptp(model.atom.dual_interval())) if self._has_two_slopes else 1.0
         costs, order = jump * weights, np.argsort(distances)
         within = distances[order][np.cumsum((costs * distances)[order]) <= spare]
-        return replace(probe, band=max(float(within.max(initial=0.0)), spare / (costs.sum() or 1.0), rounding))
+        band = max(float(within.max(initial=0.0)), spare / (costs.sum() or 1.0))
+        # Outliers can make the tolerance so wide that ordinary rows would pass for ties.
+        if (others := distances[distances > band]).size:
+            band = min(band, TIED_SLACK * float(np.median(others)))
+        return replace(probe, band=max(band, rounding))
 
     @property
     def _has_two_slopes(self) -> bool:
