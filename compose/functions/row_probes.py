@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, Matrix
+from compose.arrays import EPSILON, Array, Matrix, Weights
 from compose.atoms import Max
 from compose.functions.row_model import RowModel, weighted
 from compose.functions.row_sample import Draw, Sample, stored_entries
@@ -108,7 +108,7 @@ class Probe:
     least_curvature: float = 1.0
     #: The forecast of the next step's move in a typical row; and in any row, over the root of its leverage.
     move: float = 0.0
-    radius: float = 0.0
+    radii: Weights = 0.0
     #: What turns each kind of score into a chance.
     factors: tuple[float, ...] = ()
 
@@ -156,20 +156,19 @@ class Probe:
         return np.where(np.abs(u) <= self.band, 4 * (slopes - low) * (high - slopes) / (high - low) ** 2, 1.0).ravel()
 
     def _scores(self, u: Array, slopes: Array, rows: list[Matrix]) -> tuple[Array, list[Array]]:
-        """The rows' leverages; and how much they matter for curvature, for slope, as ties, and as near misses."""
+        """The rows' leverages; and how much they matter for curvature, for slope, as ties, and as near misses.
+
+        Each output has its own kinks, so it has its own score for the last.
+        """
         assert self.leverage is not None
         size, weights, leverages = rows[0].shape[0], self.model.weights(rows), self.leverage(rows)
         steepness = _by_row(weighted(weights, np.abs(slopes)), size)
         scores = [self._curvatures(u, rows) * leverages, steepness * np.sqrt(leverages)]
         if not self._is_smooth:
-            distances, weights = self.distances(u), weights.ravel()
-            is_tie = distances <= self.band
-            reaches = np.repeat(np.sqrt(leverages), distances.size // size)
-            nearness = np.where(is_tie, 0.0, weights * reaches**2 / ((self.radius * reaches) ** 3 + distances**3))
-            scores += [
-                _by_row(weights * is_tie * self._leeways(u, slopes), size) * leverages,
-                _by_row(nearness, size) * leverages,
-            ]
+            distances, weights = self.distances(u).reshape(size, -1), weights.reshape(size, -1)
+            is_tie, reaches = distances <= self.band, np.sqrt(leverages)[:, None]
+            nearness = np.where(is_tie, 0.0, weights * reaches**4 / ((self.radii * reaches) ** 3 + distances**3))
+            scores += [_by_row((weights * is_tie).ravel() * self._leeways(u, slopes), size) * leverages, *nearness.T]
         return leverages, [np.nan_to_num(each, nan=math.inf, posinf=math.inf) for each in scores]
 
     def calibrated(self, sample: Sample, last: Array | None) -> "Probe":
@@ -177,7 +176,7 @@ class Probe:
         model, rows, multiples = self.model, sample.rows, sample.multiples
         u, weights = model.argument(self.theta, rows), model.weights(rows)
         moves = np.abs(u if last is None else model.argument(self.theta - last, rows)).reshape(sample.size, -1)
-        moves = NEXT_STEP * moves.max(axis=1) * (model.atom is not None)
+        moves = NEXT_STEP * (model.atom is not None) * (moves.max(axis=1, keepdims=True) if model.by_row else moves)
         probe, slopes = replace(self, move=_median(moves)), self.slopes(u, rows)[1]
         if self._is_smooth:
             bends = replace(probe, least_curvature=0.0)._curvatures(u, rows)
@@ -192,7 +191,8 @@ class Probe:
                 self._leeways(u, slopes) * weights.ravel() / (1 + (distances / width) ** 2), sample.size
             )
         leverage = Leverage(model, rows, multiples * curvatures, self.seed)
-        probe = replace(probe, leverage=leverage, radius=_median(moves / np.sqrt(leverage(rows))))
+        radii = np.array([_median(each) for each in moves.T / np.sqrt(leverage(rows))])
+        probe = replace(probe, leverage=leverage, radii=radii)
         scores = probe._scores(u, slopes, rows)[1]
         shares, factors, left = SMOOTH_SHARES if self._is_smooth else KINKED_SHARES, [], float(self.wanted)
         if not self._is_smooth:
@@ -201,7 +201,9 @@ class Probe:
             natural = 1 - min(self.theta.size / max(int(is_tie.sum()), 1), 1.0)
             multiples = np.where(is_tie, natural * multiples + 1 - natural, multiples)
         for at, score in enumerate(scores):
-            factors.append(_factor(score, multiples, shares[at] * self.wanted if at < len(shares) else left))
+            factors.append(
+                _factor(score, multiples, shares[at] * self.wanted if at < len(shares) else left / (len(scores) - at))
+            )
             left -= multiples @ np.minimum(_chances(factors[-1], score), 1.0)
         return replace(probe, factors=tuple(factors))
 

@@ -65,7 +65,8 @@ class RowTerm:
         self._is_equation = isinstance(function, DistributedBounds) and function.is_equation
 
     def _wanted(self, row_entries: float) -> int:
-        usual = max(LEAST_ROWS, ROWS_A_COLUMN * self.model.shape[0])
+        kinks = 1 if self.term.function.smooth else self.model.outputs
+        usual = max(LEAST_ROWS, ROWS_A_COLUMN * self.model.shape[0] * kinks)
         return sample_rows() or math.ceil(min(usual, self._entries / row_entries))
 
     @property
