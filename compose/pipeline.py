@@ -123,8 +123,9 @@ class Pipeline:
     def _by_gradients(self, settings: Settings, stalled: Result) -> Solved:
         """Go on from where samples of distributed rows have stalled, with a pass for each gradient."""
         left = None if settings.time_limit is None else max(settings.time_limit - stalled.seconds, 0.0)
+        most = None if settings.max_iter is None else settings.max_iter - stalled.iterations
         methods = [name for name, method in METHODS.items() if method.takes_distributed]
-        solved = self._run(replace(settings, method=methods, warm_start=True, time_limit=left))
+        solved = self._run(replace(settings, method=methods, warm_start=True, max_iter=most, time_limit=left))
         notes = [f"samples of the rows had stalled after {stalled.iterations} passes", *solved.result.notes]
         seconds = stalled.seconds + solved.result.seconds
         return solved._replace(result=replace(solved.result, seconds=seconds, notes=notes))

@@ -81,6 +81,8 @@ class Draw:
     def of(
         rows: list[Matrix], first: int, seed: int, wanted: int, chances: Array, slopes: Array, urgency: Array | None
     ) -> "Draw":
+        if not first:  # No sample is empty.
+            chances = np.append(math.inf, chances[1:])
         keys = np.random.default_rng([seed, first]).random(chances.size) / chances
         if urgency is not None:
             keys, chances = np.where(urgency > 0, -urgency, keys), np.where(urgency > 0, math.inf, chances)

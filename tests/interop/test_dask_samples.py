@@ -157,6 +157,32 @@ def test_the_duals_of_rows_are_lazy_and_take_no_pass(name, rows, disk):
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(duals)).compute(), duals.compute())
 
 
+def test_arrays_that_are_cut_from_one_file_read_it_once_in_a_pass(disk):
+    data, w, c = disk(np.c_[X, b]), co.Variable(N), co.Variable()
+    residuals = data[:, -1] - data[:, :-1] @ w - c
+    problem = co.Problem(co.quantile_loss(residuals, 0.9), [co.abs(residuals) <= 1e3])
+    assert problem.solve() == pytest.approx(solved_by_cvxpy("quantile").value, rel=1e-5)
+    assert disk.passes == problem.result.iterations + 1
+
+
+def test_a_far_origin_or_an_outlier_buys_no_tolerance(disk):
+    expected = solved_by_cvxpy("quantile").value
+    far = built(lambda co, L, w, c: co.quantile_loss(L(b + 1.7e12) - L(X) @ w - c, 0.9), disk)
+    with pytest.warns(co.ComposeWarning, match="user_limit"):
+        far.solve("highs", max_iter=2)
+    assert (far.result.lower_bound or 0) <= expected * (1 + 1e-4)  # The shift rounds b.
+    # A row that is far above the fit stays there, however far.
+    raised = b + 1e9 * (b == b.max())
+    outlier = built(lambda co, L, w, c: co.quantile_loss(L(raised) - L(X) @ w - c, 0.9), disk)
+    assert outlier.solve() == pytest.approx(expected + 0.9e9, rel=1e-5)
+    assert outlier.result.lower_bound <= expected + 0.9e9 + 1e-3
+
+
+def test_rows_that_all_have_no_weight(disk):
+    problem = built(lambda co, L, w, c: L(np.zeros(M)) @ co.abs(L(b) - L(X) @ w) + co.sum_squares(w - 1) + 2, disk)
+    assert problem.solve() == pytest.approx(2)
+
+
 def test_a_zero_objective_is_reached(disk):
     exact = built(lambda co, L, w, c: co.quantile_loss(L(score + 1) - L(X) @ w - c, 0.3), disk)
     assert exact.solve() == pytest.approx(0, abs=1e-7)
@@ -207,6 +233,16 @@ def test_a_sample_that_is_unbounded_proves_nothing(disk):
         return co.l1(L(b) - L(X) @ w - c) - 0.97 * M * c
 
     assert built(model, disk).solve() == pytest.approx(optimum(built(model, lambda a: a, cvxpy_words)), rel=1e-5)
+
+
+def test_a_column_that_separates_some_rows_leaves_the_minimum_unattained(disk):
+    is_marked = (y > 0) & (np.arange(M) % 5 == 0)
+    problem = built(lambda co, L, w, c: co.logistic(-margins(co, L, np.c_[X[:, 1:], is_marked], y, w, c)), disk)
+    with pytest.warns(co.ComposeWarning, match="not attained"):
+        problem.solve()
+    cp = cvxpy_words
+    others = cp.multiply(y[~is_marked], X[~is_marked, 1:] @ cp.Variable(N - 1) + cp.Variable())
+    assert problem.value == pytest.approx(optimum(cp.Problem(cp.logistic(-others))), rel=1e-5)
 
 
 def test_a_minimum_that_is_not_attained_is_not_called_optimal(disk):

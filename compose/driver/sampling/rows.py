@@ -129,6 +129,10 @@ class SampledRows:
         losses = (each.weight * view.value for each, view in zip(self.terms, anchor.views, strict=True))
         return self._local.objective(anchor.x) + sum(losses)
 
+    def scale(self, objective: float) -> float:
+        """Its size with or without the model's constant, whichever is smaller."""
+        return min(abs(objective), abs(objective - self.form.constant))
+
     def are_nil(self, anchor: Anchor, level: float) -> bool:
         """Whether the losses are never negative, and add up to no more than this."""
         pairs = [(each, view) for each, view in zip(self.terms, anchor.views, strict=True) if each.model.atom]
@@ -146,7 +150,7 @@ class SampledRows:
         return min((each.row_loss(sample) for each, sample in pairs if each.is_loss), default=0.0)
 
     def slack(self, anchor: Anchor) -> float:
-        return sum(each.weight * view.slack for each, view in zip(self.terms, anchor.views, strict=True))
+        return sum(each.slack(view) for each, view in zip(self.terms, anchor.views, strict=True) if each.is_loss)
 
     def estimate(self, anchor: Anchor | None) -> Form:
         """Each row stands for those that were not drawn. At the anchor, the value and the slope are the whole's."""

@@ -15,6 +15,7 @@ from compose.functions import Box, WeightedSum
 from compose.functions.distributed import DistributedBounds, DistributedLoss
 from compose.functions.row_probes import Probe, RowScales, far_value, first_draw
 from compose.functions.row_sample import Sample
+from compose.limits import memory_limit
 from compose.operators import identity
 from compose.operators.distributed import PlacedJob, sample_rows
 from compose.operators.matrices import is_array
@@ -25,6 +26,8 @@ ROWS_A_COLUMN, LEAST_ROWS_A_COLUMN = 40, 10
 LEAST_ROWS = 20_000
 #: What the samples of one model may hold (160 MB), and the guess for a sparse row before any is read.
 MOST_ENTRIES, SPARSE_ROW_ENTRIES = 2e7, 100
+#: The most of the client's memory that they may hold instead. A solve makes several copies.
+WIDE_SHARE = 1 / 32
 #: Giving ties any slope may lower the bound by this share of the tolerance.
 TIE_SHARE = 0.1
 #: A tie is no further from its kink or its boundary than this share of what is usual.
@@ -62,6 +65,10 @@ class RowTerm:
         self.model, self.table, self._entries = function.rows.model, function.rows.table, MOST_ENTRIES / sharers
         self.is_loss = isinstance(function, DistributedLoss)
         self.weight = function.weight if isinstance(function, DistributedLoss) else 0.0
+        if not function.smooth:
+            # Nothing else can solve it, so many columns may take more of the client's memory.
+            needed = LEAST_ROWS_A_COLUMN * self.model.shape[0] * self._guessed_row_entries
+            self._entries = max(self._entries, min(needed, WIDE_SHARE * memory_limit() / 8 / sharers))
         self._is_equation = isinstance(function, DistributedBounds) and function.is_equation
 
     def _wanted(self, row_entries: float) -> int:
@@ -70,12 +77,15 @@ class RowTerm:
         return sample_rows() or math.ceil(min(usual, self._entries / row_entries))
 
     @property
-    def is_too_wide(self) -> bool:
-        """Whether a sample that the client can hold would say little of the curvature."""
+    def _guessed_row_entries(self) -> float:
         is_dense = [is_array(getattr(array, "_meta", array)) for array in self.table.arrays[::2]]
         pairs = zip(self.model.widths, is_dense, strict=False)
-        wanted = self._wanted(sum(width if dense else min(width, SPARSE_ROW_ENTRIES) for width, dense in pairs))
-        return wanted < LEAST_ROWS_A_COLUMN * self.model.shape[0]
+        return sum(width if dense else min(width, SPARSE_ROW_ENTRIES) for width, dense in pairs)
+
+    @property
+    def is_too_wide(self) -> bool:
+        """Whether a sample that the client can hold would say little of the curvature."""
+        return self._wanted(self._guessed_row_entries) < LEAST_ROWS_A_COLUMN * self.model.shape[0]
 
     def theta(self, x: Array) -> Array:
         return self.term.argument(x).reshape(self.model.shape)
@@ -122,6 +132,13 @@ class RowTerm:
         # Where the sample has all the rows of a column, what is left is rounding, and would make a ray.
         linear *= np.abs(linear) > sum_rounding(duals.size) * stand_in.operator.adjoint_magnitude(duals)
         return linear, self.weight * view.value - stand_in.function.value(stand_in.argument(x)) - dot(linear, x)
+
+    def slack(self, view: View) -> float:
+        """How far the tangent may be below the loss at the view's point, with the rounding of all the rows."""
+        sample = view.sample
+        sizes = np.abs(sample.slopes) * self.model.magnitude(view.probe.theta, sample.rows)
+        weights = self._weights(sample, sample.multiples)
+        return self.weight * (view.slack + ROUNDING * float((weights * sizes.reshape(len(weights), -1)).sum()))
 
     def probe(self, at: Feasibility, sample: Sample, seed: int, tol: float, unit: float) -> Probe:
         """For the point of `at`, before its chances are set."""
