@@ -139,7 +139,9 @@ def sparse_copy(value: Matrix, role: str) -> Matrix:
         matrix = matrix.tocsr() if value.ndim == 2 else matrix
     else:
         rows = value.tocsr()
-        matrix = sp.csr_array((rows.data.astype(dtype), rows.indices.copy(), rows.indptr.copy()), shape=value.shape)
+        index = np.int32 if max(*value.shape, rows.nnz) < 2**31 else np.int64
+        parts = rows.data.astype(dtype), rows.indices.astype(index), rows.indptr.astype(index)
+        matrix = sp.csr_array(parts, shape=value.shape)
     matrix.sum_duplicates()
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()

@@ -169,7 +169,8 @@ class Sparse(Explicit):
     """A CSR matrix with sorted indices, no repeats and no stored zeros."""
 
     def __init__(self, array: Matrix) -> None:
-        array = sp.csr_array(array, dtype=float)
+        # SciPy knows of a matrix that it has once found canonical, but not of a copy.
+        array = array if isinstance(array, sp.csr_array) and _is_narrow(array) else sp.csr_array(array, dtype=float)
         if not (array.has_canonical_format and array.data.all()):
             array = array.copy()
             array.sum_duplicates()
@@ -326,6 +327,10 @@ class Sparse(Explicit):
 
     def pick_columns(self, start: int, stop: int) -> Operator:
         return Sparse(self.array[:, start:stop])
+
+
+def _is_narrow(matrix: Matrix) -> bool:
+    return bool(matrix.dtype == np.float64 and matrix.indices.dtype == np.int32)
 
 
 def _narrowed(matrix: Matrix, length: int) -> tuple[Array, Array, Array]:
