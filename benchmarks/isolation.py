@@ -5,9 +5,10 @@ import math
 import multiprocessing
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from multiprocessing.connection import Connection
+from typing import Any
 
 from benchmarks.measure import Solver, Timing, make_case, measure, warm_up
 
@@ -24,6 +25,49 @@ class Task:
     seed: int
     small: bool
     optimum: float
+
+
+def run_forked(attempt: Callable[[Callable[[], None]], dict], seconds: float, setup_seconds: float = 300.0) -> dict:
+    """What `attempt(started)` returns in a forked process, which has `seconds` from its call of `started`.
+
+    A run that fails or is cut off has only a status.
+    """
+
+    def work() -> None:
+        warnings.simplefilter("ignore")
+        try:
+            theirs.send(attempt(lambda: theirs.send(None)))
+        except Exception as error:
+            theirs.send({"status": f"{type(error).__name__}: {error}"[:120]})
+
+    def receive(timeout: float) -> dict | None:
+        with contextlib.suppress(EOFError):
+            if ours.poll(timeout):
+                return ours.recv()
+        return {"status": "cut off"}
+
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe(duplex=False)
+    child = context.Process(target=work)
+    child.start()
+    theirs.close()
+    try:
+        return receive(setup_seconds) or receive(seconds) or {}
+    finally:
+        child.kill()
+        child.join()
+        ours.close()
+
+
+def timed_solve(problem: Any, options: dict, clock: Callable[[], float]) -> dict:
+    """The seconds and the status of a CVXPY problem's solve, and for compose how it went."""
+    start = clock()
+    problem.solve(**options)
+    found = {"seconds": clock() - start, "status": problem.status}
+    if options.get("method") == "compose":
+        result = problem.solver_stats.extra_stats
+        found |= {"method": result.method, "iterations": result.iterations, "notes": list(result.notes)}
+    return found
 
 
 def measure_apart(solvers: Sequence[Solver], task: Task, limit: float) -> list[Timing]:

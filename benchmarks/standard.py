@@ -13,10 +13,8 @@ os.environ["OPENBLAS_NUM_THREADS"] = os.environ["RAYON_NUM_THREADS"] = "1"
 
 import argparse
 import json
-import multiprocessing
 import resource
 import time
-import warnings
 from collections import Counter
 from pathlib import Path
 
@@ -24,6 +22,7 @@ import cvxpy as cp
 import numpy as np
 
 import compose as co
+from benchmarks.isolation import run_forked, timed_solve
 from benchmarks.standard_sets import load
 
 
@@ -48,33 +47,19 @@ def violation(problem):
     return float(worst)
 
 
-def attempt(path, solver, limit, pipe):
-    warnings.simplefilter("ignore")
-    resource.setrlimit(resource.RLIMIT_AS, (10 << 30, 10 << 30))
-    try:
+def run(path, solver, limit):
+    def attempt(started):
+        resource.setrlimit(resource.RLIMIT_AS, (10 << 30, 10 << 30))
         problem = load(path)
-        start = time.process_time()
-        resource.setrlimit(resource.RLIMIT_CPU, (int(start + limit + 1),) * 2)
-        problem.solve(**({"method": "compose"} if solver == "compose" else {"solver": solver}))
-        found = {"seconds": time.process_time() - start, "status": problem.status}
+        resource.setrlimit(resource.RLIMIT_CPU, (int(time.process_time() + limit + 1),) * 2)
+        started()
+        options = {"method": "compose"} if solver == "compose" else {"solver": solver}
+        found = timed_solve(problem, options, time.process_time)
         if problem.status.startswith("optimal"):
             found |= {"value": float(problem.objective.value), "violation": violation(problem)}
-        if solver == "compose":
-            result = problem.solver_stats.extra_stats
-            found |= {"method": result.method, "iterations": result.iterations, "notes": list(result.notes)}
-        pipe.send(found)
-    except Exception as error:
-        pipe.send({"status": f"{type(error).__name__}: {error}"[:100]})
+        return found
 
-
-def run(path, solver, limit):
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(target=attempt, args=(path, solver, limit, theirs))
-    process.start()
-    process.join(6 * limit + 30)
-    found = ours.recv() if ours.poll() else {"status": "cut off"}
-    process.kill()
-    return found
+    return run_forked(attempt, 6 * limit + 30)
 
 
 def peers_for(path):

@@ -10,16 +10,15 @@ tight tolerances decides. `--peers` keeps the peers' runs in a file.
 import argparse
 import importlib
 import json
-import multiprocessing
 import resource
 import time
-import warnings
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 
 import compose as co
+from benchmarks.isolation import run_forked, timed_solve
 
 PEERS = {
     "CLARABEL": {},
@@ -31,43 +30,19 @@ PEERS = {
 REFEREE = {"solver": "CLARABEL", "tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-11}
 
 
-def attempt(build, seed, solver, limit, clock, pipe):
-    warnings.simplefilter("ignore")
+def run(build, seed, solver, limit, clock, patience):
     special = {"compose": {"method": "compose", "time_limit": limit}, "referee": REFEREE}
-    options = special.get(solver) or {"solver": solver, **PEERS[solver]}
-    try:
+
+    def attempt(started):
         if solver == "compose":
             build(np.random.default_rng(seed)).solve(method="compose", time_limit=0.5)
         problem = build(np.random.default_rng(seed))
-        pipe.send("started")
-        start = clock()
-        problem.solve(**options)
-        found = {
-            "seconds": clock() - start,
-            "status": problem.status,
-            "value": float(problem.value if np.isfinite(problem.value) else problem.solution.opt_val),
-        }
-        found["megabytes"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024
-        if solver == "compose":
-            result = problem.solver_stats.extra_stats
-            found |= {"method": result.method, "iterations": result.iterations, "notes": list(result.notes)}
-        pipe.send(found)
-    except Exception as error:
-        pipe.send({"status": f"{type(error).__name__}: {error}"[:120]})
+        started()
+        found = timed_solve(problem, special.get(solver) or {"solver": solver, **PEERS[solver]}, clock)
+        value = problem.value if np.isfinite(problem.value) else problem.solution.opt_val
+        return found | {"value": float(value), "megabytes": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // 1024}
 
-
-def run(build, seed, solver, limit, clock, patience):
-    ours, theirs = multiprocessing.Pipe()
-    process = multiprocessing.get_context("fork").Process(
-        target=attempt, args=(build, seed, solver, limit, clock, theirs)
-    )
-    process.start()
-    found = ours.recv() if ours.poll(300) else {"status": "cut off"}
-    if found == "started":
-        found = ours.recv() if ours.poll(patience * limit + 0.5 + 5 * (solver == "compose")) else {"status": "cut off"}
-    process.kill()
-    process.join()
-    return found
+    return run_forked(attempt, patience * limit + 0.5 + 5 * (solver == "compose"))
 
 
 def error(found, reference):
