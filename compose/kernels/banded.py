@@ -1,7 +1,7 @@
-"""LDLᵀ of a narrow band, where LAPACK spends its time on calls. Entry (j + k, j) is stored at band[j, k].
+"""Products with a few diagonals, and LDLᵀ of a narrow band, where LAPACK spends its time on calls.
 
-`diagonals` has one item for each column of the band. A tuple's length is part of its type, so the inner loops are
-unrolled. Each row waits for the one before, so what it needs from that is kept in a register.
+Entry (j + k, j) is stored at band[j, k]. `diagonals` has one item for each column of the band: a tuple's length is part
+of its type, so the inner loops are unrolled. What a row needs from those just before is kept in registers.
 """
 
 from numpy import uintp as unsigned
@@ -10,7 +10,7 @@ from compose.arrays import Array
 from compose.kernels.jit import kernel
 
 
-@kernel(fastmath=True)
+@kernel()
 def factor_band(band: Array, main: Array, factor: Array, diagonals: tuple[int, ...]) -> bool:
     """Write L below the diagonal and 1/D on it, with `main` for the band's diagonal; False if a pivot is not positive.
 
@@ -39,21 +39,55 @@ def factor_band(band: Array, main: Array, factor: Array, diagonals: tuple[int, .
     return True
 
 
-@kernel(fastmath=True)
+@kernel()
 def solve_band(factor: Array, rhs: Array, x: Array, diagonals: tuple[int, ...]) -> None:
     """`x` has as many spare entries as the factor has rows."""
     size, width = rhs.size, len(diagonals)
-    x[size:] = last = 0.0
+    x[size:] = last = before = 0.0
     for j in range(size):
         total = rhs[j]
-        for k in range(2, width):
+        for k in range(3, width):
             if k <= j:
                 total -= factor[unsigned(j - k), k] * x[unsigned(j - k)]
-        x[j] = last = total - factor[unsigned(max(j - 1, 0)), 1] * last if width > 1 else total
-    last = 0.0
+        if width > 2:
+            total -= factor[unsigned(max(j - 2, 0)), 2] * before
+        before, last = last, total - factor[unsigned(max(j - 1, 0)), 1] * last if width > 1 else total
+        x[j] = last
+    last = before = 0.0
     for back in range(size):
         at = unsigned(size - 1 - back)
         total = x[at] * factor[at, 0]
-        for k in range(2, width):
+        for k in range(3, width):
             total -= factor[at, k] * x[at + unsigned(k)]
-        x[at] = last = total - factor[at, 1] * last if width > 1 else total
+        if width > 2:
+            total -= factor[at, 2] * before
+        before, last = last, total - factor[at, 1] * last if width > 1 else total
+        x[at] = last
+
+
+@kernel(fastmath=True)
+def multiply_diagonals(values: Array, offsets: tuple[int, ...], x: Array, out: Array) -> None:
+    """For the matrix with values[k, i] in row i and column i + offsets[k]."""
+    for i in range(out.size):
+        total = 0.0
+        for k in range(len(offsets)):
+            total += values[k, i] * x[unsigned(i + offsets[k])]
+        out[i] = total
+
+
+@kernel(fastmath=True)
+def pull_diagonals(values: Array, offsets: tuple[int, ...], y: Array, out: Array) -> None:
+    """For its transpose. The offsets increase."""
+    begin = offsets[-1]
+    end = max(begin, offsets[0] + y.size)
+    for j in range(begin, end):
+        total = 0.0
+        for k in range(len(offsets)):
+            total += values[k, unsigned(j - offsets[k])] * y[unsigned(j - offsets[k])]
+        out[unsigned(j)] = total
+    for edge in range(out.size - end + begin):
+        j, total = edge if edge < begin else edge - begin + end, 0.0
+        for k in range(len(offsets)):
+            if 0 <= j - offsets[k] < y.size:
+                total += values[k, j - offsets[k]] * y[j - offsets[k]]
+        out[j] = total

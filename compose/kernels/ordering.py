@@ -40,13 +40,14 @@ def elimination_order(graph: Matrix) -> Array:
     # A node costs the search the square of its degree, and as a hub it may cost a row of L and of the last block.
     long = np.sort(degrees[degrees > 2 * math.sqrt(size)])[::-1]
     is_hub = degrees > max(2 * math.sqrt(size), long[long <= np.arange(long.size)].max(initial=0))
+    near_hubs = np.bincount(graph[np.flatnonzero(is_hub)].indices, minlength=size)
     kept = ~(np.repeat(is_hub, degrees) | is_hub[graph.indices])
     kept &= graph.indices != np.repeat(np.arange(size, dtype=np.int32), degrees)
     inner = sp.csr_array((kept, graph.indices.copy(), graph.indptr.copy()), shape=graph.shape)
     inner.eliminate_zeros()
     room, left = 4 * graph.nnz, size - int(is_hub.sum())
     while True:
-        done, least, order = _ordered(inner, is_hub, np.zeros(size, int), room, True, np.zeros(size))
+        done, least, order = _ordered(inner, is_hub, near_hubs, room, True, np.zeros(size))
         if 2 * least > left - done or done == left:
             break
         room *= 4
@@ -63,7 +64,8 @@ def _ordered(
     work[0], work[1, :size], work[2, :size] = graph.indptr, np.diff(graph.indptr), near_hubs
     states, members = np.where(is_hub, GONE, WAITING).astype(np.int8), np.empty(room + size, np.uint32)
     lists, hubs = graph.indices.astype(np.uint32), int(is_hub.sum())
-    done, least = _eliminate(lists, states, members, work, work[1].copy(), hubs, by_fill, heights)
+    degrees = np.minimum(work[1] + by_fill * work[2], size)
+    done, least = _eliminate(lists, states, members, work, degrees, hubs, by_fill, heights)
     return done, least, work[10, :done]
 
 
@@ -149,7 +151,10 @@ def _eliminate(
         for member in range(begin, used):
             i = members[unsigned(member)]
             degree = min(degrees[i] + used - begin - 1, size - hubs - done)
-            degrees[i] = int(math.sqrt(max(degree**2 - (used - begin - 1) ** 2, 0))) if by_fill else degree
+            if by_fill:
+                whole = degree + min(near_hubs[i] + near_hubs[pivot], hubs)
+                degree = int(math.sqrt(max(whole**2 - (used - begin - 1 + near_hubs[pivot]) ** 2, 0)))
+            degrees[i] = degree
             least = min(least, degrees[i])
             enqueue(i)
     return done, least

@@ -12,7 +12,7 @@ from compose.kernels.jit import kernel
 
 #: A wider supernode is cut, so that each part stays in the cache while it updates the later columns.
 WIDEST_NODE = 64
-#: A column of at most this height is a node by itself, with a list of the places that it updates.
+#: A column of at most this height begins no supernode. It stands alone, with a list of the places that it updates.
 SHORT = 12
 
 
@@ -52,7 +52,7 @@ def lay_out(indptr: Array, indices: Array, order: Array, parents: Array, starts:
     for j in range(size):
         ranks[order[j]], height = j, starts[j + 1] - starts[j]
         follows = j > 0 and parents[j - 1] == j and starts[j] - starts[j - 1] == height + 1
-        if follows and height > SHORT and j - first < WIDEST_NODE:
+        if follows and starts[first + 1] - starts[first] > SHORT and j - first < WIDEST_NODE:
             row_starts[j] = row_starts[j - 1] + 1
         else:
             row_starts[j], leads[j], first = total, 1, j
@@ -75,7 +75,7 @@ def lay_out(indptr: Array, indices: Array, order: Array, parents: Array, starts:
 @kernel()
 def locate(layout: tuple[Array, ...], ranks: Array, firsts: Array, seconds: Array) -> None:
     """Fill in the places in the factor of the given entries, and of those that the short columns update in turn."""
-    starts, _, rows, row_starts, places, targets = layout
+    starts, ends, rows, row_starts, places, targets = layout
 
     def place(row: int, column: int) -> int:
         low = begin = row_starts[column]
@@ -91,7 +91,8 @@ def locate(layout: tuple[Array, ...], ranks: Array, firsts: Array, seconds: Arra
     count = 0
     for j in range(row_starts.size):
         begin, stop = row_starts[j] + 1, row_starts[j] + starts[j + 1] - starts[j]
-        for p in range(begin, stop if stop - begin < SHORT else begin):
+        is_short = stop - begin < SHORT and (j == 0 or ends[j - 1] == j)
+        for p in range(begin, stop if is_short else begin):
             for q in range(p, stop):
                 targets[unsigned(count)] = place(rows[unsigned(q)], rows[unsigned(p)])
                 count += 1

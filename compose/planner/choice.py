@@ -197,10 +197,16 @@ class Choice:
         elif candidate.name == "condat_vu" and not candidate.method.form.indices("composed"):
             better = "proximal_gradient"
         elif candidate.name == "interior_point" and candidate.method.estimate().variant == "sparse":
-            better = "piqp"  # It is compiled, and seldom needs the pivoting that ours falls back on.
+            better = "piqp"  # It seldom needs the pivoting that ours falls back on, but has no supernodes.
+            if better in self._allowed and self._is_clearly_quicker(candidate, self.candidate(better)):
+                return None
         else:
             return None
         return better if better in self._allowed and self.candidate(better).refusal is None else None
+
+    @staticmethod
+    def _is_clearly_quicker(one: Candidate, other: Candidate) -> bool:
+        return other.refusal is None and CLEAR_LEAD * one.cost.expected < other.cost.expected
 
     def _cheapest(self, candidates: Iterable[Candidate], below: float = math.inf) -> Candidate | None:
         """The one with the least expected cost, if that is below this many seconds."""

@@ -24,8 +24,8 @@ COMPILED_ENTRIES = 60_000
 
 
 class Augmented:
-    """A symmetric matrix, given by entries in its upper triangle (repeats add up), a further diagonal, and full
-    blocks on the sorted index sets `cliques`.
+    """A symmetric matrix, given by entries in its upper triangle (repeats add up), a further diagonal, and the upper
+    triangles of full blocks on the sorted index sets `cliques`.
 
     LDLᵀ in a fixed order is quick, but needs regularisation and squares some condition numbers. LU with pivoting
     needs next to none, and is what a run turns to when refinement no longer mends the other's errors.
@@ -111,6 +111,8 @@ class Augmented:
         if self._is_definite and matrix.diagonal().min() > 0 and (found := dense_cholesky(matrix.T)) is not None:
             return found[0]
         self._is_definite = False
+        if blocks:
+            matrix = np.where(np.tri(self.size, dtype=bool), matrix, matrix.T)
         factors, pivots, singular = dgetrf(matrix, overwrite_a=True)
         if singular:
             raise np.linalg.LinAlgError("The Newton system is singular.")

@@ -1,5 +1,7 @@
 """The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
 
+from collections import defaultdict
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -25,6 +27,11 @@ class ConeSystem:
         if sum(each.cost for each in self._condensed) >= COMPILED_COST:
             for each in self._condensed:
                 each.try_crosses()
+        groups = defaultdict(list)
+        for each in self._condensed:
+            groups[each.touched.tobytes()].append(each)
+        #: Cones that touch the same columns share a block.
+        self._groups = list(groups.values())
         self._kept = [(cone, part) for cone, part in programme.parts if not isinstance(cone, Semidefinite)]
         self.kept_rows = order = size + programme.b.size - sum(each.cone.size for each in self._condensed)
         coupling = sp.coo_array(programme.A[: self.kept_rows - size])
@@ -40,7 +47,7 @@ class ConeSystem:
         self._P, entries = P, sp.coo_array(P)
         upper = entries.row <= entries.col
         rows, columns = map(np.concatenate, zip((entries.row[upper], entries.col[upper]), *self._patterns, strict=True))
-        self._system = Augmented(self._order, rows, columns, [each.touched for each in self._condensed])
+        self._system = Augmented(self._order, rows, columns, [group[0].touched for group in self._groups])
         self._fixed = np.append(entries.data[upper], self._coupling)
         self._diagonal = np.flatnonzero(rows == columns)
 
@@ -63,7 +70,10 @@ class ConeSystem:
         if P is not self._P:
             self._lay_out(P)
         changing = [cone.entries() for cone, _ in self._kept]
-        blocks = [each.matrix() for each in self._condensed]
+        blocks = [np.zeros((group[0].touched.size,) * 2) for group in self._groups]
+        for block, group in zip(blocks, self._groups, strict=True):
+            for each in group:
+                each.add_to(block)
         values, shifts = np.concatenate([self._fixed, *changing]), np.zeros(self._order)
         for boost in BOOSTS:
             shift = boost * (STATIC if self.can_pivot else SLIGHT)

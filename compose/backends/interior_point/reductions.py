@@ -272,11 +272,8 @@ class DualNormal(Reduction):
     def __init__(self, saddle: Saddle) -> None:
         super().__init__(saddle)
         sparse, long = self.matrix.sparse, self.matrix.lengths > 1
-        self._short, self._long = np.flatnonzero(~long), np.flatnonzero(long)
-        firsts = sparse.indices[sparse.indptr[self._long]]
-        self._in_place = long.all() and bool((firsts[1:] >= firsts[:-1]).all())
-        if not self._in_place:
-            self._long = self._long[np.argsort(firsts, kind="stable")]
+        self._short, self._long = np.flatnonzero(~long), self._ordered(np.flatnonzero(long))
+        self._in_place = long.all() and isinstance(span(self._long), slice)
         self._singles = sparse[self._short]
         self._rows = self.matrix if self._in_place else Rows(self.matrix.dense, sparse[self._long])
         self._columns = sp.csr_array(self._rows.sparse.T)
@@ -285,6 +282,16 @@ class DualNormal(Reduction):
         filled = self.matrix.lengths[self._short] > 0
         self._picks[filled], self._entries[filled] = self._singles.indices, self._singles.data
         self._spans = span(self._short), span(self._picks)
+
+    def _ordered(self, long: Array) -> Array:
+        """First come `_apart` rows that share no column, as those of one margin of a table. Their block is diagonal."""
+        sparse, taken = self.matrix.sparse, np.zeros(self.matrix.shape[1], dtype=bool)
+        is_apart = np.zeros(self.matrix.shape[0], dtype=bool)
+        for row in long[np.argsort(self.matrix.lengths[long], kind="stable")]:
+            if not taken[columns := sparse.indices[sparse.indptr[row] : sparse.indptr[row + 1]]].any():
+                taken[columns] = is_apart[row] = True
+        self._apart = int(is_apart.sum())
+        return long[np.argsort(~is_apart[long], kind="stable")]
 
     @property
     def is_definite(self) -> bool:
@@ -299,22 +306,40 @@ class DualNormal(Reduction):
 
     @cached_property
     def _assembler(self) -> Matrix | None:
-        """From the weights to the upper triangle of the Gram matrix, if that map is not much larger than the rows."""
-        size, lengths = self._long.size, np.diff(self._columns.indptr).astype(float)
+        """From the weights to the Gram matrix's last columns down to the diagonal, unless that map would be large."""
+        size, apart, lengths = self._long.size, self._apart, np.diff(self._columns.indptr).astype(float)
         if lengths @ lengths > MOST_PAIRS * self._columns.nnz:
             return None
         pairs = Pairs(self._columns.sorted_indices())
-        return pairs.assembler(pairs.left.astype(np.intp) * size + pairs.right, size * size)
+        places = np.where(pairs.right < apart, pairs.left, pairs.left * (size - apart) + pairs.right)
+        return pairs.assembler(places, apart + size * (size - apart))
+
+    def _gram(self, inverse: Array) -> tuple[Array, Array]:
+        """The diagonal block of the long rows' Gram matrix under these weights, and the columns after it."""
+        size, apart = self._long.size, self._apart
+        if self._assembler is None:
+            normal = self._rows.sparse @ rescale(self._columns, inverse)
+            return normal.diagonal()[:apart], normal.toarray()[:, apart:]
+        entries = self._assembler @ inverse
+        return entries[:apart], entries[apart:].reshape(size, size - apart)
 
     def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
-        """For the long rows' Gram matrix under these weights, plus D."""
-        if self._assembler is None:
-            normal = (self._rows.sparse @ rescale(self._columns, inverse)).toarray()
-        else:
-            normal = (self._assembler @ inverse).reshape(D.size, D.size)
+        """For that matrix plus D."""
+        (pivots, columns), apart = self._gram(inverse), self._apart
+        cross, corner = columns[:apart], columns[apart:]
         # Equations may depend on each other, as the margins of a table do.
-        _raise_diagonal(np.einsum("ii->i", normal), D, 100 * boost)
-        return _cholesky(normal)
+        _raise_diagonal(pivots, D[:apart], 100 * boost)
+        _raise_diagonal(np.einsum("ii->i", corner), D[apart:], 100 * boost)
+        roots = 1 / np.sqrt(pivots)
+        cross *= roots[:, None]
+        solve_last = _cholesky(corner - cross.T @ cross) if corner.size else np.copy
+
+        def solve(right: Array) -> Array:
+            first = roots * right[:apart]
+            last = solve_last(right[apart:] - first @ cross)
+            return np.append(roots * (first - cross @ last), last)
+
+        return solve
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
         (short, picks), long, rows = self._spans, self._long, self._rows
@@ -354,6 +379,10 @@ class DualNormal(Reduction):
 class DualBand(DualNormal):
     description = "a banded Cholesky factorisation of the normal equations in the multipliers"
 
+    def _ordered(self, long: Array) -> Array:
+        sparse = self.matrix.sparse
+        return long[np.argsort(sparse.indices[sparse.indptr[long]], kind="stable")]
+
     @cached_property
     def width(self) -> int:
         return bandwidth(self._columns)
@@ -364,7 +393,7 @@ class DualBand(DualNormal):
 
     @cached_property
     def _constant(self) -> Array:
-        return self._band.only_gram(self._own_inverse)
+        return Band(self._columns, self.width).only_gram(self._own_inverse)
 
     def _solver(self, inverse: Array, D: Array, boost: float) -> Solve:
         band = self._band.gram(inverse) if self._short.size else self._constant

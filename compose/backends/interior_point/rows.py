@@ -2,12 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, dot
+from compose.kernels.banded import multiply_diagonals, pull_diagonals
+from compose.kernels.jit import Kernel
 from compose.operators.matrices import magnitude, rescale, with_values
 
 MOST_PASSES = 150
@@ -17,22 +19,27 @@ LEAST_CHANGE = 0.03
 NEGLIGIBLE = 1e-6
 #: A constant beyond this many times a typical one is a loose bound, and says little about the scale of its row.
 LOOSE_CONSTANT = 100.0
-#: Products with shorter diagonals than this save less than it takes to look for them.
-LEAST_DIAGONAL = 2000
+#: The compiled product takes at most this many diagonals, long enough to repay the wait for Numba.
+MOST_DIAGONALS, LEAST_DIAGONAL = 8, 20_000
+
+Product = Callable[[Array], Array]
 
 
-def by_diagonals(matrix: Matrix) -> tuple[Matrix, Matrix] | None:
-    """A long CSR array and its transpose by diagonals, if each row is one place to the right of the last."""
+def _products(matrix: Matrix) -> tuple[Product, Product]:
+    """With a CSR array and with its transpose. Long differences, whose rows step to the right, go by diagonals."""
     (count, size), width = matrix.shape, matrix.nnz // max(matrix.shape[0], 1)
-    if count < LEAST_DIAGONAL or 2 * count < size or not width or (np.diff(matrix.indptr) != width).any():
-        return None
-    if (matrix.indices[width:] != matrix.indices[:-width] + 1).any():
-        return None
-    offsets, values = matrix.indices[:width], np.ascontiguousarray(matrix.data.reshape(count, width).T)
-    shifted = np.zeros((width, size))
-    for line, offset, given in zip(shifted, offsets, values, strict=True):
-        line[offset : offset + count] = given
-    return sp.dia_array((shifted, offsets), (count, size)), sp.dia_array((values, -offsets), (size, count))
+    is_even = count >= LEAST_DIAGONAL and 0 < width <= MOST_DIAGONALS and (np.diff(matrix.indptr) == width).all()
+    if not (is_even and (matrix.indices[width:] == matrix.indices[:-width] + 1).all()):
+        return matrix.__matmul__, matrix.T.__matmul__
+    order = np.argsort(matrix.indices[:width])
+    offsets = tuple(matrix.indices[order].tolist())
+    values = np.ascontiguousarray(matrix.data.reshape(count, width).T[order])
+
+    def product(loop: Kernel, length: int, v: Array) -> Array:
+        loop(values, offsets, np.ascontiguousarray(v), out := np.empty(length))
+        return out
+
+    return partial(product, multiply_diagonals, count), partial(product, pull_diagonals, size)
 
 
 @dataclass(frozen=True)
@@ -47,9 +54,8 @@ class Rows:
         return len(self.dense) + self.sparse.shape[0], self.dense.shape[1]
 
     @cached_property
-    def _quick(self) -> tuple[Matrix, Matrix]:
-        """The sparse rows and their transpose, in the format whose products are quickest."""
-        return by_diagonals(self.sparse) or (self.sparse, self.sparse.T)
+    def _quick(self) -> tuple[Product, Product]:
+        return _products(self.sparse)
 
     @cached_property
     def lengths(self) -> Array:
@@ -66,14 +72,14 @@ class Rows:
 
     def apply(self, x: Array) -> Array:
         if not self.dense.size:
-            return self._quick[0] @ x
-        return np.append(self.dense @ x, self._quick[0] @ x) if len(self.dense) < self.shape[0] else self.dense @ x
+            return self._quick[0](x)
+        return np.append(self.dense @ x, self._quick[0](x)) if len(self.dense) < self.shape[0] else self.dense @ x
 
     def adjoint(self, y: Array) -> Array:
         split = len(self.dense)
         if not split:
-            return self._quick[1] @ y
-        return y[:split] @ self.dense + self._quick[1] @ y[split:] if split < y.size else y @ self.dense
+            return self._quick[1](y)
+        return y[:split] @ self.dense + self._quick[1](y[split:]) if split < y.size else y @ self.dense
 
     def magnitude(self, x: Array) -> Array:
         """|matrix| @ |x|."""

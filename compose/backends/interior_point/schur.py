@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
 from compose.backends.interior_point.symmetric import Semidefinite
-from compose.kernels.crosses import cross_products
+from compose.kernels.crosses import add_cross_products
 from compose.operators.matrices import slabs
 
 #: In multiply-adds of a dense matrix product: one entry of H⁻¹, moving one entry about, and a sparse multiply-add.
@@ -76,11 +76,16 @@ class SchurBlock:
     def try_crosses(self) -> None:
         self.by_crosses = bool(self.touched.size) and cross_cost(self.cone.degree, self._crosses[1].size) < self.cost
 
-    def matrix(self) -> Array:
-        cone, thin, thick = self.cone, self._thin, self._thick
+    def add_to(self, block: Array) -> None:
+        """Only the upper triangle is sure to be added."""
         if self.by_crosses:
             arms, centres, owners = self._crosses
-            return cross_products(cone.metric, arms.toarray(), centres, owners, self.touched.size)
+            add_cross_products(block, self.cone.metric, arms.toarray(), centres, owners)
+        else:
+            block += self._matrix()
+
+    def _matrix(self) -> Array:
+        cone, thin, thick = self.cone, self._thin, self._thick
         images = np.empty(self._dense.shape)
         for some in slabs(len(images), cone.degree**2):
             images[some] = cone.divide(self._dense[some]) if thin.size else cone.whiten(self._dense[some])

@@ -146,7 +146,7 @@ class SecondOrder(Cone):
         return np.asfortranarray(rows) if self.degree > self.width else rows
 
     def _height(self, V: Array) -> Array:
-        return (V[:, :1] + V[:, 1:2]) * self._axis[0] if self.rotated else V[:, :1].copy()
+        return (V[:, :1] + V[:, 1:2]) * self._axis[0] if self.rotated else V[:, :1]
 
     def _mirror(self, V: Array) -> Array:
         """JV, the reflection in the axis: vᵀJv is positive inside the cone."""
@@ -157,23 +157,29 @@ class SecondOrder(Cone):
             mirrored[:, 0] = V[:, 0]
         return mirrored
 
+    def _reflect(self, U: Array, V: Array) -> Array:
+        """(2uuᵀ - J)v."""
+        image = 2 * _dots(U, V) * U
+        image -= self._mirror(V)
+        return image
+
     def _stretch(self, V: Array) -> Array:
         """WV, where H = W²."""
-        return self._eta * (2 * _dots(self._root, V) * self._root - self._mirror(V))
+        return self._eta * self._reflect(self._root, V)
 
     def _shrink(self, V: Array) -> Array:
-        mirrored = self._mirror(V)
-        return self._mirror(2 * _dots(self._root, mirrored) * self._root - V) / self._eta
+        return self._reflect(self._mirror(self._root), V) / self._eta
 
     def rescale(self, s: Array, z: Array) -> None:
         S, Z = self._rows(s), self._rows(z)
         s_size, z_size = np.sqrt(_dots(S, self._mirror(S))), np.sqrt(_dots(Z, self._mirror(Z)))
         self._s, self._units, self._sizes = s, (S / s_size, Z / z_size), (s_size, z_size)
+        self._mirrored = [self._mirror(unit) for unit in self._units]
         S, Z = self._units
-        self._w = (S + self._mirror(Z)) / np.sqrt(2 + 2 * _dots(S, Z))
+        self._w = (S + self._mirrored[1]) / np.sqrt(2 + 2 * _dots(S, Z))
         self._eta = np.sqrt(s_size / z_size)
         self._root = (self._w + self._axis) / np.sqrt(2 + 2 * self._height(self._w))
-        self._scaled = self._stretch(self._rows(z))
+        self._scaled = self._stretch(Z) * z_size
 
     def pattern(self) -> tuple[Array, Array]:
         if self.width <= WIDEST_BLOCK:
@@ -198,7 +204,7 @@ class SecondOrder(Cone):
         return np.concatenate([-np.repeat(self._eta**2, self.width), self.extra_signs, long.ravel(), short.ravel()])
 
     def multiply(self, dz: Array) -> Array:
-        return self._stretch(self._stretch(self._rows(dz))).ravel()
+        return (self._eta**2 * self._reflect(self._w, self._rows(dz))).ravel()
 
     def offset(self, ds: Array, dz: Array, target: float) -> Array:
         A, B, L = self._shrink(self._rows(ds)), self._stretch(self._rows(dz)), self._scaled
@@ -211,13 +217,15 @@ class SecondOrder(Cone):
 
     def reach(self, ds: Array, dz: Array) -> float:
         steepest = 0.0
-        for unit, size, move in zip(self._units, self._sizes, (ds, dz), strict=True):
+        for unit, mirrored, size, move in zip(self._units, self._mirrored, self._sizes, (ds, dz), strict=True):
             # The hyperbolic rotation that takes the point to the axis makes the step to the boundary plain.
-            D = self._rows(move) / size
-            along = _dots(self._mirror(unit), D)
+            D = self._rows(move)
+            along = _dots(mirrored, D)
             turned = D - (along + self._height(D)) / (1 + self._height(unit)) * unit
-            turned -= self._height(turned) * self._axis
-            steepest = max(steepest, float((np.sqrt(_dots(turned, turned)) - along).max()))
+            if self.rotated:
+                turned[:, 1] = (turned[:, 1] - turned[:, 0]) * math.sqrt(0.5)
+            across = np.sqrt(_dots(turned[:, 1:], turned[:, 1:]))
+            steepest = max(steepest, float(((across - along) / size).max()))
         return 1 / steepest if steepest else math.inf
 
     def row_scales(self, sums: Array, counts: Array) -> Array:

@@ -99,7 +99,7 @@ def conic_estimate(counts: Forecast, fill: Fill) -> Estimate:
         "fill": 150 * fill.entries,
         "sparse": _sparse_cost(counts)
         * (fill.work + (0 if is_filled else sum(c.copies * c.columns**3 / 6 for c in cones))),
-        "dense": DENSE * order**3 / 3,
+        "dense": DENSE * order**3 / (3 if counts.rows else 9),  # Without other rows it is Cholesky's, and no LU.
         "square": (30 if is_filled else 200) * blocks,
         "schur": DENSE * _schur_costs(cones),
         "spectral": sum(cone.copies * cone.order**2 * (40 * cone.order + 3000) for cone in cones),

@@ -100,7 +100,9 @@ class Banded(Method):
             is_border = counts > max(16, 8 * np.median(counts))
             if 0 < is_border.sum() <= LONGEST_ROWS:
                 options.append(cls(equations, rows, is_border))
-        return min((each for each in options if fits(each.memory)), key=lambda each: each.total_cost, default=None)
+        # A wide band over half of the columns is a full matrix, which dense products form more quickly.
+        able = (each for each in options if fits(each.memory) and each._width <= max(WIDEST, equations.columns / 2))
+        return min(able, key=lambda each: each.total_cost, default=None)
 
     @cached_property
     def _assembler(self) -> Matrix:

@@ -20,8 +20,9 @@ class Supernodal:
         graph = half + half.T
         pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
         order, parents, self.heights = postordered(*pattern, elimination_order(graph))
-        starts, short = np.append(0, np.cumsum(self.heights, dtype=np.int64)), self.heights[self.heights <= SHORT]
+        starts = np.append(0, np.cumsum(self.heights, dtype=np.int64))
         ends, factor_rows, row_starts, ranks = lay_out(*pattern, order, parents, starts)
+        short = self.heights[self.heights <= SHORT]
         index = np.uint32 if starts[-1] < 2**32 else np.uint64
         places, targets = np.empty(rows.size, index), np.empty(int((short * (short - 1)).sum()) // 2, index)
         self._layout, self._values = (starts, ends, factor_rows, row_starts, places, targets), np.empty(starts[-1])

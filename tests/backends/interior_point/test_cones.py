@@ -133,4 +133,5 @@ def test_the_schur_block_is_the_trace_formula(thin, thick):
     inverse = np.linalg.inv(root @ (vectors / np.sqrt(values)) @ vectors.T @ root.T)  # Of W, where WZW = S.
     products = [inverse @ unpacked(column, order) for column in A.T]
     block = SchurBlock(cone, slice(None), sp.csr_array(A))
-    np.testing.assert_allclose(block.matrix(), [[np.trace(a @ b) for a in products] for b in products], atol=1e-9)
+    block.add_to(found := np.zeros((thin + thick,) * 2))
+    np.testing.assert_allclose(found, [[np.trace(a @ b) for a in products] for b in products], atol=1e-9)

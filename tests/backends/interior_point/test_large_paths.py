@@ -71,4 +71,5 @@ def test_crosses_give_the_traces_of_the_definition(density):
     block = SchurBlock(cone, slice(0, cone.size), A)
     block.by_crosses = True
     images = (cone.packing().T @ A[:, block.touched].toarray()).T.reshape(-1, 9, 9) @ cone.metric
-    np.testing.assert_allclose(block.matrix(), np.einsum("pij,qji->pq", images, images), atol=1e-10)
+    block.add_to(found := np.ones((len(images),) * 2))
+    np.testing.assert_allclose(np.triu(found - 1), np.triu(np.einsum("pij,qji->pq", images, images)), atol=1e-10)
