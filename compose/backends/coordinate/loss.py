@@ -14,6 +14,8 @@ from compose.operators.matrices import is_array, spread, to_dense
 
 #: With this share of its usual curvature, a step along a flat coordinate is long but finite.
 LEAST_CURVATURE = 1e-14
+#: The sweeps that solving a model to full accuracy takes, if it is well conditioned.
+USUAL_SWEEPS = 20
 
 
 class Loss(SmoothPart):
@@ -68,6 +70,11 @@ class WorkingSet:
                 entries = design.counts(at, index)
                 self.sweep_cost += 4.0 * entries
                 self.gram_cost += min(_sparse_gram_cost(rows, entries), 2 * _dense_gram_cost(rows, index.size))
+
+    @property
+    def is_dearer_than_reading(self) -> bool:
+        """Whether solving a model fully costs much more than another look at all the data."""
+        return min(USUAL_SWEEPS * self.sweep_cost, self.gram_cost) > self.loss.operator_cost
 
     def _matrix(self, at: int) -> Matrix:
         if at not in self._columns:

@@ -163,9 +163,12 @@ class CoordinateDescent(Method):
         working: WorkingSet | None = None
         # With nothing free yet, the gap says little of how far there is to go.
         least, idle, shortfall = math.inf, 0, self._shortfall(state.x, residual, objective)[0] if is_warm else tol
+        is_complete = True
         for iteration in count():
-            working, is_complete = self._choose(slack, working)
+            was_complete, (working, is_complete) = is_complete, self._choose(slack, working)
             forcing = self._forcing(shortfall) if is_complete else PARTIAL_FORCING
+            if not was_complete and working.is_dearer_than_reading:
+                forcing = max(forcing, PARTIAL_FORCING**2)  # A set that has only just caught up may still lack some.
             state, gain = newton.step(state, gradient, residual, working, forcing, None if iteration else guess)
             if gain:
                 gradient = loss.pull_back(state.slopes)
