@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import ClassVar, Literal
 
@@ -18,6 +19,7 @@ from compose.backends.interior_point.newton import NewtonSystem
 from compose.backends.interior_point.path import EXACT, Position, follow
 from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
+from compose.backends.interior_point.settled import MOST_KEPT, Narrowed, Settling
 from compose.backends.interior_point.work import conic_estimate, piecewise_plans
 from compose.canonical.form import Point
 from compose.operators.solves.base import fits
@@ -36,6 +38,8 @@ POLISH_SPACING = 1e-2
 CHEAP_POLISH, DEAR_POLISH = (12, 3), (4, 2)
 #: Once τ is this far below κ, the embedding is heading for a ray.
 RAY_RATIO = 1e-3
+#: A check of the rows that are left out takes a product with all of them, and is made once in so many steps.
+CHECK_SPACING = 3
 
 _VERDICTS: tuple[Literal["infeasible", "unbounded"], ...] = ("infeasible", "unbounded")
 Reader = Callable[[Array, Array], Point]
@@ -128,13 +132,29 @@ class InteriorPoint(FactorisingMethod):
         run = _Run(self.options.tol, self.estimate().per_iteration < CHEAP_STEP)
         if self.forecast.is_piecewise:
             (piecewise, system), before = self._piecewise, None
+            settling = Settling(system.saddle)
             for at in follow(system):
                 yield from run.polished(system, piecewise.point, before, at)
+                if at.error > POLISHED_ERROR and (narrowed := settling.narrowed(before, at)):
+                    yield from self._on_fewer_rows(narrowed, piecewise.point)
                 before = at
         if run.error > FINISHED_ERROR and fits(conic_estimate(self.forecast, self.forecast.fill).memory):
             yield from self._through_cones(run)
         if run.best is not None:
             yield Iterate(run.best, test_now=True)
+
+    def _on_fewer_rows(self, narrowed: Narrowed, read: Reader) -> Iterator[Iterate]:
+        """Its errors hold only if the guess does, so it keeps its own record of them."""
+        run, before = _Run(self.options.tol, MOST_KEPT * self.estimate().per_iteration < CHEAP_STEP), narrowed.start
+        system = NewtonSystem(before.saddle, "dense")
+        for step, at in enumerate(follow(system, before)):
+            if step % CHECK_SPACING == 0 and narrowed.is_belied(at):
+                return
+            for state in run.polished(system, lambda x, y: read(x, narrowed.widened(y)), before, at):
+                yield replace(state, names={**state.names, "y": narrowed.widened(state.names["y"])})
+            before = at
+        if run.best is not None:
+            yield Iterate(run.best, test_now=run.error <= TESTED_ERROR * self.options.tol)
 
     def _through_cones(self, run: _Run) -> Iterator[Iterate]:
         primal = Conic(self.form)

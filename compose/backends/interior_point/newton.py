@@ -99,7 +99,8 @@ class NewtonSystem:
         """Refine until the weighted sum of the residuals, which comes last, is below `goal`."""
         (dx, dy), saddle, size = self._solve(right_x, right_y), self.saddle, right_x.size
         defect = weighted_residual(weights[:size], right_x, saddle.coupled(dx, dy), 1.0, saddle.diagonal, dx)
-        defect += weighted_residual(weights[size:], right_y, saddle.matrix.apply(dx), -1.0, self._D, dy)
+        image = self._reductions[0].image(dx, dy, right_y)
+        defect += weighted_residual(weights[size:], right_y, image, -1.0, self._D, dy)
         if defect <= goal:
             return dx, dy, defect
         self._was_refined = True

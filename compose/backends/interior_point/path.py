@@ -268,10 +268,10 @@ def _within_models(at: Position, dx: Array, step: float) -> tuple[float, tuple[A
     return 0.0, at.anchors
 
 
-def follow(system: NewtonSystem) -> Iterator[Position]:
+def follow(system: NewtonSystem, start: Position | None = None) -> Iterator[Position]:
     """The iterates, for as long as they make progress."""
     try:
-        at = _start(system)
+        at = _start(system) if start is None else _advance(system, start)
         record, idle = np.inf, 0
         for _ in range(MOST_STEPS):
             if not at.defect < DIVERGED * record:

@@ -52,6 +52,10 @@ class Reduction(ABC):
     @abstractmethod
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve: ...
 
+    def image(self, dx: Array, dy: Array, right_y: Array) -> Array:
+        """M dx, for the last factorisation's answer to a system with this `right_y`."""
+        return self.matrix.apply(dx)
+
 
 def _cholesky(matrix: Array) -> Solve:
     if (found := dense_cholesky(matrix)) is None:
@@ -160,8 +164,12 @@ class Normal(Reduction):
         return 1 / np.concatenate([self.saddle.softness[:count], D[count:] + shift])
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
-        weights = self._weights(D, boost * STATIC * balance)
+        self._last = weights = self._weights(D, boost * STATIC * balance)
         return _through_x(self.matrix, weights, _cholesky(self._gram(weights, boost * SLIGHT / balance, boost)))
+
+    def image(self, dx: Array, dy: Array, right_y: Array) -> Array:
+        """dy was computed from it."""
+        return right_y + dy / self._last
 
 
 class SingleNormal(Normal):
@@ -199,6 +207,7 @@ class Bordered(Normal):
     """The heaviest rows, equations among them, are not eliminated, so they cannot drown the others."""
 
     description = "a dense LU factorisation of the normal equations, bordered by the active rows"
+    image = Reduction.image
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
         from scipy.linalg.lapack import dgetrf, dgetrs

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 import compose as co
-from compose.backends.interior_point import augmented, kkt, newton, reductions, rows
+from compose.backends.interior_point import augmented, kkt, newton, reductions, rows, settled
 from compose.backends.interior_point.schur import SchurBlock
 from compose.backends.interior_point.symmetric import Semidefinite
 from compose.kernels import entrywise
@@ -61,6 +61,33 @@ def test_single_precision_serves_until_the_columns_are_too_alike(collinearity, m
     assert problem.status == "optimal"
     assert problem.value == pytest.approx(model(cp).solve("HIGHS"), rel=1e-7)
     assert (used[0].is_rough, used[-1].is_rough) == (True, not collinearity)
+
+
+TALL_MODELS = {
+    "deviations": lambda lib, r, x: (lib.norm1(r) + 3 * lib.norm1(x), []),
+    "huber": lambda lib, r, x: (lib.sum(lib.huber(r, 0.05)), [lib.sum(x) == 1]),
+    "hinge": lambda lib, r, x: (lib.sum(lib.pos(r)) + lib.sum_squares(x), []),
+    "polytope": lambda lib, r, x: (lib.sum(x), [r <= 8]),
+}
+
+
+@pytest.mark.parametrize("is_rash", [False, True])
+@pytest.mark.parametrize("name", TALL_MODELS)
+def test_settled_rows_are_left_out_and_a_wrong_guess_is_dropped(name, is_rash, monkeypatch):
+    def model(lib):
+        rng, x = np.random.default_rng(0), lib.Variable(10)
+        objective, constraints = TALL_MODELS[name](lib, rng.standard_normal((1500, 10)) @ x - rng.normal(size=1500), x)
+        return lib.Problem(lib.Minimize(objective), constraints)
+
+    guesses, narrow = [], settled.Narrowed
+    monkeypatch.setattr(settled, "Narrowed", lambda at, kept: guesses.append(kept) or narrow(at, kept))
+    monkeypatch.setattr(settled, "LEAST_ENTRIES", 0)
+    for constant, value in {"SAFE_MOVES": 1e-3, "SETTLING_ERROR": np.inf, "LEAST_KEPT": 1}.items() if is_rash else ():
+        monkeypatch.setattr(settled, constant, value)
+    problem = solved(model(co))
+    assert problem.status == "optimal"
+    assert problem.value == pytest.approx(model(cp).solve("CLARABEL"), rel=1e-6)
+    assert len(guesses) > is_rash
 
 
 @pytest.mark.parametrize("density", [0.05, 0.3, 1.0])
