@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Point, Term
-from compose.functions import Box, Epigraph, Function, Sublevel, WeightedSum
+from compose.functions import Box, Epigraph, Function, PSDCone, Sublevel, WeightedSum
 from compose.functions.rows import OverRows
 from compose.operators import Select, as_operator, split_diagonal, vstack
 from compose.operators.accurate import can_be_accurate
@@ -63,7 +63,8 @@ def _joins_all(term: Term) -> bool:
     rows, core, columns = split_diagonal(term.operator)
     if isinstance(core, Difference | ImageGradient):
         return bool(np.all(rows) and np.all(columns))
-    return is_one_piece(term.function) and isinstance(core, Select) and bool(term.operator.support().all())
+    is_whole = is_one_piece(term.function) or isinstance(term.function, PSDCone)
+    return is_whole and isinstance(core, Select) and bool(term.operator.support().all())
 
 
 class Components:

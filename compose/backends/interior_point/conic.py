@@ -25,7 +25,7 @@ from compose.backends.interior_point.rows import (
 from compose.backends.interior_point.smooth import Curve
 from compose.backends.interior_point.symmetric import Cone, Orthant, SecondOrder, Semidefinite
 from compose.canonical.form import Form, Point
-from compose.operators.matrices import rescale, to_csr
+from compose.operators.matrices import rescale, simplest, to_csr
 
 
 @dataclass(frozen=True)
@@ -146,16 +146,16 @@ class Conic:
         for term, part in zip(self.form.terms, self._arguments, strict=True):
             is_argument[part], shift[part], curved[part] = True, term.shift, not term.function.has_graph
         maps = sp.vstack([term.operator.sparse() for term in self.form.terms] or [sp.csr_array((0, self.form.size))])
-        maps = sp.coo_array(maps)
-        rows = np.flatnonzero(is_argument)[maps.row]
-        squared = (described.P.diagonal() != 0) & (np.bincount(rows, minlength=size) > 1)
+        maps, lengths = to_csr(maps), np.zeros(size, dtype=int)
+        lengths[is_argument] = np.diff(maps.indptr)
+        squared = (described.P.diagonal() != 0) & (lengths > 1)
         self._lifted = lifted = np.flatnonzero(curved | squared)
         is_argument[lifted] = False
         own = np.flatnonzero(~is_argument)
         units = sp.csr_array((np.ones(own.size), (own, np.arange(own.size))), shape=(size, own.size))
-        meanings = sp.csr_array((maps.data, (rows, maps.col)), shape=units.shape)
-        self._map, self._shift = units + rescale(meanings, is_argument.astype(float)), shift * is_argument
-        A = sp.vstack([(meanings - units)[lifted], described.A @ self._map], format="csr")
+        meanings = sp.csr_array((maps.data, maps.indices, np.append(0, np.cumsum(lengths))), shape=units.shape)
+        self._map, self._shift = units + rescale(meanings, simplest(is_argument | (lengths == 0))), shift * is_argument
+        A = sp.vstack([meanings[lifted] - units[lifted], described.A @ self._map], format="csr")
         A.eliminate_zeros()
         bent = described.P @ self._shift
         return Programme(
