@@ -142,7 +142,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     parser.add_argument("--columns", type=int, default=500)
     parser.add_argument("--cold", action="store_true", help="drop each block from the page cache after reading it")
     parser.add_argument("--models", nargs="*", choices=MODELS, default=list(MODELS))
-    parser.add_argument("--kill", nargs="*", choices=MODELS, default=["hinge"], help="run again, and lose a worker")
+    parser.add_argument("--kill", nargs="*", choices=MODELS, default=["quantile"], help="run again, and lose a worker")
     asked = parser.parse_args(arguments)
     distributed = import_extra("distributed", "dask", "This benchmark")
     import dask.array
@@ -180,14 +180,16 @@ def main(arguments: Sequence[str] | None = None) -> None:
         for name, is_killed in [(name, False) for name in asked.models] + [(name, True) for name in asked.kill]:
             if is_killed:
                 (folder / "fatal").write_text(str((folder / "reads").stat().st_size + int(FATAL_PASSES * blocks)))
+            workers = set(client.run(os.getpid).values())
             result, used = _solve_on(client, folder, name, data)
             assert not (folder / "fatal").exists()
             client.wait_for_workers(WORKERS)
+            lost = len(workers - set(client.run(os.getpid).values()))
             worker_peak = max(worker_peak, *client.run(_peak_bytes).values())
             gap = "-" if result.lower_bound is None else f"{1 - result.lower_bound / result.value:.1e}"
             # A lost worker takes its clock with it.
-            times = figure(used.seconds), figure(used.client_seconds), "-" if is_killed else figure(used.worker_seconds)
-            label, passes = name + ", a worker killed" * is_killed, f"{used.reads / blocks:.3g}"
+            times = figure(used.seconds), figure(used.client_seconds), "-" if lost else figure(used.worker_seconds)
+            label, passes = name + f", {lost} worker lost" * bool(lost), f"{used.reads / blocks:.3g}"
             table.row(
                 label, result.status, f"{result.value:.10g}", gap, passes, *times, figure(used.loopback_bytes / 1e6)
             )

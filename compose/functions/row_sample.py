@@ -92,6 +92,10 @@ class Draw:
     def __add__(self, other: "Draw") -> "Draw":
         return Draw(self.pieces + other.pieces, self.wanted, min(self.cutoff, other.cutoff))._thinned()
 
+    def __sizeof__(self) -> int:
+        """Dask places tasks, and spills their results, by this."""
+        return 8 * sum(piece.entries for piece in self.pieces)
+
     def _thinned(self) -> "Draw":
         keys = np.concatenate([piece.keys for piece in self.pieces])
         urgent, ordinary = np.flatnonzero(keys < 0), keys[keys >= 0]

@@ -1,5 +1,6 @@
 """Passes over Dask arrays that share their rows. Dask loads only once the user has handed over one of its arrays."""
 
+import math
 import pickle
 import sys
 import uuid
@@ -129,7 +130,8 @@ class RowTable:
         """One pass and one round trip: the job's results on all the slabs of rows, combined in a fixed tree."""
         return self.reduce_placed(partial(_anywhere, job), combine, least_rows)
 
-    def reduce_placed(self, job: PlacedJob, combine: Combine = added, least_rows: int = 1) -> Totals:
+    def reduce_placed(self, job: PlacedJob, combine: Combine = added, least_rows: int = 1, parts: int = 1) -> Totals:
+        """The last `parts` results are combined on the client, so that no worker need hold them all."""
         from dask.base import get_scheduler
 
         get = get_scheduler(collections=[array for array in self.arrays if is_dask(array)] or [_any_array()])
@@ -143,11 +145,12 @@ class RowTable:
             if rows:
                 level.append((f"rows-{name}", block))
                 tasks[level[-1]] = (partial(visit, start, rows), *(each[block] for each in keys))
-        while len(level) > 1:
-            groups = [level[at : at + FAN_IN] for at in range(0, len(level), FAN_IN)]
+        while len(level) > parts:
+            count = max(math.ceil(len(level) / FAN_IN), parts)
+            groups = [level[len(level) * at // count : len(level) * (at + 1) // count] for at in range(count)]
             level = [(f"combine-{name}", len(groups), at) for at in range(len(groups))]  # type: ignore[misc]
             tasks.update({key: (partial(_merge, combine), *group) for key, group in zip(level, groups, strict=True)})
-        totals, stored = get(tasks, level)[0]
+        totals, stored = _merge(combine, *get(tasks, level))
         if self._bytes is None:
             self._bytes, self._prepared = stored, None
         return totals
@@ -205,7 +208,7 @@ class JointTables:
         found: dict[int, Totals] = {}
         for table, places in self._groups:
             job = partial(_each, [(jobs[index], own) for index, own in places.items()])
-            found.update(zip(places, table.reduce_placed(job, _each_added), strict=True))
+            found.update(zip(places, table.reduce_placed(job, _each_added, parts=FAN_IN), strict=True))
         return [found[index] for index in range(len(jobs))]
 
 

@@ -50,7 +50,7 @@ class Proof:
         found = self.assessed(anchor, estimate, point.duals)
         found = replace(found, doubt=abs(found.objective - estimate.objective(point.x)))
         if is_relaxation := not (rows.has_losses or is_damped):
-            self.bound = max(self.bound, step.outcome.lower_bound)
+            self.bound = max(self.bound, step.lower_bound)
         if not all(view.has_all_violated for view in anchor.views) or not np.array_equal(found.primal.x, anchor.x):
             return found, None
         if found.primal_residual <= tol and self._is_at_infimum(anchor, found.objective):
@@ -84,7 +84,7 @@ class Proof:
         """By the relaxation's bound, or where it has passed without one, by its residuals."""
         assert found.dual is not None
         outcome, inner = relaxed.outcome, relaxed.outcome.found
-        self.bound = max(self.bound, outcome.lower_bound - slack)
+        self.bound = max(self.bound, relaxed.lower_bound - slack)
         worth = found.primal.violation_cost(found.dual.ys) if found.unit else 0.0
         gap, verdicts = found.objective - self.bound, [found]
         if math.isfinite(gap):

@@ -1,7 +1,9 @@
 """The solve of one form in memory, by the ordinary planner and driver."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,12 +12,13 @@ from compose.arrays import Array
 from compose.backends.base import Options
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites import REGROUPING, Rewritten
-from compose.certificate import descent_ray
+from compose.certificate import Certificate, descent_ray
+from compose.certificate.optimality import OPTIONAL_SHARE
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING
 from compose.driver.outcome import Limits, Outcome
-from compose.driver.run import Driver
+from compose.driver.run import CHEAP_WORK, Driver
 from compose.errors import PlanningError
 from compose.planner import Choice
 from compose.planner.choice import NOTICEABLE_SECONDS, SPLITTING_DOUBT
@@ -30,6 +33,20 @@ class Solution:
     form: Form
     regrouped: Rewritten
     outcome: Outcome
+    certificate: Certificate
+    #: The forecast of the solve's work.
+    work: float
+
+    @cached_property
+    def lower_bound(self) -> float:
+        """Passes cost far more than this solve, so a proof that it passed over is worth as much work again."""
+        if self.outcome.ending != "optimal" or math.isfinite(self.outcome.lower_bound):
+            return self.outcome.lower_bound
+        self.certificate.renew()
+        self.certificate.assess(
+            self.outcome.found.point, self.certificate.tol, (self.work + CHEAP_WORK) / OPTIONAL_SHARE
+        )
+        return min(self.certificate.bound, self.outcome.found.objective)
 
     @property
     def point(self) -> Point:
@@ -70,10 +87,12 @@ def choice_for(form: Form, method: Any, tol: float) -> Choice:
 def solve(form: Form, start: Array, tol: float, method: Any, deadline: float) -> Solution:
     """The form's constraints must be among the model's, so that a contradiction in them ends the run."""
     regrouped = Rewritten(form).then(*REGROUPING)
-    driver = Driver(choice_for(regrouped.form, method, tol), Limits(deadline=deadline), lambda _: False)
-    solution = Solution(form, regrouped, driver.run(Point(start, regrouped.form.origin().duals)))
-    if solution.outcome.ending == "Ctrl-C":
+    choice = choice_for(regrouped.form, method, tol)
+    driver = Driver(choice, Limits(deadline=deadline), lambda _: False)
+    outcome = driver.run(Point(start, regrouped.form.origin().duals))
+    solution = Solution(form, regrouped, outcome, driver.certificate, choice.entrant.estimate.total)
+    if outcome.ending == "Ctrl-C":
         raise KeyboardInterrupt
-    if solution.outcome.ending == "infeasible":
+    if outcome.ending == "infeasible":
         raise Unsolvable(solution)
     return solution
