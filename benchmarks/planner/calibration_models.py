@@ -40,7 +40,7 @@ def nonnegative_fit(rng, n):
 
 
 def documents(rng, n):
-    X = sp.random_array((n // 2, n), density=min(0.3, 40 / n), rng=rng, format="csr")
+    X = sp.random_array((n // 2, n), density=min(0.3, 40 / n), random_state=rng, format="csr")
     return X, X @ spikes(rng, n, n // 20) + 0.1 * rng.standard_normal(n // 2), cp.Variable(n)
 
 
@@ -255,7 +255,9 @@ def robust_programme(rng, n):
 @sizes(15, 100)
 def geometric_programme(rng, n):
     x = cp.Variable(n)
-    terms = [sp.random_array((10, n), density=4 / n, rng=rng, data_sampler=rng.standard_normal) for _ in range(n)]
+    terms = [
+        sp.random_array((10, n), density=4 / n, random_state=rng, data_sampler=rng.standard_normal) for _ in range(n)
+    ]
     return minimize(cp.sum(x), [cp.abs(x) <= 3, *(cp.log_sum_exp(A @ x - 3) <= 0 for A in terms)])
 
 

@@ -192,7 +192,7 @@ def blur_kernel(rng):
 
 @model
 def multiples_of_sparse_matrices(rng):
-    x, S = co.Variable(6), sp.random_array((6, 6), density=0.4, rng=rng)
+    x, S = co.Variable(6), sp.random_array((6, 6), density=0.4, random_state=rng)
     matrix = positive(rng) * co.Constant(S) - co.Constant(sp.eye_array(6)) / positive(rng)
     return co.Problem(co.sum_squares(matrix @ x - 1) + co.sum_squares(x))
 

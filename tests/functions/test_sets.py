@@ -117,7 +117,7 @@ def test_affine_multipliers(seed):
 
 def test_large_sparse_affine_set_with_redundant_rows():
     rng = np.random.default_rng(0)
-    rows = sp.random_array((150, 600), density=0.01, rng=rng, format="csr") + sp.eye_array(150, 600)
+    rows = sp.random_array((150, 600), density=0.01, random_state=rng, format="csr") + sp.eye_array(150, 600)
     matrix = sp.vstack([rows, rows[:20] + rows[20:40]], format="csr")
     function, v = AffineSet(matrix, matrix @ rng.standard_normal(600)), rng.standard_normal(600)
     expected = v - np.linalg.lstsq(matrix.toarray(), matrix @ v - function.target)[0]

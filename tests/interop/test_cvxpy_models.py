@@ -162,7 +162,7 @@ def deconvolution(rng):
 
 @model()
 def emission_tomography(rng):
-    A, image = sp.random_array((30, 12), density=0.4, rng=rng), cp.Variable((3, 4), nonneg=True)
+    A, image = sp.random_array((30, 12), density=0.4, random_state=rng), cp.Variable((3, 4), nonneg=True)
     counts = rng.poisson(A @ np.arange(12.0))
     return cp.Minimize(cp.sum(cp.kl_div(counts, A @ cp.vec(image, order="F") + 0.1)) + 0.1 * cp.sum(image[0])), []
 

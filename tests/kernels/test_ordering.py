@@ -29,7 +29,7 @@ def test_hubs_add_their_own_rows_only():
 
 @pytest.mark.parametrize("kind", ["plane", "space", "random"])
 def test_the_fill_is_near_that_of_a_real_factorisation(kind):
-    scattered = sp.random_array((1500, 1500), density=0.002, rng=0)
+    scattered = sp.random_array((1500, 1500), density=0.002, random_state=0)
     plane, space = sp.kronsum(path(50), path(50)), sp.kronsum(sp.kronsum(path(12), path(12)), path(12))
     graph = {"plane": plane, "space": space, "random": scattered + scattered.T}[kind]
     true = np.diff(qdldl.Solver(sp.csc_array(graph + 100 * sp.eye_array(graph.shape[0]))).factors()[0].indptr) * 1.0

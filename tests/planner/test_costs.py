@@ -18,7 +18,7 @@ rng = np.random.default_rng(0)
 
 
 def covering(size):
-    A = sp.random_array((size, 2 * size), density=3 / size, rng=1) + sp.eye_array(size, 2 * size)
+    A = sp.random_array((size, 2 * size), density=3 / size, random_state=1) + sp.eye_array(size, 2 * size)
     x = co.Variable(2 * size, nonneg=True)
     return A, x, co.Problem(co.sum(x), [A @ x >= 1])
 

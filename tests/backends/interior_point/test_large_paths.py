@@ -94,7 +94,7 @@ def test_settled_rows_are_left_out_and_a_wrong_guess_is_dropped(name, is_rash, m
 def test_crosses_give_the_traces_of_the_definition(density):
     rng, cone = np.random.default_rng(0), Semidefinite(9)
     cone.rescale(*(cone.packing() @ (root @ root.T).ravel() for root in rng.standard_normal((2, 9, 12))))
-    A = sp.random_array((cone.size, 25), density=density, rng=rng, format="csr")
+    A = sp.random_array((cone.size, 25), density=density, random_state=rng, format="csr")
     block = SchurBlock(cone, slice(0, cone.size), A)
     block.by_crosses = True
     images = (cone.packing().T @ A[:, block.touched].toarray()).T.reshape(-1, 9, 9) @ cone.metric

@@ -18,7 +18,7 @@ def mesh(*sides):
 
 
 def patterns(rng):
-    scattered = sp.random_array((400, 400), density=0.01, rng=rng)
+    scattered = sp.random_array((400, 400), density=0.01, random_state=rng)
     return {
         "one node": sp.csr_array((1, 1)),
         "diagonal": sp.csr_array((30, 30)),
