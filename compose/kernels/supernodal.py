@@ -137,11 +137,23 @@ def factor_nodes(layout: tuple[Array, ...], entries: Array, values: Array) -> bo
                     scaled[unsigned(i * width + k)] = values[unsigned(source + i)] * pivots[node + k]
             left, right = scaled[: count * width].reshape(count, width), panel[: width * length].reshape(width, length)
             np.dot(left, right, products[: count * length].reshape(count, length))
+        # A lone column whose rows lie close together is padded with zeros, so that its updates are vectorised.
+        end = relative[length - 1] + 1
+        is_padded = width == 1 and count > SHORT and end - relative[0] <= 2 * length
+        if is_padded:
+            for i in range(relative[0], end):
+                panel[i] = 0.0
+            for i in range(length):
+                panel[relative[i]] = values[starts[node] + row + i]
         for k in range(count):
             base = starts[rows[unsigned(begin + k)]] - relative[k]
             if width > 1:
                 for i in range(k, length):
                     values[unsigned(base + relative[unsigned(i)])] -= products[unsigned(k * length + i)]
+            elif is_padded:
+                factor = panel[relative[k]] * pivots[node]
+                for i in range(relative[k], end):
+                    values[unsigned(base + i)] -= factor * panel[unsigned(i)]
             else:
                 source = starts[node] + row
                 factor = values[unsigned(source + k)] * pivots[node]
