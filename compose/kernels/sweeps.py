@@ -31,20 +31,34 @@ Columns = tuple[int, Array, Array, Array, Array]
 
 @kernel(fastmath=True)
 def correlate(columns: Columns, vector: Array, squared: bool) -> Array:
-    """The inner product of `vector` with each column, or with the squares of its entries."""
+    """The inner product of `vector` with each column, or with the squares of a dense one's entries."""
     layout, values, rows, begins, ends = columns
     products = np.empty(begins.size)
     for j in range(begins.size):
         total, begin = values.dtype.type(0), begins[j]
         if layout == SPARSE:
             for at in range(begin, ends[j]):
-                total += (values[at] * values[at] if squared else values[at]) * vector[rows[at]]
+                total += values[at] * vector[rows[at]]
         else:
             for at in range(ends[j] - begin):
                 entry = values[begin + at]
                 total += (entry * entry if squared else entry) * vector[at]
         products[j] = total
     return products
+
+
+@kernel(fastmath=True)
+def weigh_rows(columns: Columns, weights: Array, weighted: Array) -> Array:
+    """Write the values of diag(weights) @ columns, which are sparse, and return the columns' squared lengths."""
+    _, values, rows, begins, ends = columns
+    squares = np.empty(begins.size)
+    for j in range(begins.size):
+        total = values.dtype.type(0)
+        for at in range(begins[j], ends[j]):
+            weighted[at] = entry = values[at] * weights[rows[at]]
+            total += entry * entry
+        squares[j] = total
+    return squares
 
 
 @kernel(fastmath=True)
@@ -64,8 +78,8 @@ def descend(
     is lower there.
 
     The Hessian is weight · (the matrix, or Bᵀ diag(weights) B) + diag(ridge) - coupling couplingᵀ, and has the given
-    diagonal. Empty weights are ones. Rounding leaves `noise` times the step's energy in Σ residual² / diagonal, so
-    the target is raised to that. It updates x, and the blocks' order and curvatures.
+    diagonal. Empty weights, as of sparse columns, are ones. Rounding leaves `noise` times the step's energy in
+    Σ residual² / diagonal, so the target is raised to that. It updates x, and the blocks' order and curvatures.
     """
     layout, values, rows, begins, ends = columns
     weight, weights, unit, height, noise = scaling
@@ -87,10 +101,7 @@ def descend(
 
     def add(j: int, multiple: float, vector: Array) -> None:
         factor, begin = real(multiple), begins[j]
-        if layout == SPARSE and weights.size:
-            for at in range(begin, ends[j]):
-                vector[rows[at]] += factor * values[at] * weights[rows[at]]
-        elif layout == SPARSE:
+        if layout == SPARSE:
             for at in range(begin, ends[j]):
                 vector[rows[at]] += factor * values[at]
         elif weights.size:

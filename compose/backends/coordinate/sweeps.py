@@ -8,7 +8,7 @@ import numpy as np
 from compose.arrays import Array, Weights, dot
 from compose.backends.coordinate.design import gram_columns
 from compose.backends.coordinate.penalty import Penalty
-from compose.kernels.sweeps import GRAM, SPARSE, Columns, correlate, descend
+from compose.kernels.sweeps import GRAM, SPARSE, Columns, correlate, descend, weigh_rows
 
 #: Eliminating the intercept leaves a column at least this share of its curvature, the rest being rounding.
 LEAST_CURVATURE = 1e-10
@@ -43,7 +43,12 @@ class Hessian:
         if isinstance(weights, np.ndarray):
             weight = float(weights.max()) or 1.0
             shares = (weights / weight).astype(dtype, copy=False)
-            squares = correlate(columns, shares, True)
+            if columns[0] == SPARSE:  # Looking up a weight for each entry would slow every sweep.
+                weighted = np.empty_like(columns[1])
+                squares = weigh_rows(columns, np.sqrt(shares), weighted)
+                columns, shares = (SPARSE, weighted, *columns[2:]), shares[:0]
+            else:
+                squares = correlate(columns, shares, True)
         else:
             weight, shares = weights, _NONE.astype(dtype)
         ridge = np.maximum(ridge, least - weight * squares)
