@@ -27,7 +27,7 @@ MEMORY_SHARE, LEAST_MEMORY = 0.4, 600e6
 #: The numbers of tiny blocks with which the cost of scheduling is measured.
 FEW_BLOCKS, MANY_BLOCKS = 2, 200
 #: A worker that is to be lost kills itself after this many passes' worth of reads.
-FATAL_PASSES = 2.5
+FATAL_PASSES = 1.5
 
 
 @dataclass(frozen=True)
