@@ -70,9 +70,10 @@ class Face:
         #: How many groups move, and how many coordinates are in them.
         self.size, self.width = int(self._moves.sum()), int(np.diff(starts, append=u.size)[self._moves].sum())
 
-    def groups_unlike(self, other: "Face") -> int:
-        """How many moving groups begin where the other face has none, or the other way round."""
-        return np.setxor1d(self._starts[self._moves], other._starts[other._moves], assume_unique=True).size
+    @property
+    def leaders(self) -> Array:
+        """Where each moving group begins."""
+        return self._starts[self._moves]
 
     @cached_property
     def basis(self) -> Matrix:

@@ -55,6 +55,9 @@ class Polisher:
         self._rows = sum(term.function.size for term in self._curved.terms)
         #: The work of all attempts so far.
         self.work = 0.0
+        #: What the last look found.
+        self.is_affordable = False
+        self._last_leaders: Array | None = None
         # For each curved term: its dual, and its rows' weights in the Hessian.
         self._ys: list[Array] = []
         self._weights: list[Array] = []
@@ -98,6 +101,16 @@ class Polisher:
 
     def face_of(self, point: Point) -> Face:
         return Face(self._prox, point.x, -self._prox.subgradient(point))
+
+    def look(self, point: Point, run_work: float) -> Point | None:
+        """The polished point, if the face has settled, the run has cost enough, and the attempt succeeds."""
+        face, last = self.face_of(point), self._last_leaders
+        self._last_leaders, forecast = face.leaders, self.forecast(face)
+        self.is_affordable = FAILURE_WEIGHT * self.work + forecast <= run_work
+        if not self.is_affordable or last is None:
+            return None
+        is_settled = np.setxor1d(face.leaders, last, assume_unique=True).size <= SETTLED_SHARE * face.size
+        return self.polished(point, face, self.work + 2 * forecast) if is_settled else None
 
     def polished(self, point: Point, face: Face, most_work: float) -> Point | None:
         """A point that meets the optimality conditions to rounding, unless `work` reaches `most_work` first."""
@@ -201,22 +214,19 @@ def with_polish(
 
     An attempt that fails is thrown away, and none begins that would cost more than the run has.
     """
-    polisher, last = Polisher(form), None
+    polisher = Polisher(form)
     spacing = max(math.ceil(4 * polisher.look_cost / estimate.per_iteration), 2)
-    work, next_look, is_in_sight = estimate.setup, 2 * spacing, False
+    work, next_look = estimate.setup, 2 * spacing
     for count, state in enumerate(iterate(start), 1):
         # While an attempt is in sight, a test would only repair duals that are about to be exact.
+        is_in_sight = count <= IN_SIGHT and polisher.is_affordable and not polisher.work
         yield replace(state, test_now=False) if is_in_sight and state.test_now is None else state
         work += state.effort * estimate.per_iteration
         if count < next_look:
             continue
-        next_look, face = count + max(spacing, count // 4), polisher.face_of(point := state.point())
-        is_settled = last is not None and face.groups_unlike(last) <= SETTLED_SHARE * face.size
-        last, before, forecast = face, polisher.work, polisher.forecast(face)
-        is_due = is_settled and FAILURE_WEIGHT * before + forecast <= work
-        if is_due and (found := polisher.polished(point, face, before + 2 * forecast)):
+        next_look, before = count + max(spacing, count // 4), polisher.work
+        if found := polisher.look(state.point(), work):
             effort = (polisher.work - before) / estimate.per_iteration
             yield replace(state, point=lambda: found, test_now=True, effort=effort)  # noqa: B023
             yield from iterate(found)
             return
-        is_in_sight = count < IN_SIGHT and not polisher.work and forecast <= work

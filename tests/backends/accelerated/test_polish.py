@@ -82,5 +82,6 @@ def test_equations_that_cannot_be_met_are_not_taken_for_polished(method):
     rng = np.random.default_rng(1)
     A, E, x = rng.normal(size=(400, 150)), rng.random((30, 150)), co.Variable(150)
     problem = co.Problem(co.sum_squares(A @ x - 1), [x >= 0, E @ x == -1])
-    problem.solve(method=method, max_iter=100)
+    with pytest.warns(co.ComposeWarning, match="infeasible"):
+        problem.solve(method=method, max_iter=100)
     assert problem.status == "infeasible"
