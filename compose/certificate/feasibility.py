@@ -59,10 +59,23 @@ class Feasibility:
         """The least tol at which every row holds."""
         if not 0 < self.by_constants < 1 / SPREAD:
             return self.by_constants
+        return max(self.by_constants, *(self._error(index, self._room_scale(index)) for index in self._excesses))
+
+    def _room_scale(self, index: int) -> Array:
+        """The rows' terms at the variables' resolution.
+
+        A variable near zero has its size from the constants. Where those are a far origin that other variables cancel,
+        it counts for no larger a share of that size than they do.
+        """
         # An origin is far only in the user's own units: variables of ordinary size may have no room, and need none.
-        sizes = np.maximum(self.resolution, np.minimum(self.reach, 1 / SPREAD))
-        by_room = (self._error(index, self._row_sizes(index, sizes)) for index in self._excesses)
-        return max(self.by_constants, *by_room)
+        term, least = self.form.terms[index], np.minimum(self.reach, 1 / SPREAD)
+        sizes, magnitude = np.maximum(self.resolution, least), term.operator.magnitude
+        if not (is_small := self._is_small & (least < sizes)).any():
+            return self._row_sizes(index, sizes)
+        others, whole = magnitude(sizes * ~is_small), magnitude(np.maximum(np.abs(self.primal.x), sizes) * ~is_small)
+        shares = np.divide(others, whole, out=np.ones(whole.size), where=whole > 0)
+        small = np.maximum(shares * magnitude(sizes * is_small), magnitude(least * is_small))
+        return _shared(term.function, others + small)
 
     @property
     def is_far(self) -> bool:
@@ -93,15 +106,26 @@ class Feasibility:
     def resolution(self) -> Array:
         """The size of each variable wherever the origin is, as far as the slacks and arguments around it show it.
 
-        A row that leaves a share of its terms uncancelled vouches for that share of them.
+        A row that leaves a share of its terms uncancelled vouches for that share of them. Many rows that say the
+        same vouch for no more than one: where a variable's parts in them add up to over 1, they are averaged.
         """
         size, vouched = np.abs(self.primal.x), np.zeros(self.form.size)
         for index, (term, u) in enumerate(zip(self.form.terms, self.primal.arguments, strict=True)):
             terms = self.primal.magnitude(index)
             room = _room(term.function, u, terms)
             if room.any():
-                vouched += term.operator.adjoint_magnitude(room / np.where(room > 0, terms + room, 1.0) ** 2)
-        return np.where(SPREAD * size <= self.reach, self.reach, np.maximum(size, self.reach) * _share(vouched * size))
+                inverse = (room > 0) / np.where(room > 0, terms + room, 1.0)
+                parts = size * term.operator.adjoint_magnitude(inverse)
+                vouched += term.operator.adjoint_magnitude(room * inverse**2) / np.maximum(parts, 1.0)
+        return np.where(self._is_small, self.reach, np.maximum(size, self.reach) * _share(vouched * size))
+
+    @cached_property
+    def _is_small(self) -> Array:
+        return SPREAD * np.abs(self.primal.x) <= self.reach
+
+    def borne_out(self, sizes: Array) -> Array:
+        """An offset that an intercept cancels implies huge sizes for the slopes. Beyond 1, only x can bear them out."""
+        return np.minimum(sizes, np.maximum(np.abs(self.primal.x), 1.0))
 
     def _constant(self, index: int) -> Array:
         term, inside = self.form.terms[index], self.primal.arguments[index]

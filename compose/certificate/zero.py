@@ -20,7 +20,7 @@ def zero_level(feasibility: Feasibility, tol: float) -> float:
     sizes, costs = np.minimum(feasibility.reach, feasibility.resolution), np.abs(primal.form.linear)
     # A cost on a variable of millions may be cancelled by the constant, and what is left is no zero.
     errors = tol / SPREAD * np.clip(sizes, np.minimum(feasibility.reach, 1 / SPREAD), SPREAD)
-    parts = np.append(_changes(primal, tol / SPREAD * sizes, 0.0), costs * errors)
+    parts = np.append(_changes(primal, tol / SPREAD * feasibility.borne_out(sizes), 0.0), costs * errors)
     least = float(parts.min(initial=np.inf, where=parts > 0))
     if least == np.inf:
         return rounding

@@ -205,3 +205,19 @@ def test_leftovers_of_an_earlier_solve_in_the_data_are_zeros():
 @pytest.mark.parametrize("seed", [143, 215, 323, 344, 840, 1035, 1492, 1702, 1821, 7324, 7459, 7610])
 def test_combined_changes_may_defeat_a_solve_but_never_make_it_lie(seed):
     assert not metamorphic.verdict(seed, time_limit=2).startswith("false")
+
+
+@pytest.mark.parametrize("start", [False, True], ids=["cold", "at the intercept"])
+@pytest.mark.parametrize(("origin", "copies"), [(1.7e9, 1), (1.7e9, 3000), (1.7e12, 1), (1.7e12, 100)])
+def test_timestamps_lend_the_slopes_no_tolerance(origin, copies, start):
+    """The fits to five points on a line and one that lies 8 above it are known."""
+    t = np.tile([-2.0, -1, 0, 0, 1, 2], copies)
+    times = origin + 4 * t + np.tile([0, 0, 0, 8, 0, 0], copies)
+    slope, intercept = co.Variable(), co.Variable()
+    errors = times - slope * t - intercept
+    models = [(co.l1(errors), [], 8.0 * copies), (co.sum_squares(errors), [], 64 * 5 / 6 * copies)]
+    for cost, constraints, minimum in [*models, (co.abs(slope), [errors <= 5, errors >= -5], 3.0)]:
+        slope.value, intercept.value = (0.0, origin) if start else (None, None)
+        problem = solved(cost, constraints)[0]
+        assert problem.status.startswith("optimal")
+        assert problem.value == pytest.approx(minimum, rel=1e-5 if problem.status == "optimal" else 1e-3)
