@@ -24,6 +24,8 @@ class Options:
     watched: bool = False
     #: The problem is being solved again and again, so the planner takes the cheapest method and prefers none.
     repeated: bool = False
+    #: For a search on the side: the most work that it may risk on a step whose cost was not forecast.
+    most_risked: float = math.inf
     #: What methods leave for the next solve of the same problem, under their names. It is never pickled.
     kept: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
 

@@ -113,11 +113,12 @@ class Claims:
 
     def _interior(self, form: Form) -> Choice | None:
         """Our own interior point method, which minds no scale, if it costs no more than some ten checks."""
+        most = 10 * self._effort()
         try:
-            choice = Choice(form, InteriorPoint.name, Options(FINEST_TOL))
+            choice = Choice(form, InteriorPoint.name, Options(FINEST_TOL, most_risked=most))
         except PlanningError:
             return None
-        return choice if choice.entrant.estimate.total <= 10 * self._effort() else None
+        return choice if choice.entrant.estimate.total <= most else None
 
     def _is_near_proof(self, found: Assessment) -> bool:
         violations = [found.primal.violations.get(index) for index in range(len(self.form.terms))]

@@ -235,9 +235,9 @@ def _start(programme: Programme) -> State:
     return State(programme, x, z, s, 1.0, 1.0)
 
 
-def embed(programme: Programme) -> Iterator[State]:
+def embed(programme: Programme, most_risked: float = np.inf) -> Iterator[State]:
     """The iterates, for as long as they make progress."""
-    system, at = ConeSystem(programme), _start(programme)
+    system, at = ConeSystem(programme, most_risked), _start(programme)
     degree = 1 + sum(cone.degree for cone in programme.cones)
     record, least, idle = np.inf, np.inf, 0
     for _ in range(MOST_STEPS):

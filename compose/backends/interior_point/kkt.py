@@ -1,5 +1,6 @@
 """The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -16,7 +17,7 @@ from compose.backends.interior_point.symmetric import Semidefinite
 class ConeSystem:
     """Vectors hold the part for x, then the part for z. The cones must have been rescaled before `factor`."""
 
-    def __init__(self, programme: Programme) -> None:
+    def __init__(self, programme: Programme, most_risked: float = math.inf) -> None:
         self.programme, self.pivots = programme, False
         #: Whether the last direction needed no refinement, so that the next predictor needs no check.
         self.is_accurate = False
@@ -42,6 +43,8 @@ class ConeSystem:
             self._patterns.append((places[rows], places[columns]))
             order += cone.extra_signs.size
         self._order, self._P = order, None
+        # Pivoting may fill the whole matrix.
+        self._may_pivot = order**3 / 10 <= most_risked
 
     def _lay_out(self, P: Matrix) -> None:
         self._P, entries = P, sp.coo_array(P)
@@ -60,7 +63,7 @@ class ConeSystem:
         quick = [each for each in self._condensed if each.by_crosses]
         for each in quick:
             each.by_crosses = False
-        if not (quick or self.can_pivot):
+        if not (quick or (self.can_pivot and self._may_pivot)):
             return False
         self.pivots, self.is_accurate = self.pivots or not quick, False
         return True
@@ -85,7 +88,7 @@ class ConeSystem:
                 self._solve = self._system.factor(values, shifts, self.pivots, blocks)
                 return
             except np.linalg.LinAlgError:
-                self.pivots = True
+                self.pivots = self._may_pivot
         raise np.linalg.LinAlgError("The Newton system cannot be factored.")
 
     def solve(self, right: Array) -> Array:

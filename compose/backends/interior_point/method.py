@@ -162,7 +162,7 @@ class InteriorPoint(FactorisingMethod):
         programme, before = conic.programme, None
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
         system = NewtonSystem(as_saddle(programme), "sparse") if is_plain else None
-        for state in embed(programme):
+        for state in embed(programme, self.options.most_risked):
             x, z = state.x / state.tau, state.z / state.tau
             if state.tau <= RAY_RATIO * state.kappa:
                 ray, gains = partial(conic.ray, state.x, state.z), (programme.b @ state.z, programme.q @ state.x)
