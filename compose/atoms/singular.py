@@ -71,23 +71,22 @@ class WarmShrinkage:
 
     While the results have low rank, subspace iteration starts from the last singular vectors. Its result is taken only
     with proof: the triplets' residual bounds the error once a Cholesky factorisation has shown that no singular value
-    above the threshold was missed.
+    above the threshold was missed. With a `move_share`, the spare vectors alone watch for one between two proofs.
     """
 
     #: Vectors carried beyond the rank, so that it can grow.
     SPARE = 5
     #: The longest wait, in calls, before subspace iteration is tried again after failures.
     LONGEST_WAIT = 16
-    #: The share of the threshold below which the other singular values are first shown to lie.
-    ROOMY = 0.9
+    #: A method that corrects its prox's errors as it goes gets the Cholesky factorisation once in this many calls.
+    PROOF_PERIOD = 4
 
     def __init__(self, accuracy: float, move_share: float = 0.0) -> None:
         self.accuracy, self._move_share = max(accuracy, EXACT), move_share
         self._last: Array | None = None
         self._basis: Array | None = None
         self._wait = self._next_wait = 0
-        self._proven: tuple[Array, float] | None = None
-        self._has_room = True
+        self._unproven = -1
 
     def __call__(self, A: Array, threshold: float) -> Array:
         slack = 0.0 if self._last is None else self._move_share * float(np.linalg.norm(A - self._last))
@@ -100,7 +99,6 @@ class WarmShrinkage:
                 self._next_wait = 0
                 return shrunk
             self._wait, self._next_wait = self._next_wait, min(2 * self._next_wait + 1, self.LONGEST_WAIT)
-        self._has_room = True
         return self._full(A, threshold)
 
     @staticmethod
@@ -135,19 +133,13 @@ class WarmShrinkage:
                 return None
             previous = residual
         left, right = basis[:, :rank], adjoint(right[:, :rank])
-        if not self._is_below(A - (left * values[:rank]) @ right, threshold * (1 + self.accuracy)):
-            return None
+        self._unproven = (self._unproven + 1) % self.PROOF_PERIOD if self._move_share else 0
+        if not self._unproven:
+            rest = A - (left * values[:rank]) @ right
+            margin = -(rest @ adjoint(rest))
+            margin.flat[:: len(A) + 1] += (threshold * (1 + self.accuracy)) ** 2
+            if not is_definite(margin):
+                self._unproven = -1
+                return None
         self._basis = basis[:, : rank + self.SPARE]
         return (left * (values[:rank] - threshold)) @ right
-
-    def _is_below(self, rest: Array, level: float) -> bool:
-        """Whether no singular value is above the level. A proof with room to spare serves nearby matrices too."""
-        if self._proven and self._proven[1] + np.linalg.norm(rest - self._proven[0]) <= level:
-            return True
-        gram = rest @ adjoint(rest)
-        for share in (self.ROOMY, 1.0) if self._has_room else (1.0,):
-            if is_definite(np.diag(np.full(len(gram), (share * level) ** 2)) - gram):
-                self._proven = rest, share * level
-                return True
-            self._has_room = False
-        return False
