@@ -14,6 +14,7 @@ Weights: TypeAlias = float | Array
 Matrix: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
+_DOT_PIECE = 8192
 
 # glibc hands freed memory back at once, so that each large temporary faults its pages in anew, until it has seen a
 # larger block freed (mallopt(3), M_MMAP_THRESHOLD). This block is never touched, and is just under its limit.
@@ -23,9 +24,13 @@ np.empty(31 << 20, dtype=np.uint8)
 def dot(a: Array, b: Array) -> float:
     """The inner product of two flat vectors.
 
-    BLAS wakes its threads for long vectors, which costs more than the product itself.
+    BLAS wakes its threads for long vectors, which costs more than the product itself, so it gets them in pieces.
     """
-    return float(a @ b) if a.size < 8192 else float(np.einsum("i,i->", a, b))
+    if a.size <= _DOT_PIECE:
+        return float(a @ b)
+    whole = a.size - a.size % _DOT_PIECE
+    pieces = np.vecdot(a[:whole].reshape(-1, _DOT_PIECE), b[:whole].reshape(-1, _DOT_PIECE))
+    return float(pieces.sum() + a[whole:] @ b[whole:])
 
 
 def length(a: Array) -> float:
