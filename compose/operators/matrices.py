@@ -37,6 +37,11 @@ def simplest(weights: Any) -> Weights:
     return float(flat[0]) if flat[0] == flat[-1] and (flat.size < 3 or (flat == flat[0]).all()) else flat
 
 
+def evened(weights: Array) -> Weights:
+    """For weights that are a matter of choice: their mean if they are close, which needs no new Gram matrix."""
+    return float(weights.mean()) if weights.size and weights.max() <= 2 * weights.min() else weights
+
+
 def spread(weights: Weights | None, size: int) -> Array:
     """One weight for each entry; None stands for ones."""
     return weights if isinstance(weights, np.ndarray) else np.full(size, 1.0 if weights is None else weights)

@@ -78,7 +78,7 @@ class Anderson:
     def _record(self, image: Array, old_image: Array, residual: Array, old_residual: Array) -> None:
         """Put a secant in place of the oldest. One product updates both the Gram matrix and the right-hand side."""
         if self._image_changes.shape[1] != image.size:
-            self._residual_changes, self._image_changes = np.empty((2, self.memory, image.size))
+            self._residual_changes, self._image_changes = (np.empty((self.memory, v.size)) for v in (residual, image))
         slot = self._secants % self.memory
         self._secants += 1
         held = min(self._secants, self.memory)

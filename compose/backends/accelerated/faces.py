@@ -99,8 +99,10 @@ class Limits:
     """Inequalities stepᵢ - stepⱼ ≤ room on the groups' steps, where one past the last group stands for zero."""
 
     def __init__(self, pairs: Array, rooms: Array) -> None:
-        self._pairs, self._rooms = pairs, rooms
+        self._pairs, self.rooms = pairs, rooms
         self._is_met = np.zeros(rooms.size, dtype=bool)
+        #: Whether the last step met other limits than the one before it.
+        self.has_changed = False
         self._factored: tuple[Solve, Array, Solve] | None = None
 
     def _used(self, steps: Array) -> Array:
@@ -112,19 +114,19 @@ class Limits:
 
         This is the primal-dual active set method, from the limits that the last step met.
         """
-        for _ in range(MOST_GUESSES if np.isfinite(step).all() else 0):
-            nearest, multipliers, is_met = step, np.zeros(self._rooms.size), self._is_met
+        for guesses in range(MOST_GUESSES if np.isfinite(step).all() else 0):
+            nearest, multipliers, is_met = step, np.zeros(self.rooms.size), self._is_met
             if is_met.any():
                 if self._factored is None or self._factored[0] is not solve:
                     units = np.eye(step.size + 1, step.size)
                     normals = solve((units[self._pairs[0, is_met]] - units[self._pairs[1, is_met]]).T)
                     self._factored = solve, normals, cholesky_solver(self._used(normals)[is_met])
-                multipliers[is_met] = self._factored[2]((self._used(step) - self._rooms)[is_met])
+                multipliers[is_met] = self._factored[2]((self._used(step) - self.rooms)[is_met])
                 nearest = step - self._factored[1] @ multipliers[is_met]
-            rooms = self._rooms - self._used(nearest)
+            rooms = self.rooms - self._used(nearest)
             self._is_met = np.where(is_met, multipliers >= 0, rooms < -AT_REST * np.abs(step).max(initial=0.0))
             if np.array_equal(self._is_met, is_met):
-                self._rooms = rooms
+                self.rooms, self.has_changed = rooms, guesses > 0
                 return nearest
             self._factored = None
         return None

@@ -8,10 +8,12 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property, reduce
+from itertools import count
 
 import numpy as np
 
-from compose.arrays import EPSILON, Array, dot, length
+from compose.arrays import EPSILON, Array, compact, dot, length
+from compose.backends.accelerated.anderson import LEAST_MEMORY, Anderson
 from compose.backends.accelerated.faces import AT_REST, Face, has_faces
 from compose.backends.base import Estimate, Iterate
 from compose.backends.splits.parts import Part, ProxPart, assemble
@@ -19,7 +21,7 @@ from compose.backends.splits.two_block import Block, is_equation
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box
 from compose.operators import CALL_COST, Operator, as_operator, memory_budget
-from compose.operators.matrices import to_dense, weigh
+from compose.operators.matrices import evened, spread, to_dense, weigh
 from compose.operators.solves.base import Solve
 from compose.operators.solves.factorisations import cholesky_solver
 
@@ -138,7 +140,10 @@ class Polisher:
         free_costs, face_costs = self.form.linear[free], face.basis.T @ (self.form.linear + face.slope)
         x, arguments, last = face.x, [term.argument(face.x) for term in terms], math.inf
         system = self._system(face, maps, arguments, not self._weights or self._free_cost < self._face_cost(face))
-        while system and self.work < most_work:
+        anderson = Anderson(LEAST_MEMORY)
+        for step in count():
+            if not system or self.work >= most_work:
+                return
             self.work += self._step_cost(face)
             pulls = list(map(_pull, terms, arguments, self._ys, self._weights))
             free_slope = sum((each.adjoint(y) for each, y in zip(self._free_maps, pulls, strict=True)), free_costs)
@@ -159,9 +164,19 @@ class Polisher:
             decrement = (sum(map(dot, turns, moves)) + unmet) / (gross or 1.0)
             if not decrement < math.inf:
                 return
-            is_slow = decrement > SLOWEST * last
+            # The first step is mostly the equations', which are all but met after it.
+            is_slow, is_second = decrement > SLOWEST * last, step == 1
             yield x, 0.0 if is_slow and decrement < EPSILON else decrement
             system, last = self._system(face, maps, arguments, True) if is_slow else system, decrement
+            if is_slow or limits.has_changed or is_second:
+                anderson.reset()
+            # With one Hessian and one set of limits, the steps are a linear iteration, which extrapolation speeds up.
+            parts = [x, limits.rooms, *arguments, *self._ys]
+            residual = np.concatenate([np.sqrt(w) * move for w, move in zip(self._weights, moves, strict=True)])
+            anderson.observe(np.concatenate(parts), residual, dot(residual, residual))
+            if (mixed := anderson.extrapolate()) is not None:
+                x, limits.rooms, *rest = np.split(mixed, np.cumsum([part.size for part in parts[:-1]]))
+                arguments, self._ys = rest[: len(terms)], rest[len(terms) :]
 
     def _system(self, face: Face, maps: list[Operator], arguments: list[Array], renew: bool) -> System | None:
         """By the Schur complement on the face, so that the free coordinates' factor serves one face after another."""
@@ -175,7 +190,9 @@ class Polisher:
                 cross += free_map.adjoint_many(weigh(weights, to_dense(face_map.matrix())))
         try:
             if renew:
-                grams = (to_dense(each.gram(w)) for each, w in zip(self._free_maps, self._weights, strict=True))
+                grams = (
+                    to_dense(each.gram(compact(w))) for each, w in zip(self._free_maps, self._weights, strict=True)
+                )
                 self._solve_free = cholesky_solver(reduce(np.add, grams) if self._free.size else np.zeros((0, 0)))
             through = self._solve_free(cross)
             return self._solve_free, through, cholesky_solver(own - cross.T @ through)
@@ -191,7 +208,7 @@ class Polisher:
         if any(map(is_equation, terms)):
             squares = [term.operator.row_squares() for term in terms]
             typical = sum(dot(w, each) for w, each in zip(found, squares, strict=True) if w.size) / self._rows
-            stiff = (STIFFNESS * typical / np.where(each > 0, each, np.inf) for each in squares)
+            stiff = (spread(evened(STIFFNESS * typical / np.where(u > 0, u, np.inf)), u.size) for u in squares)
             found = [w if w.size else weights for w, weights in zip(found, stiff, strict=True)]
         return found
 
@@ -217,14 +234,14 @@ def with_polish(
     polisher = Polisher(form)
     spacing = max(math.ceil(4 * polisher.look_cost / estimate.per_iteration), 2)
     work, next_look = estimate.setup, 2 * spacing
-    for count, state in enumerate(iterate(start), 1):
+    for done, state in enumerate(iterate(start), 1):
         # While an attempt is in sight, a test would only repair duals that are about to be exact.
-        is_in_sight = count <= IN_SIGHT and polisher.is_affordable and not polisher.work
+        is_in_sight = done <= IN_SIGHT and polisher.is_affordable and not polisher.work
         yield replace(state, test_now=False) if is_in_sight and state.test_now is None else state
         work += state.effort * estimate.per_iteration
-        if count < next_look:
+        if done < next_look:
             continue
-        next_look, before = count + max(spacing, count // 4), polisher.work
+        next_look, before = done + max(spacing, done // 4), polisher.work
         if found := polisher.look(state.point(), work):
             effort = (polisher.work - before) / estimate.per_iteration
             yield replace(state, point=lambda: found, test_now=True, effort=effort)  # noqa: B023

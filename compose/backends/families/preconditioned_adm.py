@@ -22,7 +22,7 @@ from compose.backends.splits.two_block import TwoBlocks
 from compose.backends.splitting import Accelerated, LazyNames
 from compose.canonical.form import Form, Point, Term
 from compose.operators import CALL_COST, Dense, Operator, chain, diagonal, scale, transpose
-from compose.operators.matrices import to_dense
+from compose.operators.matrices import evened, to_dense
 
 #: Its iterations are costly beside their vectors, so a long history of secants pays.
 MEMORY = 20
@@ -167,7 +167,7 @@ class PreconditionedADM(Accelerated):
         B, size, weight = self.blocks.main_operator, self.blocks.main.size, CURVATURE_WEIGHT
         pairs = list(zip(self.g.terms, curvatures, strict=True))
         if self._factor_costs[0]:
-            hessian = np.array(to_dense(B.gram(stiffness))) if stiffness.any() else np.zeros((size, size))
+            hessian = np.array(to_dense(B.gram(evened(stiffness)))) if stiffness.any() else np.zeros((size, size))
             for term, curvature in pairs:
                 exact = term.function.quadratic and term.function.has_hessian
                 hessian += weight * to_dense(term_hessian(term) if exact else term.operator.gram(curvature))
