@@ -3,6 +3,7 @@
 import os
 import pickle
 import signal
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -41,19 +42,33 @@ class WatchedClient(distributed.Client):
         return results
 
 
-@pytest.fixture(scope="module")
-def shared_client():
+@contextmanager
+def two_workers():
     loopback = {"host": "127.0.0.1", "scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, memory_limit="1GB", **loopback) as cluster,
         WatchedClient(cluster) as client,
     ):
+        client.wait_for_workers(2, timeout=120)
+        client.trips = []
+        yield client
+
+
+@pytest.fixture(scope="module")
+def shared_client():
+    with two_workers() as client:
+        yield client
+
+
+@pytest.fixture
+def own_client():
+    """For a test that kills a worker, since Dask does not always bring it back."""
+    with two_workers() as client, dask.config.set({"compose.sample-rows": SAMPLE}):
         yield client
 
 
 @pytest.fixture
 def client(shared_client):
-    shared_client.wait_for_workers(2, timeout=120)
     shared_client.trips = []
     with dask.config.set({"compose.sample-rows": SAMPLE}):
         yield shared_client
@@ -203,12 +218,12 @@ def test_the_address_of_a_block_changes_no_bit_of_the_answer(A, order, method):
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
 @pytest.mark.parametrize("method", ["auto", GRADIENTS])
-def test_a_killed_worker_changes_no_bit_of_the_answer(client, A, tmp_path, method):
+def test_a_killed_worker_changes_no_bit_of_the_answer(own_client, A, tmp_path, method):
     lazy = from_disk(A, tmp_path)
     problem, z = headline(lazy)
-    client.victim = victim = min(client.run(os.getpid).values())
+    own_client.victim = victim = min(own_client.run(os.getpid).values())
     problem.solve(method)
-    assert client.victim is None and victim not in client.run(os.getpid).values()
+    assert own_client.victim is None and victim not in own_client.run(os.getpid).values()
     assert_same_answer(problem, z, A)
     undisturbed, expected = headline(lazy)
     undisturbed.solve(method)
@@ -216,17 +231,17 @@ def test_a_killed_worker_changes_no_bit_of_the_answer(client, A, tmp_path, metho
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs SIGKILL")
-def test_kinks_and_row_constraints_survive_a_killed_worker_in_few_passes(client, A, tmp_path):
+def test_kinks_and_row_constraints_survive_a_killed_worker_in_few_passes(own_client, A, tmp_path):
     def model(co, data):
         w, c = co.Variable(4), co.Variable()
         residuals = data[:, 0] + data[:, 1] - data[:, 1:5] @ w - c
         return co.Problem(co.quantile_loss(residuals, 0.8), [residuals <= 2.4])
 
     data = A[:12_000]
-    problem, client.victim = model(co, from_disk(data, tmp_path)), min(client.run(os.getpid).values())
+    problem, own_client.victim = model(co, from_disk(data, tmp_path)), min(own_client.run(os.getpid).values())
     with dask.config.set({"compose.keep-share": 0, "compose.sample-rows": 500}):
         problem.solve()
-    assert client.victim is None and problem.status == "optimal"
+    assert own_client.victim is None and problem.status == "optimal"
     assert len(readers(tmp_path)) <= 10 * BLOCKS and os.getpid() not in readers(tmp_path)
     reference = model(cvxpy_words, data)
     assert problem.value == pytest.approx(optimum(reference), rel=1e-5)
