@@ -163,13 +163,13 @@ class Merged(Function):
             part.graph(builder, u)
 
 
-def _parts(function: Function) -> tuple[Function, ...]:
+def parts_of(function: Function) -> tuple[Function, ...]:
     return function.parts if isinstance(function, Merged) else (function,)
 
 
 def merge(first: Function, second: Function) -> Merged | None:
     """The sum of two functions of one vector, if some order of their parts' proxes is exactly the sum's prox."""
-    order = exact_order(_parts(first) + _parts(second))
+    order = exact_order(parts_of(first) + parts_of(second))
     if order is None:
         return None
     merged = Merged(order)

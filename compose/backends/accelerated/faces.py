@@ -7,7 +7,8 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, length
 from compose.backends.splits.parts import ProxPart
-from compose.functions import Box, Function, Merged, TotalVariation
+from compose.functions import Box, Function, TotalVariation
+from compose.functions.merged import parts_of
 from compose.operators.solves.base import Solve
 from compose.operators.solves.factorisations import cholesky_solver
 
@@ -19,19 +20,15 @@ AT_REST = 1e-11
 MOST_GUESSES = 12
 
 
-def _parts(function: Function) -> tuple[Function, ...]:
-    return function.parts if isinstance(function, Merged) else (function,)
-
-
 def has_faces(function: Function) -> bool:
     """Whether every kink is at zero, at a bound, or between two neighbours that are equal."""
-    return all(isinstance(f, Box | TotalVariation) or (f.separable and f.homogeneous) for f in _parts(function))
+    return all(isinstance(f, Box | TotalVariation) or (f.separable and f.homogeneous) for f in parts_of(function))
 
 
 def _kinks(function: Function, u: Array) -> tuple[Array, Array, Array]:
     """How far each entry can fall and rise before its own kinks, and whether it has a kink with the one before it."""
     below, above, is_linked = np.full(u.size, np.inf), np.full(u.size, np.inf), np.zeros(u.size, dtype=bool)
-    for part in _parts(function):
+    for part in parts_of(function):
         if isinstance(part, TotalVariation):
             is_linked[1:] = np.asarray(part.weights) > 0
         elif isinstance(part, Box):
