@@ -24,6 +24,10 @@ class PlanningError(ComposeError):
     """A method, step or option that does not apply to the model."""
 
 
+class MemoryLimitError(PlanningError, MemoryError):
+    """A step that needs more memory than the process may use."""
+
+
 class DerivativeError(ComposeError, ValueError):
     """A derivative that cannot be given: there is no optimal solution, or an atom lacks its own."""
 

@@ -9,6 +9,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
+from compose.planner import Decision
 from compose.report.result import Result
 from compose.settings import Request
 
@@ -35,14 +36,14 @@ class Memory:
 
     request: Request
     #: The method that the planner chose, and why.
-    decision: tuple[str, str]
+    decision: Decision
     map_kinds: list[tuple[type, float]]
     signature: list[Any]
     parameter_versions: list[int]
     #: None after a solve that left no point.
     point: Point | None
 
-    def precedent(self, compiled: Compiled, request: Request) -> tuple[str, str] | None:
+    def precedent(self, compiled: Compiled, request: Request) -> Decision | None:
         """The last decision, if only numbers have changed since."""
         is_alike = self.signature == compiled.regrouped.form.signature and self.map_kinds == map_kinds(compiled)
         return self.decision if is_alike and request == self.request else None

@@ -8,10 +8,10 @@ from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
+from compose.backends.base import Workspace
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.driver.run import Driver, Outcome, Progress
@@ -48,7 +48,7 @@ class Pipeline:
         self.constants_checked = False
         self._reuse = Reuse()
         #: What the methods keep between solves, as an engine does its solver.
-        self._kept: dict[str, Any] = {}
+        self._workspace = Workspace()
         self._held_rows = Held()
 
     @property
@@ -74,7 +74,7 @@ class Pipeline:
         request = settings.request._replace(repeated=self._is_repeated)
         warm = settings.warm_start and not settings.textbook
         rounds = self._rounds(request)
-        compiled, choice = rounds.planned(warm) if rounds else self.choose(request)
+        compiled, choice = rounds.planned(warm) if rounds else self.choose(request, verbose)
         rounds = rounds if rounds and not rounds.rows.is_complete else None
         limits = checked_limits(settings.max_iter, settings.time_limit, started, choice.options, verbose)
         if verbose:
@@ -145,13 +145,17 @@ class Pipeline:
         rounds = self._rounds(request)
         return Plan(self._model, *(rounds.planned(warm=True) if rounds else self.choose(request)))
 
-    def choose(self, request: Request) -> tuple[Compiled, Choice]:
+    def choose(self, request: Request, verbose: bool = False) -> tuple[Compiled, Choice]:
         options = checked_options(request.tol, request.textbook, request.steps, request.watched)
         compiled = self._model.compiled(options.textbook, constants_checked=self.constants_checked)
         precedent = self.memory.precedent(compiled, request) if self.memory else None
         method = "auto" if request.method == ACTIVE_SET else request.method
         choice = Choice(
-            compiled.regrouped.form, method, replace(options, kept=self._kept, repeated=request.repeated), precedent
+            compiled.regrouped.form,
+            method,
+            replace(options, repeated=request.repeated, verbose=verbose),
+            precedent,
+            self._workspace,
         )
         for name, step in choice.entrant.method.steps().items() if options.steps else ():
             if not step.in_range:

@@ -3,8 +3,8 @@
 import pytest
 
 import compose as co
-from compose import limits
-from compose.operators import memory_budget
+from compose import budget
+from compose.budget import memory_budget
 
 
 def assert_limited_to_a_gigabyte():
@@ -17,12 +17,14 @@ def assert_limited_to_a_gigabyte():
 def test_the_limit_of_a_container(monkeypatch, tmp_path):
     (tmp_path / "unlimited").write_text("max\n")
     (tmp_path / "limited").write_text("1000000000\n")
-    monkeypatch.setattr(limits, "_CONTAINER_LIMITS", [tmp_path / name for name in ("absent", "unlimited", "limited")])
-    monkeypatch.setattr(limits, "_machine_limit", limits._machine_limit.__wrapped__)
+    monkeypatch.setattr(budget, "_CONTAINER_LIMITS", [tmp_path / name for name in ("absent", "unlimited", "limited")])
+    monkeypatch.setattr(budget, "_machine_limit", budget._machine_limit.__wrapped__)
     assert_limited_to_a_gigabyte()
 
 
-def test_the_limit_of_the_address_space(monkeypatch):
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_the_limits_of_the_process(monkeypatch, kind):
     resource = pytest.importorskip("resource")
-    monkeypatch.setattr(resource, "getrlimit", {resource.RLIMIT_AS: (10**9, resource.RLIM_INFINITY)}.get)
+    limits = {getattr(resource, kind): 10**9}
+    monkeypatch.setattr(resource, "getrlimit", lambda each: (limits.get(each, resource.RLIM_INFINITY),) * 2)
     assert_limited_to_a_gigabyte()

@@ -25,7 +25,8 @@ from benchmarks import standard_sets
 from benchmarks.everyday import models as everyday
 from benchmarks.planner import calibration_models
 from benchmarks.problems import PROBLEMS
-from compose.backends.base import SECONDS_PER_UNIT, Options
+from compose.backends.base import Options
+from compose.budget import SECONDS_PER_UNIT
 from compose.driver.run import Driver, Limits
 from compose.planner import Choice, costs
 from compose.planner.registry import CORE, DEPENDABLE, ENGINES, METHODS, SPECIALISTS

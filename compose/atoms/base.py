@@ -14,7 +14,7 @@ from compose.atoms.roots import row_dots, row_lengths, search_multipliers
 RowProx = Callable[[Array, Weights], Array]
 
 #: How far outside a conjugate's domain, relatively, still counts as rounding.
-ROUNDING = 1e-11
+DOMAIN_SLACK = 1e-11
 #: The step that moves a dual into the conjugate's domain through the prox, in units of ‖u‖/‖y‖. A longer one
 #: would move the dual less, and lose more digits of its conjugate.
 DUAL_REACH = 1e6

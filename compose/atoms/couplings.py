@@ -8,7 +8,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from compose.arrays import Array, Weights
-from compose.atoms.base import ROUNDING, register
+from compose.atoms.base import DOMAIN_SLACK, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
 from compose.atoms.expansions import Expansion, along_rays
 from compose.atoms.roots import TINY, row_dots, solve_increasing
@@ -85,7 +85,7 @@ class RelativeEntropy(Coupling):
 
     def in_dual(self, Y: Array) -> Array:
         # The boundary's second entry underflows long before its first is large.
-        return (Y[:, 1] <= 0) & (Y[:, 0] - 1 <= _log(-Y[:, 1]) + ROUNDING)
+        return (Y[:, 1] <= 0) & (Y[:, 0] - 1 <= _log(-Y[:, 1]) + DOMAIN_SLACK)
 
     def _split(self, V: Array) -> tuple[Array, Array]:
         points, duals = np.zeros_like(V), V.copy()
@@ -190,7 +190,7 @@ class QuadOverLin(Coupling):
         builder.nonneg(U[:, -1])
 
     def in_dual(self, Y: Array) -> Array:
-        return _head_squares(Y) <= -4 * (1 + ROUNDING) * Y[:, -1]
+        return _head_squares(Y) <= -4 * (1 + DOMAIN_SLACK) * Y[:, -1]
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         Y = Y / weights
@@ -273,7 +273,7 @@ class NegGeoMean(Coupling):
     def in_dual(self, Y: Array) -> Array:
         used, powers = Y[:, self._used], self._powers(Y.shape[1])
         rest_is_zero = np.count_nonzero(Y, axis=1) == np.count_nonzero(used, axis=1)
-        return rest_is_zero & (used.max(axis=1) <= 0) & (_log(-used / powers) @ powers >= -ROUNDING)
+        return rest_is_zero & (used.max(axis=1) <= 0) & (_log(-used / powers) @ powers >= -DOMAIN_SLACK)
 
     def _split(self, V: Array) -> tuple[Array, Array]:
         used, powers = V[:, self._used], self._powers(V.shape[1])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights
-from compose.atoms.base import DUAL_REACH, ROUNDING, ConvexAtom
+from compose.atoms.base import DOMAIN_SLACK, DUAL_REACH, ConvexAtom
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.expansions import Expansion, fixed_where
 from compose.atoms.roots import TINY, solve_increasing
@@ -102,7 +102,7 @@ class Elementwise(ConvexAtom):
         inside = self.nearest_dual(Y)
         values = self.conjugate_entries(inside)
         if inside is not Y:
-            slack = ROUNDING * max((abs(end) for end in self.slopes if math.isfinite(end)), default=0.0)
+            slack = DOMAIN_SLACK * max((abs(end) for end in self.slopes if math.isfinite(end)), default=0.0)
             values = np.where(np.abs(inside - Y) <= slack, values, np.inf)
         return self.totals(values)
 

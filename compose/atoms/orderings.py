@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
-from compose.atoms.base import ROUNDING, ConvexAtom, register
+from compose.atoms.base import DOMAIN_SLACK, ConvexAtom, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
 from compose.atoms.expansions import Expansion, by_rank
 from compose.atoms.norms import magnitude_bounds
@@ -39,7 +39,7 @@ def _split_by_rank(V: Array, weights: Array, steps: Weights) -> tuple[Array, Arr
 
 
 def _on_simplex(Y: Array) -> Array:
-    return (Y.min(axis=1) >= -ROUNDING) & (np.abs(Y.sum(axis=1) - 1) <= ROUNDING)
+    return (Y.min(axis=1) >= -DOMAIN_SLACK) & (np.abs(Y.sum(axis=1) - 1) <= DOMAIN_SLACK)
 
 
 def _sum_largest_graph(builder: ConeBuilder, U: Forms, count: float) -> Forms:
@@ -162,7 +162,7 @@ class SumLargest(Sublinear):
         return np.clip(_split_by_rank(V, self._weights(V), radii)[1], 0.0, radii)
 
     def in_dual(self, Y: Array) -> Array:
-        return _on_simplex(Y / min(self.k, Y.shape[1])) & (Y.max(axis=1) <= 1 + ROUNDING)
+        return _on_simplex(Y / min(self.k, Y.shape[1])) & (Y.max(axis=1) <= 1 + DOMAIN_SLACK)
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         Y = Y / weights

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import EPSILON, Array, Matrix, Weights, flatten, unflatten
-from compose.atoms.base import ROUNDING, ConvexAtom, RowProx, register
+from compose.atoms.base import DOMAIN_SLACK, ConvexAtom, RowProx, register
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.couplings import quotient_graph
 from compose.atoms.expansions import Expansion
@@ -307,7 +307,7 @@ class QuadForm(ConvexAtom):
     def conjugates(self, Y: Array) -> Array:
         points = self.conjugate_gradient(Y)
         values, slopes = self.values_and_gradient(points)
-        inside = self._factors.definite | (row_lengths(slopes - Y) <= ROUNDING * row_lengths(Y))
+        inside = self._factors.definite | (row_lengths(slopes - Y) <= DOMAIN_SLACK * row_lengths(Y))
         return np.where(inside, np.maximum(row_dots(Y, points) - values, 0.0), np.inf)
 
     def nearest_dual(self, Y: Array) -> Array | None:
@@ -318,7 +318,7 @@ class QuadForm(ConvexAtom):
         values, slopes = self.values_and_gradient(U)
         scales = quotients(row_dots(Y, slopes), row_dots(slopes, slopes))
         along = scales[:, None] * slopes
-        if (row_lengths(Y - along) <= ROUNDING * row_lengths(Y)).all():
+        if (row_lengths(Y - along) <= DOMAIN_SLACK * row_lengths(Y)).all():
             return along, scales**2 * values
         miss = Y - slopes
         if not self._factors.definite:  # What lies outside the range would send w far away.

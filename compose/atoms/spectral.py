@@ -5,7 +5,7 @@ from collections.abc import Callable, Hashable
 import numpy as np
 
 from compose.arrays import Array, Shape, Weights
-from compose.atoms.base import ROUNDING, ConvexAtom, RowProx, register
+from compose.atoms.base import DOMAIN_SLACK, ConvexAtom, RowProx, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
 from compose.atoms.expansions import Expansion
 from compose.atoms.exponentials import NegLog
@@ -205,7 +205,7 @@ class OfEigenvalues(ConvexAtom):
         return 0.5 * (stack - stack.swapaxes(1, 2)).reshape(U.shape)
 
     def _is_symmetric(self, Y: Array) -> Array:
-        return row_lengths(self._skew(Y)) <= ROUNDING * row_lengths(Y)
+        return row_lengths(self._skew(Y)) <= DOMAIN_SLACK * row_lengths(Y)
 
     def _decomposed(self, V: Array) -> tuple[Array, Spectrum]:
         """The eigenvalues, and the way from new ones back to exactly symmetric rows."""
@@ -246,7 +246,7 @@ class LambdaMax(OfEigenvalues, Sublinear):
         return Y[:, :: self.n + 1].sum(axis=1)
 
     def in_dual(self, Y: Array) -> Array:
-        return self._is_symmetric(Y) & (np.abs(self._traces(Y) - 1) <= ROUNDING) & (self.values(-Y) <= ROUNDING)
+        return self._is_symmetric(Y) & (np.abs(self._traces(Y) - 1) <= DOMAIN_SLACK) & (self.values(-Y) <= DOMAIN_SLACK)
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         Y = Y / weights

@@ -3,7 +3,7 @@
 import numpy as np
 
 from compose.arrays import Array, Weights
-from compose.atoms.base import ROUNDING, ConvexAtom
+from compose.atoms.base import DOMAIN_SLACK, ConvexAtom
 
 
 class Sublinear(ConvexAtom):
@@ -44,7 +44,7 @@ class Norm(Sublinear):
         return 0.0
 
     def in_dual(self, Y: Array) -> Array:
-        return self.dual_norms(Y) <= 1 + ROUNDING
+        return self.dual_norms(Y) <= 1 + DOMAIN_SLACK
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:
         norms = self.dual_norms(Y)

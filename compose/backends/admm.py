@@ -11,7 +11,7 @@ from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.adaptive_admm import PIECEWISE_LINEAR, SOLVE_ITERATIONS, AdaptiveADMM, point_of
 from compose.backends.splits.admm_blocks import EXACT_SOLVE, ADMMBlocks
 from compose.backends.splits.parts import Duals, ProxPart, SmoothPart
-from compose.backends.splits.stack import Stack, finite, lipschitz_split, without_prox
+from compose.backends.splits.stack import ProxStack, finite, lipschitz_split, without_prox
 from compose.backends.splitting import SplittingMethod
 from compose.canonical.form import Point
 from compose.operators import CALL_COST
@@ -59,12 +59,12 @@ class ADMM(SplittingMethod):
         return ADMMBlocks(self.form, equilibrate=False, always_split=True)
 
     @cached_property
-    def linearised(self) -> tuple[SmoothPart, ProxPart, Stack]:
+    def linearised(self) -> tuple[SmoothPart, ProxPart, ProxStack]:
         """g's smooth terms and prox terms, and P. Prox terms stay in g unless P would then be empty."""
         smooth, rest = lipschitz_split(self.form)
         kept = self.form.indices("prox") if len(self.form.indices("prox")) < len(rest) else []
         split = [i for i in rest if i not in kept]
-        return SmoothPart(self.form, smooth), ProxPart(self.form, kept), Stack(self.form, split)
+        return SmoothPart(self.form, smooth), ProxPart(self.form, kept), ProxStack(self.form, split)
 
     def refusal(self) -> str | None:
         if not self.options.steps.get("rho", 1.0) > 0:
@@ -130,12 +130,12 @@ class ADMM(SplittingMethod):
             multiplier = multiplier - theta * rho * (x - image)
             yield Iterate(partial(point_of, split, y, v, x, rho, kept_duals), {"x": x, "y": y, "lambda": multiplier})
 
-    def _exact(self, rho: float) -> tuple[Stack, BlockStep]:
+    def _exact(self, rho: float) -> tuple[ProxStack, BlockStep]:
         split, kept = self.blocks.parts(accuracy=None)
         minimise = self.blocks.minimiser(np.full(len(split.terms), rho), kept)
         return split, lambda y, force: minimise(-split.operator.adjoint(force), y, EXACT_SOLVE)
 
-    def _descent(self, rho: float, step: float) -> tuple[Stack, BlockStep]:
+    def _descent(self, rho: float, step: float) -> tuple[ProxStack, BlockStep]:
         smooth, kept, split = self.linearised
 
         def descend(y: Array, force: Array) -> tuple[Array, Callable[[], Duals]]:

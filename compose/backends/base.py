@@ -1,6 +1,5 @@
-"""What a method declares to the planner, and what it yields to the driver."""
+"""What a method declares to the planner, and what it yields to the solve loop."""
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
@@ -8,9 +7,6 @@ from typing import Any, ClassVar, Literal
 
 from compose.arrays import Array
 from compose.canonical.form import Form, Point
-
-#: The unit of `Operator.cost` and of every estimate: one multiply-add of a dense matrix-vector product.
-SECONDS_PER_UNIT = 2.5e-10
 
 
 @dataclass(frozen=True)
@@ -24,20 +20,20 @@ class Options:
     watched: bool = False
     #: The problem is being solved again and again, so the planner takes the cheapest method and prefers none.
     repeated: bool = False
-    #: For a search on the side: the most work that it may risk on a step whose cost was not forecast.
-    most_risked: float = math.inf
-    #: What methods leave for the next solve of the same problem, under their names. It is never pickled.
-    kept: dict[str, Any] = field(default_factory=dict, compare=False, repr=False)
-
-
-@dataclass(frozen=True)
-class Budget:
-    """The limits of one run, for a method whose steps are too long to leave them to the driver."""
-
-    #: By `time.perf_counter`.
-    deadline: float = math.inf
-    iterations: int | None = None
+    #: Whether an engine prints its own log.
     verbose: bool = False
+
+
+@dataclass
+class Workspace:
+    """What methods leave for the next solve of a problem. Its reader checks that a piece still fits the form."""
+
+    #: The forecast of a factorisation, with the counts of rows and entries that it was made for.
+    forecast: tuple[Any, Any] | None = None
+    #: Each engine's solver, by its name. It is updated in place while the matrices keep their patterns.
+    engines: dict[str, Any] = field(default_factory=dict)
+    #: Coordinate descent's columns and its last move, for as long as the maps are the same.
+    trail: Any = None
 
 
 @dataclass(frozen=True)
@@ -76,12 +72,12 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Iterate:
-    """One state of a method. It stays valid until the next is drawn, and the driver asks for few of the points."""
+    """One state of a method. It stays valid until the next is drawn, and the loop asks for few of the points."""
 
     point: Callable[[], Point]
     #: The method's variables under their names in its paper.
     names: Mapping[str, Array] = field(default_factory=dict)
-    #: True asks for the optimality test now, False says that it cannot pass yet, None leaves it to the driver.
+    #: True asks for the optimality test now, False says that it cannot pass yet, None leaves it to the loop.
     test_now: bool | None = None
     #: How many of the forecast's iterations this one cost, for a method whose subproblems grow harder.
     effort: float = 1.0
@@ -119,9 +115,8 @@ class Method(ABC):
     #: Whether it asks nothing of a smooth term but one gradient an iteration, as distributed rows need.
     takes_distributed: ClassVar[bool] = False
 
-    def __init__(self, form: Form, options: Options) -> None:
-        self.form = form
-        self.options = options
+    def __init__(self, form: Form, options: Options, workspace: Workspace | None = None) -> None:
+        self.form, self.options, self.workspace = form, options, workspace or Workspace()
 
     @abstractmethod
     def refusal(self) -> str | None:
@@ -137,10 +132,6 @@ class Method(ABC):
     def least_estimate(self) -> Estimate:
         """A lower bound that is quicker to make, for a method whose `estimate` takes a symbolic factorisation."""
         return self.estimate()
-
-    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
-        """What the driver calls. Most methods yield often enough for it to keep the budget itself."""
-        return self.iterate(start)
 
     def default_for(self, even_unsplit: bool) -> str | None:
         """The structure for which this method is the default, if the form has it.

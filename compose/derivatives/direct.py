@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import EPSILON, Array, Matrix
-from compose.derivatives.rows import Stack
+from compose.derivatives.rows import ActiveMap
 from compose.derivatives.saddles import LONG, MOST_ENTRIES, STIFF, Saddle, Solve, Unknowns, column_scales, row_scales
 from compose.operators import matrices
 from compose.operators.matrices import is_array, largest, to_csr, to_dense
@@ -75,7 +75,7 @@ def _fills(matrix: Matrix, lengths: Array) -> Array:
     return (lengths > LONG) | (np.square(lengths, dtype=float) > 3 * crossings)
 
 
-def _gram_and_rest(stack: Stack, blocks: list[Matrix], is_used: Array) -> tuple[Matrix, Matrix, Array] | None:
+def _gram_and_rest(stack: ActiveMap, blocks: list[Matrix], is_used: Array) -> tuple[Matrix, Matrix, Array] | None:
     """H, C and the rows in C; None if H would be too large."""
     columns = blocks[0].shape[1]
     is_soft = is_used & (stack.curvature * stack.steps <= STIFF)
@@ -110,14 +110,14 @@ def _stacked_below(H: Matrix, C: Matrix) -> Matrix:
     return sp.csr_array((values, indices, np.append(starts, starts[-1] + C.indptr[1:])), shape=(order, order))
 
 
-def _is_cheap_to_write(stack: Stack, share: float, instances: int) -> bool:
+def _is_cheap_to_write(stack: ActiveMap, share: float, instances: int) -> bool:
     # A rotation is written out only if that is cheap beside the hundreds of products that a Krylov method takes.
     rotations = (part.basis for part in stack.parts if part.basis is not None)
     is_small = sum(part.count_entries(share) for part in stack.parts) <= MOST_ENTRIES
     return is_small and all(each.entries <= 10 * each.cost + 1e5 * instances for each in rotations)
 
 
-def factorised(stack: Stack, unknowns: Unknowns, is_used: Array, instances: int, was_sparse: bool) -> Direct | None:
+def factorised(stack: ActiveMap, unknowns: Unknowns, is_used: Array, instances: int, was_sparse: bool) -> Direct | None:
     """None if that is too dear. `was_sparse` says that a like system had a sparse factor, which spares the forecast."""
     free, places, natural = unknowns
     if not (free.size and is_used.any()):

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array
-from compose.derivatives.rows import Stack
+from compose.derivatives.rows import ActiveMap
 from compose.derivatives.saddles import LONG, MOST_ENTRIES, STIFF, Saddle, Solve, Unknowns, column_scales, row_scales
 from compose.operators import NormalSystem, Sparse, matrices
 from compose.operators.matrices import largest, to_csr
@@ -22,7 +22,7 @@ class Krylov(Saddle):
 
     accuracy = 1e-7
 
-    def __init__(self, stack: Stack, unknowns: Unknowns, is_used: Array) -> None:
+    def __init__(self, stack: ActiveMap, unknowns: Unknowns, is_used: Array) -> None:
         free, places, natural = unknowns
         self._stack, self._free = stack, free
         curvature, steps, limits = stack.curvature, stack.steps.copy(), np.full(len(stack.steps), STIFF)

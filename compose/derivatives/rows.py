@@ -48,7 +48,7 @@ class Argument:
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class ActiveRows:
     """basis @ argument(z)[entries] - coefficients · z[columns], and the curvature in each of them.
 
     `steps` are the rows' natural ratios of a move to a dual. `columns` may lie beyond those of the argument.
@@ -99,10 +99,10 @@ class Rows:
         return matrix - from_triplets(own, shape, is_array(matrix))
 
 
-class Stack:
-    """Several `Rows`, as one map M on `size` unknowns."""
+class ActiveMap:
+    """Several `ActiveRows`, as one map M on `size` unknowns."""
 
-    def __init__(self, parts: Sequence[Rows], size: int) -> None:
+    def __init__(self, parts: Sequence[ActiveRows], size: int) -> None:
         self.parts, self.size = parts, size
         self.curvature = np.concatenate([np.zeros(0), *(part.curvature for part in parts)])
         self.steps = np.concatenate([np.zeros(0), *(part.steps for part in parts)])

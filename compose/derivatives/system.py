@@ -10,7 +10,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.derivatives.direct import factorised
 from compose.derivatives.krylov import Krylov
-from compose.derivatives.rows import Stack
+from compose.derivatives.rows import ActiveMap
 from compose.derivatives.saddles import NULL_SHARE, Saddle, Unknowns
 from compose.operators.matrices import add_at
 
@@ -18,7 +18,7 @@ from compose.operators.matrices import add_at
 class System:
     """`natural` has each instance's natural curvatures in a row. The stack may have further unknowns after those."""
 
-    def __init__(self, stack: Stack, natural: Array, was_sparse: bool = False) -> None:
+    def __init__(self, stack: ActiveMap, natural: Array, was_sparse: bool = False) -> None:
         self.stack, self._shape = stack, natural.shape
         self._rows, self._columns, self._coefficients = stack.fixing_rows()
         self._squares = add_at(self._columns, self._coefficients**2, stack.size)

@@ -115,7 +115,7 @@ class Claims:
         """Our own interior point method, which minds no scale, if it costs no more than some ten checks."""
         most = 10 * self._effort()
         try:
-            choice = Choice(form, InteriorPoint.name, Options(FINEST_TOL, most_risked=most))
+            choice = Choice(form, InteriorPoint.name, Options(FINEST_TOL))
         except PlanningError:
             return None
         return choice if choice.entrant.estimate.total <= most else None

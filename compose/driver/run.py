@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from compose import certificate as tests
-from compose.backends.base import Budget, Estimate, Iterate
+from compose.backends.base import Estimate, Iterate
+from compose.budget import Budget, OutOfTime
 from compose.canonical.form import Form, Point
 from compose.canonical.rewrites.base import restored_ray
 from compose.certificate import Assessment, Certificate
@@ -23,7 +24,7 @@ from compose.driver.outcome import Ending, Limits, Outcome, Progress
 from compose.driver.recovery import with_duals
 from compose.driver.relay import Relay
 from compose.driver.schedule import Schedule
-from compose.errors import PlanningError
+from compose.errors import MemoryLimitError, PlanningError
 from compose.planner import Choice, Entrant
 from compose.planner.registry import CORE
 
@@ -192,16 +193,24 @@ class Driver:
         most = DEFAULT_ITERATIONS if self.limits.iterations is None else self.limits.iterations
         self._work += entrant.estimate.setup
         left = None if self.limits.iterations is None else most - self._iterations
-        budget = Budget(self.limits.deadline, left, self.limits.verbose)
-        states = entrant.method.iterate_within(entrant.rewritten.enter(start), budget)
+        budget = Budget(self.limits.deadline, left)
+        budget.time_limit, budget.started = self.limits.deadline - time.perf_counter(), time.perf_counter()
+        states = entrant.method.iterate(entrant.rewritten.enter(start))
         while self._iterations < most:
             if time.perf_counter() > self.limits.deadline:
                 return "time"
-            if (state := next(states, None)) is None:
+            try:
+                with budget:
+                    state = next(states, None)
+            except (OutOfTime, MemoryLimitError) as refusal:
+                self._notes += refusal.args
+                state = None
+            if state is None:
                 last = self._test(self._current(), self.tol, self._last_effort)
                 return "stalled" if last.dual and last.objective < OVERFLOWING else "diverged"
             leg.count, leg.efforts = leg.count + 1, leg.efforts + state.effort
             self._iterations += state.count
+            budget.iterations += state.count
             self._work += cost * max(state.effort, state.count)
             if state.note and state.note not in self._notes:
                 self._notes.append(state.note)

@@ -6,7 +6,7 @@ from compose.expressions.checks import UseCheck, check_convexity, check_data
 from compose.expressions.constants import Constant, as_expression
 from compose.expressions.constraints import Constraint, Equality, InEpigraph, Inequality, Semidefinite, as_constraints
 from compose.expressions.leaves import Parameter, Variable
-from compose.expressions.linear import Linear, Stack, additive_terms
+from compose.expressions.linear import Concatenation, Linear, additive_terms
 from compose.expressions.nonlinear import Alias, Apply, GroupSum
 from compose.expressions.notation import latex, latex_text, short
 from compose.expressions.objectives import Maximize, Minimize, Objective
@@ -28,7 +28,7 @@ __all__ = [
     "Objective",
     "Parameter",
     "Semidefinite",
-    "Stack",
+    "Concatenation",
     "UseCheck",
     "Variable",
     "additive_terms",

@@ -15,7 +15,7 @@ from compose.errors import ShapeError
 from compose.expressions import data
 from compose.expressions.base import Axis, Expression, refuse_logistic
 from compose.expressions.constants import Zeros, as_expression
-from compose.expressions.linear import Map, Stack, multiple_of_identity, selector, spread
+from compose.expressions.linear import Concatenation, Map, multiple_of_identity, selector, spread
 from compose.expressions.nonlinear import Alias
 from compose.expressions.notation import ATOMIC, Notation, call, latex_text, setting_text, short
 
@@ -208,8 +208,8 @@ def join(pieces: Sequence[Expression], shapes: Sequence[Shape], axis: int, name:
     is_complex = any(piece.is_complex for piece in pieces)
     children = tuple(broadcast(piece, piece.shape, is_complex) for piece in pieces)
     if math.prod(first[:axis]) == 1:
-        return Stack(children, shape, notation)
-    stacked = Stack(children, (math.prod(shape),), notation)
+        return Concatenation(children, shape, notation)
+    stacked = Concatenation(children, (math.prod(shape),), notation)
     blocks = np.split(positions_of(stacked), np.cumsum([piece.size for piece in pieces[:-1]], dtype=int))
     positions = np.concatenate([block.reshape(other) for block, other in zip(blocks, shapes, strict=True)], axis)
     return Alias(take(stacked, positions, _UNSEEN), notation, tuple(pieces))

@@ -12,7 +12,7 @@ from compose.errors import DataError
 from compose.expressions.algebra import common_shape
 from compose.expressions.base import Expression, UsageError, require_real, require_square
 from compose.expressions.constants import Constant, Zeros, as_expression, beside
-from compose.expressions.linear import Add, Map, Stack
+from compose.expressions.linear import Add, Concatenation, Map
 from compose.expressions.nonlinear import Apply
 from compose.expressions.notation import LOOSE, Notation, Printable, call, named, short
 from compose.expressions.rounding import real_entries
@@ -137,7 +137,7 @@ class InEpigraph(Constraint):
         super().__init__(self.node, heights)
         self.size = rows.size + heights.size
         self.shape = (self.size,)
-        self.expression = Stack((rows, heights), self.shape, call("hstack", 2, listed=True))
+        self.expression = Concatenation((rows, heights), self.shape, call("hstack", 2, listed=True))
 
     def _distance(self, difference: Array) -> Any:
         return np.maximum(self.lhs.value - self.rhs.value, 0.0)

@@ -8,9 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape
+from compose.budget import memory_limit
 from compose.errors import DataError, ShapeError
 from compose.expressions.base import Expression, Labels
-from compose.limits import memory_limit
 from compose.operators.distributed import is_dask
 
 #: Arrays with more entries than this are borrowed, not copied.

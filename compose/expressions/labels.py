@@ -17,7 +17,7 @@ from compose.errors import ComposeWarning
 from compose.expressions.base import Expression
 from compose.expressions.constants import Constant
 from compose.expressions.leaves import Parameter, Variable
-from compose.expressions.linear import Add, Map, MatMul, Negate, Product, Stack, Total
+from compose.expressions.linear import Add, Concatenation, Map, MatMul, Negate, Product, Total
 from compose.expressions.nonlinear import Alias, Apply
 from compose.expressions.notation import short
 
@@ -75,7 +75,7 @@ def _links(node: Expression) -> Links:
     elif isinstance(node, Variable):
         for bound in filter(None, node._bounds):
             yield from _broadcast(node, bound)
-    elif isinstance(node, Stack):
+    elif isinstance(node, Concatenation):
         for child in node.args:
             yield from _broadcast(node, child, leading=1)
     elif isinstance(node, MatMul):

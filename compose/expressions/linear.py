@@ -320,7 +320,7 @@ def _swap(before: int, first: int, second: int) -> ops.Operator:
     return ops.Select(positions.swapaxes(1, 2).ravel(), 1.0, positions.size)
 
 
-class Stack(Linear):
+class Concatenation(Linear):
     """The flat children one after another. They are all real or all complex."""
 
     def __init__(self, children: tuple[Expression, ...], shape: Shape, notation: Notation) -> None:

@@ -9,7 +9,7 @@ from compose.expressions.constraints import Constraint, Equality, Inequality
 from compose.expressions.nonlinear import Apply
 from compose.expressions.row_totals import coefficients_of, data_in
 from compose.expressions.rowwise import Reading, argument_of, refusal, row_chunks
-from compose.functions.distributed import Rows
+from compose.functions.distributed import DistributedRows
 
 #: Each kink doubles the number of linear constraints.
 MOST_KINKS = 3
@@ -30,12 +30,12 @@ class RowConstraint:
             argument_of(node)
         if len(self._kinks) > MOST_KINKS:
             raise refusal(constraint, f"has more than {MOST_KINKS} kinks in each row")
-        self._derived: Derived[list[tuple[Rows, Expression]]] = Derived()
+        self._derived: Derived[list[tuple[DistributedRows, Expression]]] = Derived()
 
-    def sides(self) -> list[tuple[Rows, Expression]]:
+    def sides(self) -> list[tuple[DistributedRows, Expression]]:
         """The data and the coefficients of each, for the parameters' current values."""
 
-        def build() -> list[tuple[Rows, Expression]]:
+        def build() -> list[tuple[DistributedRows, Expression]]:
             choices = product(*(node.atom.dual_interval() for node in self._kinks))
             readings = [Reading(self._root, dict(zip(self._kinks, slopes, strict=True))) for slopes in choices]
             return [(each.rows(row_chunks(self._root)), coefficients_of(each)) for each in readings]

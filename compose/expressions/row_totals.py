@@ -14,12 +14,12 @@ from compose.errors import PlanningError
 from compose.expressions import arrange
 from compose.expressions.base import Expression
 from compose.expressions.constants import Constant, Derived
-from compose.expressions.linear import Stack
+from compose.expressions.linear import Concatenation
 from compose.expressions.nonlinear import Apply
 from compose.expressions.notation import Notation, call, short
 from compose.expressions.rowwise import Reading, argument_of, refusal, row_chunks
 from compose.expressions.traversal import walk
-from compose.functions.distributed import Rows
+from compose.functions.distributed import DistributedRows
 from compose.functions.row_model import joined_triangles
 
 #: Up to this many columns, the one pass that reduces least squares costs less than the passes that it saves.
@@ -31,7 +31,7 @@ class RowLoss(Expression):
 
     notation = call("loss")
 
-    def __init__(self, rows: Rows, argument: Expression) -> None:
+    def __init__(self, rows: DistributedRows, argument: Expression) -> None:
         super().__init__((), (argument,), False, (argument,))
         self.rows, self.argument = rows, argument
         self._compose([(argument, False, False)], linear=False)
@@ -42,7 +42,7 @@ class _Part:
     """One atom of a total, or all its affine summands, with the data."""
 
     atom: Apply | None
-    rows: Rows
+    rows: DistributedRows
     coefficients: Expression
 
     @property
@@ -151,7 +151,7 @@ def coefficients_of(reading: Reading) -> Expression:
         for (_, _, small), shape in zip(reading.pieces, shapes, strict=True)
     ]
     pieces += [Constant(np.ones(reading.outputs))] * bool(reading.offsets)
-    return Stack(tuple(pieces), (sum(piece.size for piece in pieces),), call("hstack", len(pieces)))
+    return Concatenation(tuple(pieces), (sum(piece.size for piece in pieces),), call("hstack", len(pieces)))
 
 
 def data_in(root: Expression) -> tuple[Expression, ...]:

@@ -16,7 +16,7 @@ from compose.expressions.linear import Add, Map, MatMul, Negate, Product
 from compose.expressions.nonlinear import Alias, Apply
 from compose.expressions.notation import Printable, short
 from compose.expressions.traversal import walk
-from compose.functions.distributed import Rows
+from compose.functions.distributed import DistributedRows
 from compose.functions.row_model import RowModel
 from compose.operators.distributed import RowTable, aligned
 
@@ -100,7 +100,7 @@ class Reading:
             scale = scale / factor if product.divides else scale * factor
         return scale
 
-    def rows(self, chunks: tuple[int, ...], atom: Apply | None = None, weights: Any = _ONE) -> Rows:
+    def rows(self, chunks: tuple[int, ...], atom: Apply | None = None, weights: Any = _ONE) -> DistributedRows:
         """The data of Σ weights·atom(this), or of the sum of its affine part, for the parameters' current values."""
         arrays: list[Any] = []
         roles = []
@@ -114,7 +114,7 @@ class Reading:
         widths = tuple(int(matrix.shape[1]) for matrix in arrays[::2])
         by_row = atom is not None and atom.row_width > 1
         model = RowModel(widths, self.outputs, None if atom is None else atom.atom, by_row, bool(self.offsets))
-        return Rows(model, RowTable([*arrays, weights], [*roles, "the weights of the loss"], chunks))
+        return DistributedRows(model, RowTable([*arrays, weights], [*roles, "the weights of the loss"], chunks))
 
 
 def _is_unchanged(node: Expression) -> bool:

@@ -69,7 +69,7 @@ class Evaluation:
     typical_slope: float
 
 
-class Rows:
+class DistributedRows:
     """A loss's data, and the statistics of its columns, which outlast a change of the loss's weight."""
 
     def __init__(self, model: RowModel, table: RowTable) -> None:
@@ -90,7 +90,7 @@ class DistributedBounds(Function):
     distributed = indicator = True
     has_prox = full_domain = False
 
-    def __init__(self, rows: Rows, is_equation: bool) -> None:
+    def __init__(self, rows: DistributedRows, is_equation: bool) -> None:
         self.rows, self.is_equation, self.size = rows, is_equation, math.prod(rows.model.shape)
 
 
@@ -103,7 +103,7 @@ class DistributedLoss(Function):
     distributed = True
     has_prox = False
 
-    def __init__(self, rows: Rows, weight: float, frame: Frame | None = None) -> None:
+    def __init__(self, rows: DistributedRows, weight: float, frame: Frame | None = None) -> None:
         self.rows, self.weight, self._model, self._table = rows, weight, rows.model, rows.table
         shape, atom = rows.model.shape, rows.model.atom
         assert atom is not None

@@ -10,7 +10,6 @@ from compose.operators.explicit import Dense, Sparse, as_operator
 from compose.operators.foreign import external
 from compose.operators.products import ratio
 from compose.operators.select import Select, diagonal, identity, symmetric_embedding, zero
-from compose.operators.solves.base import memory_budget
 from compose.operators.solves.factorisations import cholesky_solver
 from compose.operators.solves.system import NormalSystem
 from compose.operators.structure import Differences
@@ -44,7 +43,6 @@ __all__ = [
     "fourier",
     "identity",
     "image_gradient",
-    "memory_budget",
     "place",
     "ratio",
     "restrict",

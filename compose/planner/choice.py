@@ -5,9 +5,9 @@ import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from compose.backends.base import Estimate, Method, Options
+from compose.backends.base import Estimate, Method, Options, Workspace
 from compose.backends.interior_point.factorising import too_large
 from compose.backends.splits.parts import ComposedPart, SmoothPart
 from compose.canonical.blocks import Block, Components
@@ -44,6 +44,15 @@ SPLITTING_DOUBT, INTERIOR_DOUBT = 10.0, 3.0
 LARGE_SIZE = 100_000
 
 _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
+
+
+class Decision(NamedTuple):
+    """What of a choice carries over to a form of the same structure."""
+
+    method: str
+    reason: str
+    #: False once independent blocks have been looked for in vain.
+    may_split: bool = True
 
 
 @dataclass(frozen=True)
@@ -96,9 +105,9 @@ class Prices:
 class Candidate:
     """A method on the form as it would reshape it."""
 
-    def __init__(self, name: str, rewritten: Rewritten, options: Options, prices: Prices) -> None:
+    def __init__(self, name: str, rewritten: Rewritten, options: Options, workspace: Workspace, prices: Prices) -> None:
         self.name, self.rewritten, self._price = name, rewritten, partial(prices, reshaped=rewritten.form)
-        self.method = METHODS[name](rewritten.form, options)
+        self.method = METHODS[name](rewritten.form, options, workspace)
         is_barred = not self.method.takes_distributed and any(t.function.distributed for t in rewritten.form.terms)
         self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
 
@@ -120,8 +129,10 @@ class Candidate:
         options = self.method.options
         wanted = () if options.textbook or options.steps else self.method.conditioning
         rewritten = self.rewritten.then(*(CONDITIONING[name] for name in wanted if name in CONDITIONING))
-        if rewritten is not self.rewritten and (method := type(self.method)(rewritten.form, options)).refusal() is None:
-            return Entrant(method, rewritten, self._price(method, method.estimate()).estimate)
+        if rewritten is not self.rewritten:
+            method = type(self.method)(rewritten.form, options, self.method.workspace)
+            if method.refusal() is None:
+                return Entrant(method, rewritten, self._price(method, method.estimate()).estimate)
         return Entrant(self.method, self.rewritten, self.cost.estimate)
 
 
@@ -129,7 +140,12 @@ class Choice:
     """The method for a form, among those that the user allows, and the reason for it."""
 
     def __init__(
-        self, form: Form, method: str | Sequence[str], options: Options, precedent: tuple[str, str] | None = None
+        self,
+        form: Form,
+        method: str | Sequence[str],
+        options: Options,
+        precedent: Decision | None = None,
+        workspace: Workspace | None = None,
     ) -> None:
         """A `precedent` is the `decision` for a form of the same structure."""
         self.form, self.options, self._asked = form, options, method
@@ -138,12 +154,11 @@ class Choice:
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
         self._prices = Prices()
         self._candidates: dict[str, Candidate] = {}
-        self._is_settled = precedent is not None and options.kept.get("split") is False
-        if precedent and self.candidate(precedent[0]).refusal is None:
-            self.chosen, self.reason = self.candidate(precedent[0]), precedent[1]
+        self._workspace, self._may_split = workspace or Workspace(), precedent is None or precedent.may_split
+        if precedent and self.candidate(precedent.method).refusal is None:
+            self.chosen, self.reason = self.candidate(precedent.method), precedent.reason
         else:
             self.chosen, self.reason = self._choose()
-        self.decision = self.chosen.name, self.reason
         if form.size > LARGE_SIZE:
             self._candidates = {self.chosen.name: self.chosen}
         if unknown := [name for name in options.steps if name not in self.chosen.method.step_names]:
@@ -179,7 +194,7 @@ class Choice:
             wanted = ("monotone",) * (METHODS[name] not in DEPENDABLE) + METHODS[name].conditioning
             wanted = () if self.options.textbook or self.options.steps else wanted
             reshaped = self._reshape(tuple(each for each in wanted if each in RESHAPING))
-            self._candidates[name] = Candidate(name, reshaped, self.options, self._prices)
+            self._candidates[name] = Candidate(name, reshaped, self.options, self._workspace, self._prices)
         return self._candidates[name]
 
     def _reshape(self, names: tuple[str, ...]) -> Rewritten:
@@ -271,19 +286,23 @@ class Choice:
     def split(self) -> Split | None:
         """The form's independent blocks, if solving them apart is forecast to be clearly quicker."""
         options, whole = self.options, self.chosen.cost.expected
-        if not self._automatic or self._is_settled or options.textbook or options.steps or options.watched:
+        if not (self._automatic and self._may_split) or options.textbook or options.steps or options.watched:
             return None
-        options.kept["split"] = False
+        self._may_split = False
         if (components := components_worth_finding(self.form, whole)) is None:
             return None
         parts, total = [], 0.0
         for block in large_blocks(components):
-            choice = Choice(block.form, "auto", replace(options, kept={}))
+            choice = Choice(block.form, "auto", options)
             parts.append((block, choice))
             if (total := total + choice.chosen.cost.expected) > whole / CLEAR_LEAD:
                 return None
-        options.kept["split"] = bool(parts)
+        self._may_split = bool(parts)
         return Split(components, parts) if parts else None
+
+    @property
+    def decision(self) -> Decision:
+        return Decision(self.chosen.name, self.reason, self._may_split)
 
     def constants(self) -> dict[str, float]:
         """The chosen method's own constants, and for those that it has no use for, its form's."""
@@ -296,7 +315,7 @@ class Choice:
 
     def moved(self, form: Form, preferred: str) -> "Choice":
         """The choice among the same methods for an equivalent form. It keeps `preferred`, unless that refuses."""
-        return Choice(form, self._asked, replace(self.options, kept={}), (preferred, self.reason))
+        return Choice(form, self._asked, self.options, Decision(preferred, self.reason))
 
     def rejected(self) -> dict[str, str]:
         return {name: self._why_not(name) for name in METHODS if name != self.chosen.name}

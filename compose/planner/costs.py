@@ -13,8 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from compose.backends.base import SECONDS_PER_UNIT, Estimate
+from compose.backends.base import Estimate
 from compose.backends.interior_point.forecast import coupling
+from compose.budget import SECONDS_PER_UNIT
 from compose.canonical.form import Form, Term
 from compose.kernels.threads import SLAB
 from compose.operators import CALL_COST

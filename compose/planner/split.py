@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from compose.backends.base import SECONDS_PER_UNIT
+from compose.budget import SECONDS_PER_UNIT
 from compose.canonical.blocks import Block, Components, is_one_piece
 from compose.canonical.form import Form
 

@@ -96,7 +96,7 @@ def _uninterrupted(outcome: Outcome) -> Outcome:
 def _metered(choice: Choice, totals: list[int]) -> Choice:
     """The same choice, with its products counted and with no other method to take over."""
     method: Any = copy.copy(choice.entrant.method)
-    method.iterate_within = lambda *given: counted(choice.entrant.method.iterate_within(*given), totals)
+    method.iterate = lambda *given: counted(choice.entrant.method.iterate(*given), totals)
     alone: Any = copy.copy(choice)
     alone.entrant, alone.successors = replace(choice.entrant, method=method), list
     return alone

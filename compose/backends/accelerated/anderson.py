@@ -16,7 +16,7 @@ LEAST_MEMORY, MOST_MEMORY = 4, 15
 #: The most numbers that the history may hold.
 HISTORY_ENTRIES = 2e7
 #: A squared residual that grows by no more than this share has not grown.
-ROUNDING = 1e-9
+GROWTH_SLACK = 1e-9
 
 
 def affordable_memory(size: int, iteration_cost: float) -> int:
@@ -59,7 +59,7 @@ class Anderson:
         residual = mapped - x
         square = dot(residual, residual)
         self.rejected = False
-        if self._good is not None and self._extrapolated and not square <= self._good[2] * (1 + ROUNDING):
+        if self._good is not None and self._extrapolated and not square <= self._good[2] * (1 + GROWTH_SLACK):
             # Gather more secants before each new try, so that a map which defeats them wastes few evaluations.
             self._secants, self._wanted = 0, min(self._wanted + 1, self.memory)
             self._extrapolated, self.rejected = False, True

@@ -11,7 +11,7 @@ INTERPOLATING, HALVING = (0.01, 0.7), (0.5, 0.5)
 #: The factor after an overflow, which measures nothing.
 AFTER_OVERFLOW = 0.1
 #: A quadratic meets the descent lemma with equality, so rounding must not reject its step.
-ROUNDING = 1e-9
+DESCENT_SLACK = 1e-9
 #: Enough to shorten a step by 30 decades. A search that needs more has met something that is not a number.
 MOST_BACKTRACKS = 200
 
@@ -30,7 +30,7 @@ def backtrack(
     """
     for _ in range(most):
         trial, ratio = attempt(step)
-        if ratio <= 1 + ROUNDING:
+        if ratio <= 1 + DESCENT_SLACK:
             return trial
         factor = margin / ratio if math.isfinite(ratio) else AFTER_OVERFLOW
         if not (step := step * min(max(factor, factors[0]), factors[1])):

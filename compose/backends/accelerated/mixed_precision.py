@@ -13,7 +13,8 @@ import numpy as np
 
 from compose.arrays import Array, length
 from compose.backends.splits.parts import SmoothPart
-from compose.operators import Dense, Operator, memory_budget
+from compose.budget import memory_budget
+from compose.operators import Dense, Operator
 from compose.operators.blocks import BlockRow
 from compose.operators.centred import Centred
 from compose.operators.products import Scaled

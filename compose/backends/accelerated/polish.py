@@ -18,9 +18,10 @@ from compose.backends.accelerated.faces import AT_REST, Face, has_faces
 from compose.backends.base import Estimate, Iterate
 from compose.backends.splits.parts import Part, ProxPart, assemble
 from compose.backends.splits.two_block import Block, is_equation
+from compose.budget import memory_budget
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box
-from compose.operators import CALL_COST, Operator, as_operator, memory_budget
+from compose.operators import CALL_COST, Operator, as_operator
 from compose.operators.matrices import evened, spread, to_dense, weigh
 from compose.operators.solves.base import Solve
 from compose.operators.solves.factorisations import cholesky_solver

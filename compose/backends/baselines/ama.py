@@ -11,7 +11,7 @@ from compose.backends.families.alternating_minimisation import AlternatingMethod
 #: The z-step starts from the last z, so this many steps solve it closely enough not to slow the outer iteration.
 INNER_STEPS = 50
 #: It ends early at a move of this share of z, which is rounding error.
-ROUNDING = 1e-14
+LEAST_INNER_MOVE = 1e-14
 
 
 class AMA(AlternatingMethod):
@@ -64,7 +64,7 @@ class AMA(AlternatingMethod):
             nonlocal moved
             forward = base + step * (split.B.adjoint(pull - c * split.B.apply(base)) - split.gradient_h2(base))
             new = split.prox_g(forward, step)
-            moved = length(new - base) > ROUNDING * length(new)
+            moved = length(new - base) > LEAST_INNER_MOVE * length(new)
             return ProximalStep(new, forward, step)
 
         last = next(new for k, new in enumerate(fista(descend, z), 1) if k == inner_steps or not moved)

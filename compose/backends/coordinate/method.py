@@ -15,7 +15,7 @@ from compose.backends.coordinate.covariance import CovarianceSelection, has_log_
 from compose.backends.coordinate.design import Design
 from compose.backends.coordinate.loss import Loss, WorkingSet
 from compose.backends.coordinate.penalty import PenaltyTerms, Unsupported
-from compose.backends.coordinate.proximal_newton import Newton, State
+from compose.backends.coordinate.proximal_newton import EvaluatedPoint, Newton
 from compose.backends.coordinate.subproblem import MOST_GRAM, ModelSolver
 from compose.backends.coordinate.trail import Trail
 from compose.backends.splits.parts import assemble
@@ -26,7 +26,7 @@ from compose.operators.base import AFFORDABLE_ENTRIES
 #: This many coordinates may always enter the working set; beyond that it at most doubles.
 FEWEST_ENTERING = 64
 #: The method gives up after this many iterations that improve neither the objective nor the residual.
-PATIENCE = 8
+STALLED_ITERATIONS = 8
 #: A longer run is watched by the driver, since it may be heading for infinity.
 USUAL_ITERATIONS = 40
 #: The share of its squared residual that a model may keep: while coordinates wait to enter, at most, and at least.
@@ -76,10 +76,10 @@ class CoordinateDescent(Method):
 
     @cached_property
     def _trail(self) -> Trail:
-        maps, kept = [self._loss.terms[at].operator for at in self._loss.data], self.options.kept
-        if self.name not in kept or not kept[self.name].design.is_of(maps, self.form.size):
-            kept[self.name] = Trail(Design(maps, self.form.size))
-        return kept[self.name]
+        maps, workspace = [self._loss.terms[at].operator for at in self._loss.data], self.workspace
+        if workspace.trail is None or not workspace.trail.design.is_of(maps, self.form.size):
+            workspace.trail = Trail(Design(maps, self.form.size))
+        return workspace.trail
 
     @cached_property
     def _lengths(self) -> Array:
@@ -179,17 +179,19 @@ class CoordinateDescent(Method):
             least, idle = min(least, decrement), idle + 1 if is_idle else 0
             test_now = True if is_idle or shortfall >= 1 else False if iteration < USUAL_ITERATIONS else None
             yield Iterate(partial(self._point, state, gradient), {"x": state.x}, test_now)
-            if not gain or idle >= PATIENCE:
+            if not gain or idle >= STALLED_ITERATIONS:
                 return
 
-    def _objective(self, state: State) -> float:
+    def _objective(self, state: EvaluatedPoint) -> float:
         return self.form.constant + dot(self.form.linear, state.x) + state.value + self._penalties.total.value(state.x)
 
-    def _best_start(self, given: Array) -> tuple[State, float]:
+    def _best_start(self, given: Array) -> tuple[EvaluatedPoint, float]:
         """A poor start frees every coordinate, and Newton steps come down an exponential only one unit at a time."""
         loss, penalty = self._loss, self._penalties.total
         points = [penalty.nearest(x) for x in (*filter(np.any, (given, penalty.kink)), np.zeros(given.size))]
-        states = [State.at(loss, x, loss.arguments(x) if x.any() else [t.shift for t in loss.terms]) for x in points]
+        states = [
+            EvaluatedPoint.at(loss, x, loss.arguments(x) if x.any() else [t.shift for t in loss.terms]) for x in points
+        ]
         pairs = [(state, self._objective(state)) for state in states]
         return min(pairs, key=lambda pair: math.inf if math.isnan(pair[1]) else pair[1])
 
@@ -214,7 +216,7 @@ class CoordinateDescent(Method):
         gap = self.options.tol / shortfall if shortfall else 1.0
         return max(enough, min(LOOSEST_FORCING, max(NEWTON_FORCING, min(gap, 1.0) ** FORCING_POWER)))
 
-    def _point(self, state: State, gradient: Array) -> Point:
+    def _point(self, state: EvaluatedPoint, gradient: Array) -> Point:
         slopes = dict(zip(self._loss.indices, state.slopes, strict=True))
         return assemble(self.form, state.x, slopes, self._penalties.duals(state.x, gradient))
 

@@ -24,7 +24,7 @@ SHORTENING, CLOSED = 0.25, 0.999
 
 
 @dataclass(frozen=True)
-class State:
+class EvaluatedPoint:
     """A point, with the smooth terms' arguments, total value and gradients there."""
 
     x: Array
@@ -33,7 +33,7 @@ class State:
     slopes: list[Array]
 
     @classmethod
-    def at(cls, loss: Loss, x: Array, arguments: list[Array]) -> "State":
+    def at(cls, loss: Loss, x: Array, arguments: list[Array]) -> "EvaluatedPoint":
         with np.errstate(over="ignore", invalid="ignore"):
             return cls(x, arguments, *loss.evaluate(arguments))
 
@@ -55,8 +55,14 @@ class Newton:
         self._secants: dict[int, Array] = {}
 
     def step(
-        self, state: State, gradient: Array, residual: Array, working: WorkingSet, forcing: float, guess: Array | None
-    ) -> tuple[State, float]:
+        self,
+        state: EvaluatedPoint,
+        gradient: Array,
+        residual: Array,
+        working: WorkingSet,
+        forcing: float,
+        guess: Array | None,
+    ) -> tuple[EvaluatedPoint, float]:
         """The next state and the objective's decrease; the same state if there is no way down."""
         penalty, old, slope = self.penalty.restricted(working.index), state.x[working.index], gradient[working.index]
         residual, guess = residual[working.index], None if guess is None else guess[working.index]
@@ -72,7 +78,7 @@ class Newton:
                 return new, gain
             self._damping = 1.0
 
-    def _hessians(self, state: State) -> list[Matrix | Weights]:
+    def _hessians(self, state: EvaluatedPoint) -> list[Matrix | Weights]:
         """Each function's Hessian; one or many numbers stand for a diagonal one."""
         found: list[Matrix | Weights] = []
         for at, (term, u, slope) in enumerate(zip(self.loss.terms, state.arguments, state.slopes, strict=True)):
@@ -85,7 +91,9 @@ class Newton:
         self._secants = {at: SECANT_DECAY * curvature for at, curvature in self._secants.items()}
         return found
 
-    def _search(self, state: State, working: WorkingSet, aim: Array, promised: float) -> tuple[State, float, float]:
+    def _search(
+        self, state: EvaluatedPoint, working: WorkingSet, aim: Array, promised: float
+    ) -> tuple[EvaluatedPoint, float, float]:
         """A state on the way to `aim`, the share of the way, and the gain. `promised` is the tangent's gain."""
         end = state.x.copy()
         end[working.index] = aim
@@ -96,10 +104,12 @@ class Newton:
         short, length, long = 0.0, 1.0, 1.0
         for _ in range(MOST_TRIALS):
             if length == 1:
-                trial = State.at(self.loss, end, ends)
+                trial = EvaluatedPoint.at(self.loss, end, ends)
             else:
                 arguments = [u + length * move for u, move in zip(state.arguments, moves, strict=True)]
-                trial = State.at(self.loss, self.penalty.nearest(state.x + length * (end - state.x)), arguments)
+                trial = EvaluatedPoint.at(
+                    self.loss, self.penalty.nearest(state.x + length * (end - state.x)), arguments
+                )
             excess, turn = _curvature_along(state, trial, moves, length)
             if (gain := length * promised - excess) >= SUFFICIENT_GAIN * length * promised and gain > best[2]:
                 best = trial, length, gain
@@ -117,7 +127,9 @@ class Newton:
         return best
 
 
-def _curvature_along(base: State, trial: State, moves: list[Array], length: float) -> tuple[float, float]:
+def _curvature_along(
+    base: EvaluatedPoint, trial: EvaluatedPoint, moves: list[Array], length: float
+) -> tuple[float, float]:
     """How far the loss at `trial` lies above its tangent at `base`, and how much its slope along the line has risen."""
     excess = trial.value - base.value - length * sum(map(dot, base.slopes, moves))
     turn = sum(map(dot, (new - old for new, old in zip(trial.slopes, base.slopes, strict=True)), moves))

@@ -1,20 +1,19 @@
-"""What the engines share: the attempts, the budget, Ctrl-C, and the way back to a point."""
+"""What the engines share: the runs, Ctrl-C, and the way back to a point."""
 
 import math
 import signal
 import threading
-import time
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
 from compose.arrays import Array, Matrix
-from compose.backends.base import Budget, Iterate
+from compose.backends.base import Iterate
 from compose.backends.interior_point.factorising import FactorisingMethod
 from compose.canonical.form import Point
 
@@ -25,8 +24,8 @@ TIGHTEST = 1e-13
 
 
 @dataclass(frozen=True)
-class Attempt:
-    """One run of an engine: whether we scale the data first, and its tolerance as a share of `tol`."""
+class Setup:
+    """How an engine is run: whether we scale the data first, and its tolerance as a share of `tol`."""
 
     scaled: bool
     share: float
@@ -37,7 +36,7 @@ class Goal:
     """What a run aims at: relative residuals of `accuracy`, and a gap of `accuracy` times the objective's size."""
 
     accuracy: float
-    #: In the programme's units. Known from the second attempt on.
+    #: In the programme's units. Known from the second run on.
     objective_size: float | None = None
 
 
@@ -71,8 +70,8 @@ class Kept(Generic[Data]):
 
     solver: Any = None
     data: Data | None = None
-    #: The attempt whose answer was accepted, which the next solve begins with.
-    attempt: int = 0
+    #: The setup whose answer was accepted, which the next solve begins with.
+    setup: int = 0
 
 
 class Interrupt:
@@ -96,17 +95,17 @@ class Interrupt:
 class Engine(FactorisingMethod, Generic[Data]):
     """A compiled solver as a method. Each iterate is a whole run; if another is drawn, the last one was refused."""
 
-    attempts: ClassVar[tuple[Attempt, ...]]
+    setups: ClassVar[tuple[Setup, ...]]
 
     @cached_property
     def kept(self) -> Kept[Data]:
-        return self.options.kept.setdefault(self.name, Kept())
+        return self.workspace.engines.setdefault(self.name, Kept())
 
     @abstractmethod
     def translate(self, scaled: bool) -> Data: ...
 
     @abstractmethod
-    def run(self, data: Data, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer: ...
+    def run(self, data: Data, goal: Goal, interrupt: Interrupt) -> Answer: ...
 
     def refusal(self) -> str | None:
         if not self.form.size:
@@ -117,39 +116,28 @@ class Engine(FactorisingMethod, Generic[Data]):
         return super().refusal()
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
-        return self.iterate_within(start, Budget())
-
-    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
         interrupt, size = Interrupt(), None
-        for index in np.roll(np.arange(len(self.attempts)), -self.kept.attempt):
-            if note := self.obstacle(budget):
-                yield Iterate(lambda: start, test_now=False, note=note, count=0)
-                return
-            attempt = self.attempts[index]
+        for index in np.roll(np.arange(len(self.setups)), -self.kept.setup):
+            self.require_step()
+            setup = self.setups[index]
             with np.errstate(all="ignore"):
-                data = self.translate(attempt.scaled)
-            goal = Goal(max(attempt.share * self.options.tol, TIGHTEST), size and size / data.value_scale)
+                data = self.translate(setup.scaled)
+            goal = Goal(max(setup.share * self.options.tol, TIGHTEST), size and size / data.value_scale)
             with interrupt.deferred():
-                answer = self.run(data, goal, budget, interrupt)
-            self.kept.attempt = int(index)
+                answer = self.run(data, goal, interrupt)
+            self.kept.setup = int(index)
             is_finite = bool(np.isfinite(answer.x).all() and np.isfinite(answer.y).all())
             read = partial(data.ray if answer.verdict else data.point, answer.x, answer.y)
             if is_finite and not (answer.verdict and interrupt.is_pending):
                 names = {"x": answer.x, "y": answer.y}
                 count, is_whole = max(answer.iterations, 1), not interrupt.is_pending
                 yield Iterate(read, names, is_whole, count, verdict=answer.verdict, count=count, conclusive=is_whole)
-            self.kept.attempt = 0
+            self.kept.setup = 0
             if interrupt.is_pending:
                 raise KeyboardInterrupt
             if is_finite and not answer.verdict:
                 value = self.form.objective(read().x)
                 size = min(abs(value), abs(value - self.form.constant)) if math.isfinite(value) else None
-            if budget.iterations is not None:
-                budget = replace(budget, iterations=budget.iterations - answer.iterations)
-
-
-def seconds_left(budget: Budget) -> float:
-    return max(budget.deadline - time.perf_counter(), 0.0)
 
 
 def same_pattern(first: Matrix, second: Matrix) -> bool:

@@ -1,15 +1,15 @@
 """Clarabel, an interior point method for any of our cones."""
 
 import math
-import time
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
-from compose.backends.base import Budget, Estimate
-from compose.backends.engines.base import TIGHTEST, Answer, Attempt, Engine, Goal, Interrupt, Verdict, same_pattern
+from compose.backends.base import Estimate
+from compose.backends.engines.base import TIGHTEST, Answer, Engine, Goal, Interrupt, Setup, Verdict, same_pattern
 from compose.backends.interior_point.conic import Conic, Programme
 from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
@@ -89,7 +89,7 @@ class Clarabel(Engine[ClarabelData]):
     assumptions = "Every term has a description by cones, and the Newton system can be factored."
 
     # Its residuals are norms over all rows, and ours are taken row by row.
-    attempts = (Attempt(False, 1e-3), Attempt(True, 1e-5))
+    setups = (Setup(False, 1e-3), Setup(True, 1e-5))
 
     def estimate_with(self, fill: Fill) -> Estimate:
         """A matrix cone is a full block over its triangle. What a chordal decomposition would save is not foreseen."""
@@ -122,15 +122,17 @@ class Clarabel(Engine[ClarabelData]):
     def translate(self, scaled: bool) -> ClarabelData:
         return ClarabelData(self.form, scaled)
 
-    def run(self, data: ClarabelData, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
+    def run(self, data: ClarabelData, goal: Goal, interrupt: Interrupt) -> Answer:
+        allowed = budget.current()
+
         def should_stop(info: Any) -> bool:
             # Its own gap is relative to 1 at least, and to an objective without our constant.
             size = min(abs(info.cost_primal + data.constant), goal.objective_size or math.inf)
             is_closed = abs(info.cost_primal - info.cost_dual) <= goal.accuracy * size and info.ktratio <= 1
             is_solved = is_closed and max(info.res_primal, info.res_dual) <= goal.accuracy
-            return is_solved or interrupt.is_pending or time.perf_counter() > budget.deadline
+            return is_solved or interrupt.is_pending or not allowed.seconds_left
 
-        solver = self._load(data, _settings(goal, budget))
+        solver = self._load(data, _settings(goal, self.options.verbose))
         solver.set_termination_callback(should_stop)
         solution = solver.solve()
         return Answer(
@@ -158,15 +160,15 @@ def _differs_in_vectors_only(old: ClarabelData, new: ClarabelData) -> bool:
     return old.cones == new.cones and all(same_pattern(a, b) and np.array_equal(a.data, b.data) for a, b in pairs)
 
 
-def _settings(goal: Goal, budget: Budget) -> Any:
+def _settings(goal: Goal, verbose: bool) -> Any:
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_feas = budget.verbose, goal.accuracy
+    settings.verbose, settings.tol_feas = verbose, goal.accuracy
     settings.tol_gap_abs = settings.tol_gap_rel = max(goal.accuracy * 1e-4, TIGHTEST)
     settings.tol_infeas_rel = max(goal.accuracy * 1e-4, TIGHTEST * 1e-2)  # A ray must cancel to rounding.
     # The default merge, by the clique graph, leaves a dual residual of 1e-2 on SDPLIB's control1 and calls it solved.
     settings.chordal_decomposition_merge_method = "parent_child"
-    if budget.iterations is not None:
-        settings.max_iter = max(1, min(settings.max_iter, budget.iterations))
+    if (left := budget.current().iterations_left) is not None:
+        settings.max_iter = max(1, min(settings.max_iter, left))
     return settings

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from compose.backends.base import SECONDS_PER_UNIT, Budget, Estimate
-from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, same_pattern, seconds_left
+from compose import budget
+from compose.backends.base import Estimate
+from compose.backends.engines.base import Answer, Goal, Interrupt, Setup, same_pattern
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
 from compose.backends.interior_point.forecast import Fill
+from compose.budget import SECONDS_PER_UNIT
 
 #: HiGHS accepts no smaller feasibility tolerance, and keeps no smaller entry of a matrix.
 LEAST_TOLERANCE, LEAST_ENTRY = 1e-10, 1e-12
@@ -23,7 +25,7 @@ class HiGHS(QuadraticEngine):
     name = "highs"
     title = "The engine HiGHS, a dual simplex method"
     citation = "Huangfu and Hall (2018)"
-    attempts = (Attempt(False, 1e-2), Attempt(True, 1e-5))
+    setups = (Setup(False, 1e-2), Setup(True, 1e-5))
 
     def estimate_with(self, fill: Fill) -> Estimate:
         """A pivot takes a solve with the basis and a pass over a row, and most rows take about one."""
@@ -42,17 +44,18 @@ class HiGHS(QuadraticEngine):
             variant, setup, parts, pivots, 4 * fill.entries + 300 * (counts.entries + counts.lines)
         )
 
-    def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
-        solver = self._load(data, budget.verbose)
+    def run(self, data: QuadraticProgramme, goal: Goal, interrupt: Interrupt) -> Answer:
+        solver = self._load(data, self.options.verbose)
         tolerance = min(max(10 * goal.accuracy, LEAST_TOLERANCE), 1e-7)
-        pivots = _UNLIMITED if budget.iterations is None else min(budget.iterations, _UNLIMITED)
+        left = budget.current().iterations_left
+        pivots = _UNLIMITED if left is None else min(left, _UNLIMITED)
         settings = {
             "primal_feasibility_tolerance": tolerance,
             "dual_feasibility_tolerance": tolerance,
             "simplex_iteration_limit": pivots,
             "qp_iteration_limit": pivots,
             # Its clock adds up over the runs of one solver.
-            "time_limit": solver.getRunTime() + seconds_left(budget),
+            "time_limit": solver.getRunTime() + budget.current().seconds_left,
         }
         for name, value in settings.items():
             solver.setOptionValue(name, value)

@@ -5,10 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from compose.backends.base import SECONDS_PER_UNIT, Budget, Estimate
-from compose.backends.engines.base import Answer, Attempt, Goal, Interrupt, Verdict, same_pattern, seconds_left
+from compose import budget
+from compose.backends.base import Estimate
+from compose.backends.engines.base import Answer, Goal, Interrupt, Setup, Verdict, same_pattern
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
 from compose.backends.interior_point.forecast import Fill
+from compose.budget import SECONDS_PER_UNIT
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
@@ -24,7 +26,7 @@ class PIQP(QuadraticEngine):
     name = "piqp"
     title = "The engine PIQP, a proximal interior point method"
     citation = "Schwan, Jiang, Kuhn and Jones (2023)"
-    attempts = (Attempt(True, 1e-2), Attempt(False, 1e-4))
+    setups = (Setup(True, 1e-2), Setup(False, 1e-4))
 
     def estimate_with(self, fill: Fill) -> Estimate:
         counts = self.forecast
@@ -34,14 +36,14 @@ class PIQP(QuadraticEngine):
             "", setup, parts, counts.steps, 12 * fill.entries + 150 * counts.entries + 400 * counts.lines
         )
 
-    def run(self, data: QuadraticProgramme, goal: Goal, budget: Budget, interrupt: Interrupt) -> Answer:
-        solver = self._load(data, budget.verbose)
+    def run(self, data: QuadraticProgramme, goal: Goal, interrupt: Interrupt) -> Answer:
+        solver = self._load(data, self.options.verbose)
         settings, size = solver.settings, goal.objective_size
         settings.eps_abs, settings.eps_rel = goal.accuracy, goal.accuracy / 10
         settings.eps_duality_gap_abs = goal.accuracy * min(size or 1.0, 1.0)
         settings.eps_duality_gap_rel = goal.accuracy
-        affordable = seconds_left(budget) / (self.estimate().per_iteration * SECONDS_PER_UNIT)
-        allowed = math.inf if budget.iterations is None else budget.iterations
+        affordable = budget.current().seconds_left / (self.estimate().per_iteration * SECONDS_PER_UNIT)
+        allowed = math.inf if (left := budget.current().iterations_left) is None else left
         settings.max_iter = max(1, int(min(MOST_STEPS, affordable, allowed)))
         status, result = solver.solve(), solver.result
         y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])

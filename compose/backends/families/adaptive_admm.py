@@ -14,7 +14,7 @@ from compose.backends.base import Estimate, Iterate
 from compose.backends.splits.admm_blocks import ADMMBlocks
 from compose.backends.splits.equilibration import typical
 from compose.backends.splits.parts import Duals, assemble
-from compose.backends.splits.stack import FINITE_PERIOD, Stack, finite
+from compose.backends.splits.stack import FINITE_PERIOD, ProxStack, finite
 from compose.backends.splitting import PROX_ACCURACY, Accelerated
 from compose.canonical.form import Form, Point
 from compose.functions import Box
@@ -29,7 +29,7 @@ MOVE_SHARE = 0.05
 #: The tolerance of the first iterative solve, and the least of any.
 FIRST_TOLERANCE, LEAST_TOLERANCE = 1e-3, 1e-14
 #: A change of this share of the state is rounding error, and says nothing about the penalty.
-ROUNDING = 1e-13
+LEAST_CHANGE = 1e-13
 #: Forecasts for one term that is split off, if the other block is a prox and if it is a linear solve.
 PROX_ITERATIONS, SOLVE_ITERATIONS = 50.0, 80.0
 #: How many times as many several such terms take, and a piecewise linear problem.
@@ -154,13 +154,13 @@ class AdaptiveADMM(Accelerated):
                         break
                 v = anderson.step(v, move) if metric is None else anderson.step(metric * v, metric * move) / metric
 
-    def _targets(self, split: Stack, old: tuple[Array, Array], new: tuple[Array, Array], penalties: Array) -> Array:
+    def _targets(self, split: ProxStack, old: tuple[Array, Array], new: tuple[Array, Array], penalties: Array) -> Array:
         """For each term, how far its dual has travelled since the last review, over how far its argument has."""
         targets = []
         for rows, weights, rho in zip(split.slices, self.blocks.row_weights, penalties, strict=True):
             z, y, inverse = new[0][rows], new[1][rows], 1 / weights
             primal, dual = _length(z - old[0][rows], weights), _length(y - old[1][rows], inverse)
-            noise = ROUNDING * (_length(z, weights) + _length(y, inverse) / rho)
+            noise = LEAST_CHANGE * (_length(z, weights) + _length(y, inverse) / rho)
             targets.append(quotient(dual if dual > rho * noise else 0.0, primal if primal > noise else 0.0))
         return np.array(targets)
 
@@ -169,5 +169,5 @@ def _length(v: Array, weights: Weights) -> float:
     return math.sqrt(dot(weights * v, v) if isinstance(weights, np.ndarray) else weights * dot(v, v))
 
 
-def point_of(split: Stack, x: Array, v: Array, z: Array, rho: Weights, kept_duals: Callable[[], Duals]) -> Point:
+def point_of(split: ProxStack, x: Array, v: Array, z: Array, rho: Weights, kept_duals: Callable[[], Duals]) -> Point:
     return assemble(split.form, split.with_copies(x, z), split.duals(rho * (v - z)), kept_duals())

@@ -22,7 +22,7 @@ ENOUGH = 0.3
 #: At first, they may cost this many gradients, and their number is limited to this range.
 GRADIENTS, FIRST_LIMITS = 6, (16, 256)
 #: Outer steps without a new shortest one, after which the subproblems are solved twice as hard.
-PATIENCE = 25
+TIGHTENING_STEPS = 25
 #: However long the outer iteration stalls, its subproblems get no more steps, and no finer accuracy, than these.
 MOST_STEPS, FINEST = 1024, ENOUGH / 8
 #: The dual steps of a call, for forecasts.
@@ -106,7 +106,7 @@ class DualProx:
         """The safeguard: with exact subproblems the outer iteration is FISTA, which is proven."""
         size = dot(move, move) / step
         self._shortest, self._waited = (size, 0) if size < self._shortest else (self._shortest, self._waited + 1)
-        if self._waited >= PATIENCE:
+        if self._waited >= TIGHTENING_STEPS:
             self._most, self._enough = min(2 * self._most, MOST_STEPS), max(self._enough / 2, FINEST)
             self._shortest, self._waited = size, 0
 

@@ -58,7 +58,7 @@ class Metric:
 
 
 @dataclass(frozen=True)
-class State:
+class ADMIterate:
     """An iterate. `subgradient` belongs to f at x, without the linear term. Few need y and λ, which cost products."""
 
     x: Array
@@ -179,7 +179,7 @@ class PreconditionedADM(Accelerated):
         blocks, other = self.blocks, self.blocks.other
         f = other.nonsmooth
         (y, x), lam = blocks.vectors(start, textbook=False), blocks.multiplier(start)
-        here = earlier = first = State(
+        here = earlier = first = ADMIterate(
             x, blocks.other_operator.adjoint(lam) - other.form.linear, lambda: y, lambda: lam
         )
         gram_scales = np.array(
@@ -209,10 +209,10 @@ class PreconditionedADM(Accelerated):
             else:
                 return
 
-    def _point(self, state: State) -> Point:
+    def _point(self, state: ADMIterate) -> Point:
         return self.blocks.point(state.y(), state.x, state.lam(), {}, state.subgradient)
 
-    def _run(self, f: ProxPart, metric: Metric, start: State) -> Iterator[tuple[State, bool]]:
+    def _run(self, f: ProxPart, metric: Metric, start: ADMIterate) -> Iterator[tuple[ADMIterate, bool]]:
         """The iterates in one metric, each with whether the gradient turned faster than the metric allows.
 
         The state is the point whose prox is x, and how far y and λ have come since the start.
@@ -254,21 +254,21 @@ class PreconditionedADM(Accelerated):
             if not finite(x, v, w):
                 return
             yield (
-                State(x, (forward - x) / steps, partial(y_at, v), partial(lam_at, w), length(residual) / sides),
+                ADMIterate(x, (forward - x) / steps, partial(y_at, v), partial(lam_at, w), length(residual) / sides),
                 too_flat,
             )
             forward = x + steps * (x_pull + A.adjoint(W.adjoint(w - residual)))
             state = anderson.step(state, np.concatenate([(forward - origin) / roots, v, w]))
 
 
-def _targets(f: ProxPart, now: State, earlier: State, first: State) -> Array:
+def _targets(f: ProxPart, now: ADMIterate, earlier: ADMIterate, first: ADMIterate) -> Array:
     """The penalties that would balance each term. The recent travel is telling but erratic, so it has only a say."""
     overall, recent = _travel_ratios(f, now, first), _travel_ratios(f, now, earlier)
     with np.errstate(all="ignore"):
         return overall * np.sqrt(np.clip(np.nan_to_num(recent / overall, nan=1.0), 1 / RECENT_SPREAD, RECENT_SPREAD))
 
 
-def _travel_ratios(f: ProxPart, now: State, before: State) -> Array:
+def _travel_ratios(f: ProxPart, now: ADMIterate, before: ADMIterate) -> Array:
     """For each term, how far its subgradient has moved over how far its coordinates have."""
     dual, primal = now.subgradient - before.subgradient, now.x - before.x
     return np.array([quotient(length(dual[select.key]), length(primal[select.key])) for select in f.selections])

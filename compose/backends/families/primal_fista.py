@@ -25,7 +25,7 @@ MOST_GROWTH = 2.0
 #: As multiples of the first step: below the least a rejection may be rounding, and the most keeps the step finite.
 LEAST_STEP, MOST_STEP = 0.01, 1e12
 #: A move of this share of the point is rounding error.
-ROUNDING = 1e-13
+LEAST_MOVE = 1e-13
 #: The length of the move that measures the first curvature, beside the size of the terms' arguments.
 PROBE = 1e-3
 #: For this long, tests wait for the objective to settle. After that the driver needs them to see a stall.
@@ -90,7 +90,7 @@ class AdaptiveDescent:
             ratio = smooth.excess(arguments, value, slopes, trial.images) / allowed if allowed else 0.0
             # At a solution the test sees only rounding, which must not shrink the step until its duals are lost.
             is_suspect = step < self._least and not ratio <= 1
-            is_rounding = is_suspect and (step * smooth.lipschitz <= 1 or length(move) <= ROUNDING * length(base))
+            is_rounding = is_suspect and (step * smooth.lipschitz <= 1 or length(move) <= LEAST_MOVE * length(base))
             return (trial, step, allowed, ratio), 0.0 if is_rounding else ratio
 
         if (found := backtrack(attempt, self._step)) is None:

@@ -15,7 +15,7 @@ from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.piecewise import Saddle
 from compose.backends.interior_point.rows import (
     LOOSE_CONSTANT,
-    Rows,
+    MixedMatrix,
     equilibrate,
     power_of_two,
     size_of_solution,
@@ -174,7 +174,7 @@ class Conic:
         )
 
     def _scaled(self, raw: Programme) -> Programme:
-        matrix, curvature, cost = Rows(np.zeros((0, raw.q.size)), raw.A), raw.P.diagonal(), raw.q.copy()
+        matrix, curvature, cost = MixedMatrix(np.zeros((0, raw.q.size)), raw.A), raw.P.diagonal(), raw.q.copy()
         for index, curve in raw.curves:
             cost[index], curvature[index] = curve.derivatives(curve.start(np.zeros(index.size)))
         tied, filled = np.arange(raw.b.size) >= raw.polyhedral_rows, matrix.lengths > 0
@@ -240,6 +240,6 @@ def as_saddle(programme: Programme) -> Saddle:
     """A programme that has only equations and inequalities."""
     count, size = programme.A.shape
     low, high = np.where(np.arange(count) < programme.equations, -np.inf, 0.0), np.full(count, np.inf)
-    matrix, hessian = Rows(np.zeros((0, size)), programme.A), programme.P if programme.P.nnz else None
+    matrix, hessian = MixedMatrix(np.zeros((0, size)), programme.A), programme.P if programme.P.nnz else None
     zeros = np.zeros(count), programme.q, np.zeros(size)
     return Saddle(matrix, -programme.b, low, high, *zeros, hessian, programme.constant)

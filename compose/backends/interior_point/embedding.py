@@ -29,7 +29,7 @@ from compose.backends.interior_point.refinement import refined
 from compose.backends.interior_point.symmetric import reach
 
 #: Steps in which μ must halve.
-PATIENCE = 15
+HALVING_STEPS = 15
 #: Below this error only the error counts as progress, and it must halve within three steps.
 NEARLY_SOLVED = 1e-7
 #: The shares of the defect to which the predictor and the corrector are refined, and up to which one is usable.
@@ -45,7 +45,7 @@ LEAST_TAU = 1e-60
 
 
 @dataclass(frozen=True)
-class State:
+class EmbeddedPoint:
     programme: Programme
     x: Array
     z: Array
@@ -104,9 +104,11 @@ class State:
         value = dot(self.x, self.model[1] + self._bent / (2 * self.tau)) / self.tau + self.model[2]
         return self.defect / self.tau / self.tau / (abs(value) + LEAST_VALUE)
 
-    def moved(self, direction: "Direction", step: float) -> "State":
+    def moved(self, direction: "Direction", step: float) -> "EmbeddedPoint":
         x, z, s = self.x + step * direction.x, self.z + step * direction.z, self.s + step * direction.s
-        return State(self.programme, x, z, s, self.tau + step * direction.tau, self.kappa + step * direction.kappa)
+        return EmbeddedPoint(
+            self.programme, x, z, s, self.tau + step * direction.tau, self.kappa + step * direction.kappa
+        )
 
 
 @dataclass(frozen=True)
@@ -125,7 +127,7 @@ class _Newton:
     residuals on its right instead of q and b, so it stays accurate as they vanish.
     """
 
-    def __init__(self, system: ConeSystem, at: State) -> None:
+    def __init__(self, system: ConeSystem, at: EmbeddedPoint) -> None:
         self.system, self.at, self.size = system, at, at.x.size
         for cone, part in at.programme.parts:
             cone.rescale(at.s[part], at.z[part])
@@ -182,12 +184,12 @@ class _Newton:
         return Direction(rest[:size] + theta * at.x, dz, ds, theta * at.tau, -last_offset / at.tau - theta * at.kappa)
 
 
-def _longest(at: State, move: Direction) -> float:
+def _longest(at: EmbeddedPoint, move: Direction) -> float:
     own = reach(np.array([at.tau, at.kappa]), np.array([move.tau, move.kappa]))
     return min([own, *(cone.reach(move.s[part], move.z[part]) for cone, part in at.programme.parts)])
 
 
-def _admissible(at: State, move: Direction, step: float, degree: int, centrality: float) -> float:
+def _admissible(at: EmbeddedPoint, move: Direction, step: float, degree: int, centrality: float) -> float:
     """Shorten a step until it stays near the central path of the nonsymmetric cones, and the smooth models hold."""
     cones = [(cone, part) for cone, part in at.programme.parts if not cone.symmetric]
     if not cones and not at.programme.curves:
@@ -204,7 +206,7 @@ def _admissible(at: State, move: Direction, step: float, degree: int, centrality
     return 0.0
 
 
-def _advance(system: ConeSystem, at: State, degree: int) -> State:
+def _advance(system: ConeSystem, at: EmbeddedPoint, degree: int) -> EmbeddedPoint:
     newton, parts = _Newton(system, at), at.programme.parts
     predicted = newton.direction(1.0, at.s, at.tau * at.kappa, None if system.is_accurate else PREDICTOR_SHARE)
     reached = _admissible(at, predicted, min(1.0, PREDICTOR_REACH * _longest(at, predicted)), degree, 0.0)
@@ -225,19 +227,19 @@ def _advance(system: ConeSystem, at: State, degree: int) -> State:
     return at.moved(best[1], best[0])
 
 
-def _start(programme: Programme) -> State:
+def _start(programme: Programme) -> EmbeddedPoint:
     s = np.concatenate([np.zeros(programme.equations), *(cone.centre() for cone in programme.cones)])
     x, z, plain = np.zeros(programme.q.size), s.copy(), slice(programme.equations, programme.polyhedral_rows)
     s[plain] = np.maximum(1.0, programme.b[plain])
     z[plain] = 1 / s[plain]
     for columns, curve in programme.curves:
         x[columns] = curve.start(x[columns])
-    return State(programme, x, z, s, 1.0, 1.0)
+    return EmbeddedPoint(programme, x, z, s, 1.0, 1.0)
 
 
-def embed(programme: Programme, most_risked: float = np.inf) -> Iterator[State]:
+def embed(programme: Programme) -> Iterator[EmbeddedPoint]:
     """The iterates, for as long as they make progress."""
-    system, at = ConeSystem(programme, most_risked), _start(programme)
+    system, at = ConeSystem(programme), _start(programme)
     degree = 1 + sum(cone.degree for cone in programme.cones)
     record, least, idle = np.inf, np.inf, 0
     for _ in range(MOST_STEPS):
@@ -251,5 +253,5 @@ def embed(programme: Programme, most_risked: float = np.inf) -> Iterator[State]:
         # Near a solution only the error counts; elsewhere a falling μ may be leading to a ray.
         progress = at.error < 0.5 * least or (least > NEARLY_SOLVED and at.gap < 0.5 * record)
         record, least, idle = (at.gap, min(least, at.error), 0) if progress else (record, least, idle + 1)
-        if at.error < EXACT or idle > (3 if least < NEARLY_SOLVED else PATIENCE):
+        if at.error < EXACT or idle > (3 if least < NEARLY_SOLVED else HALVING_STEPS):
             return

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, PNorm, Power, QuadForm, QuadOverLin
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
-from compose.backends.base import Options
+from compose.backends.base import Workspace
 from compose.backends.interior_point.bands import WIDEST, bandwidth
 from compose.backends.interior_point.piecewise import has_pieces, is_kept_dense
 from compose.canonical.form import Form, Term
@@ -130,12 +130,12 @@ class Forecast:
             self._count(term, ties)
 
     @staticmethod
-    def of(form: Form, options: Options) -> "Forecast":
+    def of(form: Form, workspace: Workspace) -> "Forecast":
         """One forecast serves every method that factorises, and later solves of a form with the same counts."""
         outline = form.size, [(term.function.name, term.function.size, term.operator.entries) for term in form.terms]
-        if options.kept.get("forecast", (None,))[0] != outline:
-            options.kept["forecast"] = outline, Forecast(form)
-        return options.kept["forecast"][1]
+        if workspace.forecast is None or workspace.forecast[0] != outline:
+            workspace.forecast = outline, Forecast(form)
+        return workspace.forecast[1]
 
     def _count(self, term: Term, ties: Coupling) -> None:
         operator, rows = term.operator, term.function.size

@@ -1,11 +1,11 @@
 """The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
 
-import math
 from collections import defaultdict
 
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented
 from compose.backends.interior_point.conic import Programme
@@ -17,7 +17,7 @@ from compose.backends.interior_point.symmetric import Semidefinite
 class ConeSystem:
     """Vectors hold the part for x, then the part for z. The cones must have been rescaled before `factor`."""
 
-    def __init__(self, programme: Programme, most_risked: float = math.inf) -> None:
+    def __init__(self, programme: Programme) -> None:
         self.programme, self.pivots = programme, False
         #: Whether the last direction needed no refinement, so that the next predictor needs no check.
         self.is_accurate = False
@@ -44,7 +44,7 @@ class ConeSystem:
             order += cone.extra_signs.size
         self._order, self._P = order, None
         # Pivoting may fill the whole matrix.
-        self._may_pivot = order**3 / 10 <= most_risked
+        self._may_pivot = order**3 / 10 <= budget.current().most_optional_work
 
     def _lay_out(self, P: Matrix) -> None:
         self._P, entries = P, sp.coo_array(P)

@@ -9,7 +9,7 @@ from typing import ClassVar, Literal
 import numpy as np
 
 from compose.arrays import Array
-from compose.backends.base import Budget, Estimate, Iterate
+from compose.backends.base import Estimate, Iterate
 from compose.backends.interior_point.conic import Conic, as_saddle
 from compose.backends.interior_point.dual import Dual, has_smaller_dual
 from compose.backends.interior_point.embedding import embed
@@ -21,8 +21,8 @@ from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
 from compose.backends.interior_point.settled import MOST_KEPT, Narrowed, Settling
 from compose.backends.interior_point.work import conic_estimate, piecewise_plans
+from compose.budget import fits
 from compose.canonical.form import Point
-from compose.operators.solves.base import fits
 
 #: The method's own measure of error is on the high side, so a point is worth testing at this multiple of `tol`.
 TESTED_ERROR = 3.0
@@ -119,16 +119,14 @@ class InteriorPoint(FactorisingMethod):
             return [f"eliminated the slacks, so that each Newton step is {self._piecewise[1].description}"]
         return ["embedded the model's cones in a homogeneous one, whose Newton system is factored whole"]
 
-    def iterate_within(self, start: Point, budget: Budget) -> Iterator[Iterate]:
-        states, state = self.iterate(start), Iterate(lambda: start)
-        while not (note := self.obstacle(budget)):
-            if (following := next(states, None)) is None:
-                return
-            yield (state := following)
-        yield Iterate(state.point, test_now=False, note=note, count=0)
-
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """A point near the boundary is a bad start for following the central path, so `start` is not used."""
+        self.require_step()
+        for state in self._follow_path():
+            yield state
+            self.require_step()
+
+    def _follow_path(self) -> Iterator[Iterate]:
         run = _Run(self.options.tol, self.estimate().per_iteration < CHEAP_STEP)
         if self.forecast.is_piecewise:
             (piecewise, system), before = self._piecewise, None
@@ -162,7 +160,7 @@ class InteriorPoint(FactorisingMethod):
         programme, before = conic.programme, None
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
         system = NewtonSystem(as_saddle(programme), "sparse") if is_plain else None
-        for state in embed(programme, self.options.most_risked):
+        for state in embed(programme):
             x, z = state.x / state.tau, state.z / state.tau
             if state.tau <= RAY_RATIO * state.kappa:
                 ray, gains = partial(conic.ray, state.x, state.z), (programme.b @ state.z, programme.q @ state.x)

@@ -25,7 +25,7 @@ from compose.operators.matrices import magnitude
 
 MOST_STEPS = 200
 #: Steps without progress after which a run ends.
-PATIENCE = 10
+STALLED_STEPS = 10
 #: Shorter steps than this are worth further correctors.
 LONG_STEP = 0.7
 #: The least size of x and y, and of the objective, that errors are measured against. The data are of order 1.
@@ -278,7 +278,7 @@ def follow(system: NewtonSystem, start: Position | None = None) -> Iterator[Posi
                 return
             yield at
             record, idle = (at.defect, 0) if at.defect < PROGRESS * record else (record, idle + 1)
-            if at.error < EXACT or idle > (2 if record < NEARLY_SOLVED * at.unit else PATIENCE):
+            if at.error < EXACT or idle > (2 if record < NEARLY_SOLVED * at.unit else STALLED_STEPS):
                 return
             at = _advance(system, at)
     except np.linalg.LinAlgError:

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, dot
 from compose.backends.interior_point.pieces import Piece, is_piecewise, pieces
 from compose.backends.interior_point.rows import (
-    Rows,
+    MixedMatrix,
     equilibrate,
     power_of_two,
     size_of_solution,
@@ -39,7 +39,7 @@ class Saddle:
     those hold the low ends first.
     """
 
-    matrix: Rows
+    matrix: MixedMatrix
     offset: Array
     low: Array
     high: Array
@@ -205,7 +205,7 @@ class Piecewise:
         if not below.data.all():
             below = below.copy()
             below.eliminate_zeros()
-        matrix = Rows(dense[0] if len(dense) == 1 else np.vstack(dense), below)
+        matrix = MixedMatrix(dense[0] if len(dense) == 1 else np.vstack(dense), below)
         offset, low, high, softness = np.empty((4, matrix.shape[0]))
         for block, rows in zip(blocks, self._slices, strict=True):
             offset[rows], softness[rows] = block.offset, block.piece.softness

@@ -12,7 +12,7 @@ from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented, Solve
 from compose.backends.interior_point.bands import Band, band_cholesky, band_solver, bandwidth
 from compose.backends.interior_point.piecewise import Saddle, span
-from compose.backends.interior_point.rows import Rows
+from compose.backends.interior_point.rows import MixedMatrix
 from compose.operators.matrices import SLAB, gram, rescale, slabs, to_dense
 from compose.operators.solves.factorisations import dense_cholesky
 from compose.operators.solves.rows import Pairs
@@ -73,7 +73,7 @@ def _curved(diagonal: Array, shift: float) -> Array:
     return np.where(diagonal > 0, diagonal, shift)
 
 
-def _through_x(matrix: Rows, weights: Array, solve: Solve) -> PairSolve:
+def _through_x(matrix: MixedMatrix, weights: Array, solve: Solve) -> PairSolve:
     def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
         dx = solve(right_x + matrix.adjoint(weights * right_y))
         return dx, weights * (matrix.apply(dx) - right_y)
@@ -249,7 +249,7 @@ class Woodbury(Reduction):
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
         from scipy.linalg.lapack import dtbtrs
 
-        split, below = len(self.matrix.dense), Rows(self.matrix.dense[:0], self.matrix.sparse)
+        split, below = len(self.matrix.dense), MixedMatrix(self.matrix.dense[:0], self.matrix.sparse)
         weights = 1 / (D[split:] + 10 * boost * STATIC * balance)
         band = self._band.gram(weights)
         _raise_diagonal(band[:, 0], _curved(self.saddle.diagonal, boost * STATIC / balance), boost)
@@ -284,7 +284,7 @@ class DualNormal(Reduction):
         self._short, self._long = np.flatnonzero(~long), self._ordered(np.flatnonzero(long))
         self._in_place = long.all() and isinstance(span(self._long), slice)
         self._singles = sparse[self._short]
-        self._rows = self.matrix if self._in_place else Rows(self.matrix.dense, sparse[self._long])
+        self._rows = self.matrix if self._in_place else MixedMatrix(self.matrix.dense, sparse[self._long])
         self._columns = sp.csr_array(self._rows.sparse.T)
         # Each short row has at most one entry, so its products are a gather and a scatter.
         self._picks, self._entries = np.zeros(self._short.size, np.intp), np.zeros(self._short.size)

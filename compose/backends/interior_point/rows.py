@@ -43,7 +43,7 @@ def _products(matrix: Matrix) -> tuple[Product, Product]:
 
 
 @dataclass(frozen=True)
-class Rows:
+class MixedMatrix:
     """An array above a CSR array without stored zeros. Either may have no rows."""
 
     dense: Array
@@ -88,12 +88,12 @@ class Rows:
     def adjoint_magnitude(self, y: Array) -> Array:
         return magnitude(self.dense.T, y[: len(self.dense)]) + magnitude(self.sparse.T, y[len(self.dense) :])
 
-    def entrywise(self, function: Callable[[Array], Array]) -> "Rows":
-        return Rows(function(self.dense), with_values(self.sparse, function(self.sparse.data)))
+    def entrywise(self, function: Callable[[Array], Array]) -> "MixedMatrix":
+        return MixedMatrix(function(self.dense), with_values(self.sparse, function(self.sparse.data)))
 
-    def scaled(self, rows: Array, columns: Array) -> "Rows":
+    def scaled(self, rows: Array, columns: Array) -> "MixedMatrix":
         split = len(self.dense)
-        return Rows(rescale(self.dense, rows[:split], columns), rescale(self.sparse, rows[split:], columns))
+        return MixedMatrix(rescale(self.dense, rows[:split], columns), rescale(self.sparse, rows[split:], columns))
 
     def as_sparse(self) -> Matrix:
         return sp.vstack([sp.csr_array(self.dense), self.sparse], format="csr") if len(self.dense) else self.sparse
@@ -133,7 +133,7 @@ def _ratios(counts: Array, sums: Array) -> Array:
 
 
 def equilibrate(
-    matrix: Rows,
+    matrix: MixedMatrix,
     guides: list[Array],
     tied: Array | None = None,
     row_factors: Callable[[Array, Array, Array], Array] | None = None,
@@ -170,7 +170,7 @@ def equilibrate(
     return balanced_rows(rows, np.exp(logs)), np.exp(logs)
 
 
-def _column_counts(matrix: Rows, chosen: Array) -> Array:
+def _column_counts(matrix: MixedMatrix, chosen: Array) -> Array:
     """The number of nonzeros that the chosen rows have in each column."""
     split, sparse = len(matrix.dense), matrix.sparse
     counts = np.bincount(sparse.indices, np.repeat(chosen[split:], np.diff(sparse.indptr)), matrix.shape[1])

@@ -11,7 +11,7 @@ import numpy as np
 from compose.arrays import Array, dot
 from compose.backends.interior_point.path import Position
 from compose.backends.interior_point.piecewise import Saddle
-from compose.backends.interior_point.rows import Rows
+from compose.backends.interior_point.rows import MixedMatrix
 
 #: A row is settled if it lies this many of its last moves from the kink. Each wrong guess doubles the number.
 SAFE_MOVES = 4.0
@@ -37,7 +37,7 @@ class Narrowed:
         self._offset = saddle.offset - saddle.softness * fixed
         narrowed = replace(
             saddle,
-            matrix=Rows(dense[kept[: len(dense)]], saddle.matrix.sparse),
+            matrix=MixedMatrix(dense[kept[: len(dense)]], saddle.matrix.sparse),
             cost=saddle.cost + saddle.matrix.adjoint(fixed),
             constant=saddle.constant + dot(fixed, saddle.offset + self._offset) / 2,
             **{name: getattr(saddle, name)[kept] for name in ("offset", "low", "high", "softness")},

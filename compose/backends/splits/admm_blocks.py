@@ -9,7 +9,7 @@ import numpy as np
 from compose.arrays import Array, Weights
 from compose.backends.splits.equilibration import gram_scale, row_weights
 from compose.backends.splits.parts import SAME_CURVATURE, Duals, Part, ProxPart
-from compose.backends.splits.stack import Stack
+from compose.backends.splits.stack import ProxStack
 from compose.canonical.form import Form, Term
 from compose.operators import CALL_COST, NormalSystem, chain, diagonal
 from compose.operators.solves.system import kept_system
@@ -143,9 +143,11 @@ class ADMMBlocks:
                 pull = pull - term.operator.adjoint(hessian * term.offset)
         return pull
 
-    def parts(self, accuracy: float | None, move_share: float = 0.0) -> tuple[Stack, ProxPart]:
+    def parts(self, accuracy: float | None, move_share: float = 0.0) -> tuple[ProxStack, ProxPart]:
         """The split and the kept terms, for one run."""
-        return Stack(self.form, self.split, accuracy, move_share), ProxPart(self.form, self.kept, accuracy, move_share)
+        return ProxStack(self.form, self.split, accuracy, move_share), ProxPart(
+            self.form, self.kept, accuracy, move_share
+        )
 
     def minimiser(self, penalties: Array, kept: ProxPart) -> Minimiser:
         """Prepare argmin g(x) + ½‖Mx - target‖², the norm weighted by the penalties."""

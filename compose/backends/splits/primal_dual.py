@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from compose.arrays import Array, Weights
 from compose.backends.base import Estimate
 from compose.backends.splits.parts import ProxPart, SmoothPart, assemble
-from compose.backends.splits.stack import Stack, lipschitz_split
+from compose.backends.splits.stack import ProxStack, lipschitz_split
 from compose.canonical.form import Form, Point
 from compose.operators import CALL_COST
 
@@ -19,7 +19,7 @@ class Saddle:
         self.form, self._accuracy = form, accuracy
         self.smooth = SmoothPart(form, smooth)
         self.primal = ProxPart(form, primal, accuracy)
-        self.split = Stack(form, sorted({*range(len(form.terms))} - {*smooth, *primal}), accuracy)
+        self.split = ProxStack(form, sorted({*range(len(form.terms))} - {*smooth, *primal}), accuracy)
 
     @classmethod
     def stacked(cls, form: Form) -> "Saddle":

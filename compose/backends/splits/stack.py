@@ -58,7 +58,7 @@ class LinearisedProx:
         return self._point
 
 
-class Stack(ComposedPart):
+class ProxStack(ComposedPart):
     """A `ComposedPart` that also takes smooth terms without a prox. Make one for each run."""
 
     def _prox_of(self, function: Function) -> Prox:

@@ -9,7 +9,7 @@ from compose.canonical.affine import constant_coordinates
 from compose.canonical.layout import Layout
 from compose.canonical.parametric.coefficients import Coefficients, Unsupported, afford
 from compose.canonical.parametric.tape import Tape
-from compose.expressions import Alias, Apply, Expression, GroupSum, Linear, Parameter, Stack, Variable, walk
+from compose.expressions import Alias, Apply, Concatenation, Expression, GroupSum, Linear, Parameter, Variable, walk
 from compose.expressions.linear import MatMul, Product
 from compose.operators import Operator
 
@@ -89,7 +89,7 @@ class Reader:
             return forms if embedding is None else _applied(embedding, forms)
         if isinstance(node, Alias | GroupSum):
             return self._known[node.body]
-        if isinstance(node, Stack):
+        if isinstance(node, Concatenation):
             return Coefficients.stacked([self._known[child] for child in node.args])
         if isinstance(node, Linear) and not any(factor.has_parameters for factor in node.factors()):
             return Coefficients.total([_applied(map, self._known[child]) for child, map in node.parts()], node.width)

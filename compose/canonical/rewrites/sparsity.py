@@ -28,7 +28,7 @@ FEW_ENTRIES = 10_000
 #: Up to this many runs of full rows and of sparse ones are stored each in its own way.
 MOST_RUNS = 4
 #: How far the rows of a triangle may differ from a recurrence's, relatively: the rounding of a power.
-ROUNDING = 1e-13
+RECURRENCE_SLACK = 1e-13
 
 
 def _regrouped(operator: Operator) -> Operator:
@@ -84,7 +84,7 @@ def _recurrence(operator: Operator) -> tuple[Matrix, Array] | None:
         decays = triangle.diagonal(-1) / gains[:-1]
         expected = decays[:, None] * triangle[:-1]
         expected[np.arange(length - 1), np.arange(1, length)] = gains[1:]
-        if not np.allclose(triangle[1:], expected, rtol=ROUNDING, atol=0):
+        if not np.allclose(triangle[1:], expected, rtol=RECURRENCE_SLACK, atol=0):
             return None
     else:
         return None

@@ -13,7 +13,7 @@ from compose.canonical.lowering import Lowered
 from compose.canonical.rounding import without_rounding_rows
 from compose.driver.sampling.terms import RowTerm, View
 from compose.expressions import Constraint
-from compose.functions.distributed import Rows
+from compose.functions.distributed import DistributedRows
 from compose.functions.row_probes import Probe
 from compose.functions.row_sample import Sample
 from compose.operators.distributed import JointTables, scattered
@@ -47,7 +47,7 @@ class Anchor:
 class Held:
     """What the client knows of the rows. It serves later solves, for as long as the rows are the same."""
 
-    rows: list[Rows] = field(default_factory=list)
+    rows: list[DistributedRows] = field(default_factory=list)
     tables: JointTables | None = None
     samples: list[Sample] = field(default_factory=list)
     anchor: Anchor | None = None

@@ -20,7 +20,7 @@ from compose.certificate.tolerances import ROUNDING
 from compose.driver.outcome import Limits, Outcome
 from compose.driver.run import CHEAP_WORK, Driver
 from compose.errors import PlanningError
-from compose.planner import Choice
+from compose.planner import Choice, Decision
 from compose.planner.choice import NOTICEABLE_SECONDS, SPLITTING_DOUBT
 from compose.planner.registry import DEPENDABLE, INTERIOR, QUICK
 
@@ -80,7 +80,9 @@ def choice_for(form: Form, method: Any, tol: float) -> Choice:
     with suppress(PlanningError):
         other = Choice(form, [each.name for each in INTERIOR], options).chosen
         if other.cost.expected <= SPLITTING_DOUBT * max(choice.chosen.cost.expected, NOTICEABLE_SECONDS):
-            return Choice(form, method, options, (other.name, "its cost hardly depends on the rows that are drawn"))
+            return Choice(
+                form, method, options, Decision(other.name, "its cost hardly depends on the rows that are drawn")
+            )
     return choice
 
 

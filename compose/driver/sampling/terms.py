@@ -8,6 +8,7 @@ import numpy as np
 
 from compose.arrays import Array, compact, dot
 from compose.atoms import Softplus, Square
+from compose.budget import memory_limit
 from compose.canonical.form import Form, Term
 from compose.certificate.feasibility import LEVERAGE, Feasibility
 from compose.certificate.tolerances import ROUNDING, SPREAD, sum_rounding
@@ -15,7 +16,6 @@ from compose.functions import Box, WeightedSum
 from compose.functions.distributed import DistributedBounds, DistributedLoss
 from compose.functions.row_probes import Probe, RowScales, far_value, first_draw
 from compose.functions.row_sample import Sample
-from compose.limits import memory_limit
 from compose.operators import identity
 from compose.operators.distributed import PlacedJob, sample_rows
 from compose.operators.matrices import is_array

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from compose.arrays import Array
-from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, POWER, SOFTPLUS, Rows
+from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, NEG_LOG, PIECEWISE, POWER, SOFTPLUS, RowState
 from compose.kernels.linked import part
 
 #: How far the argument of an exponential may move in one step, which keeps its linear model of use.
@@ -31,7 +31,7 @@ class Barrier(NamedTuple):
 
 
 @part()
-def start_inside(form: Any, rows: Rows, barrier: Barrier, size: float, balance: float) -> None:
+def start_inside(form: Any, rows: RowState, barrier: Barrier, size: float, balance: float) -> None:
     """Equal products, for a primal size that covers every violation."""
     for i in range(rows.y.size):
         if form.kinds[i] == PIECEWISE and rows.softness[i] == 0.0 and rows.high[i] == np.inf:
@@ -86,7 +86,7 @@ def _scale(point: Array, factor: float, sign: float, v: Array, out: Array, head:
 
 
 @part()
-def set_compliances(form: Any, rows: Rows, barrier: Barrier, bends: Array) -> float:
+def set_compliances(form: Any, rows: RowState, barrier: Barrier, bends: Array) -> float:
     """Write the Newton equations of the predictor, and return the mean of the products."""
     total = count = 0.0
     for i in range(rows.y.size):
@@ -121,7 +121,7 @@ def set_compliances(form: Any, rows: Rows, barrier: Barrier, bends: Array) -> fl
 
 
 @part()
-def set_targets(form: Any, rows: Rows, barrier: Barrier, dy: Array, centre: float, corrects: bool) -> None:
+def set_targets(form: Any, rows: RowState, barrier: Barrier, dy: Array, centre: float, corrects: bool) -> None:
     """Aim each product at `centre`, less the product of the predictor's changes if it `corrects`."""
     for i in range(rows.y.size):
         if form.kinds[i] == PIECEWISE or form.kinds[i] == NEG_LOG:
@@ -163,7 +163,7 @@ def _cone_rate(v: Array, dv: Array, head: int, stop: int) -> float:
 
 
 @part()
-def longest_step(form: Any, rows: Rows, barrier: Barrier, dy: Array) -> float:
+def longest_step(form: Any, rows: RowState, barrier: Barrier, dy: Array) -> float:
     """Find the multipliers' changes, and the step at which a gap, a multiplier or an exponential's reach runs out."""
     rate = 1e-3
     for i in range(dy.size):
@@ -196,7 +196,7 @@ def longest_step(form: Any, rows: Rows, barrier: Barrier, dy: Array) -> float:
 
 
 @part()
-def advance(kinds: Array, rows: Rows, barrier: Barrier, dy: Array, step: float) -> None:
+def advance(kinds: Array, rows: RowState, barrier: Barrier, dy: Array, step: float) -> None:
     for i in range(dy.size):
         rows.y[i] += step * dy[i]
         if kinds[i] == CONE:

@@ -29,7 +29,7 @@ from compose.kernels.active_set.pieces import (
     sizes,
     snap,
 )
-from compose.kernels.active_set.state import Columns, Rows, copy, equilibrate, evaluate, fill, rebalance, weigh_rows
+from compose.kernels.active_set.state import Columns, RowState, copy, equilibrate, evaluate, fill, rebalance, weigh_rows
 from compose.kernels.active_set.system import System, read_step, set_matrix, set_right_side
 from compose.kernels.linked import LinkedKernel, part
 
@@ -39,14 +39,14 @@ SIZE, BALANCE, STEPS, WORK, FAILURES, PAUSE = range(6)
 LONGEST_PAUSE = 7.0
 MOST_EXACT_STEPS, MOST_INTERIOR_STEPS, MOST_TRIES = 20, 60, 6
 #: Exact steps are given up once the residual has grown by this factor, or has not reached a new low in this many.
-DIVERGED, PATIENCE = 1e3, 3
+DIVERGED, IDLE_EXACT_STEPS = 1e3, 3
 #: The fall in the interior point's residuals before exact steps are first tried, and before each further try.
 FIRST_FALL, NEXT_FALL = 1e-3, 1e-2
 
 
-class Workspace(NamedTuple):
+class ActiveSetState(NamedTuple):
     columns: Columns
-    rows: Rows
+    rows: RowState
     factors: Factors
     barrier: Barrier
     entries: Array
@@ -59,11 +59,11 @@ class Workspace(NamedTuple):
     scalars: Array
 
 
-def empty_workspace(form: Any, system: System, n: int) -> Workspace:
+def empty_workspace(form: Any, system: System, n: int) -> ActiveSetState:
     m = form.kinds.size
-    return Workspace(
+    return ActiveSetState(
         Columns(*(np.zeros(n) for _ in Columns._fields)),
-        Rows(*(np.zeros(m, dtype=np.int8 if name == "piece" else float) for name in Rows._fields)),
+        RowState(*(np.zeros(m, dtype=np.int8 if name == "piece" else float) for name in RowState._fields)),
         empty_factors(system.pattern),
         Barrier(*(np.zeros((m, 2)) for _ in Barrier._fields)),
         np.full(form.columns.size, np.nan),
@@ -78,7 +78,7 @@ def empty_workspace(form: Any, system: System, n: int) -> Workspace:
 
 
 @part()
-def _set_units(form: Any, work: Workspace) -> None:
+def _set_units(form: Any, work: ActiveSetState) -> None:
     size, balance = rebalance(form.kinds, work.columns, work.rows)
     work.scalars[SIZE], work.scalars[BALANCE] = size, balance
     for i in range(work.dy.size):
@@ -86,7 +86,7 @@ def _set_units(form: Any, work: Workspace) -> None:
 
 
 @part()
-def _take(form: Any, system: System, numbers: Any, k: int, work: Workspace) -> None:
+def _take(form: Any, system: System, numbers: Any, k: int, work: ActiveSetState) -> None:
     """Load an instance. If its A is new, equilibrate it and mark the factorisation as stale."""
     offset, weight = numbers.offset[k % len(numbers.offset)], numbers.weight[k % len(numbers.weight)]
     low, high = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
@@ -104,7 +104,7 @@ def _take(form: Any, system: System, numbers: Any, k: int, work: Workspace) -> N
 
 
 @part()
-def _newton_step(form: Any, system: System, work: Workspace, is_new: bool) -> None:
+def _newton_step(form: Any, system: System, work: ActiveSetState, is_new: bool) -> None:
     """Solve for dx and dy. Only the right side has changed, unless the system `is_new`."""
     if is_new:
         set_matrix(form.cones, work.bends, system, work.factors, work.columns.scale, work.rows, work.scalars[BALANCE])
@@ -123,7 +123,7 @@ def solve_work(system: System) -> float:
 
 
 @part()
-def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool) -> bool:
+def _exact_steps(form: Any, system: System, work: ActiveSetState, keeps_pieces: bool) -> bool:
     """Whether they converge."""
     columns, rows, balance = work.columns, work.rows, work.scalars[BALANCE]
     best = last_length = last_worst = np.inf
@@ -141,13 +141,13 @@ def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool)
                 return True
             if largest <= 30 * CONVERGED:
                 refinements += 1
-                if refinements > PATIENCE or (length > 0.25 * last_length and worst > 0.25 * last_worst):
+                if refinements > IDLE_EXACT_STEPS or (length > 0.25 * last_length and worst > 0.25 * last_worst):
                     remove_noise(form, work.entries, columns, rows, primal, dual)
                     return True
                 last_length, last_worst = length, worst
             else:
                 misses = 0 if length < 0.7 * best else misses + 1
-                if length > DIVERGED * best or misses == PATIENCE:
+                if length > DIVERGED * best or misses == IDLE_EXACT_STEPS:
                     return False
                 best = min(best, length)
         keeps_pieces = False
@@ -161,11 +161,11 @@ def _exact_steps(form: Any, system: System, work: Workspace, keeps_pieces: bool)
 
 
 @part()
-def _interior_steps(form: Any, system: System, work: Workspace, fall: float, most: float) -> bool:
+def _interior_steps(form: Any, system: System, work: ActiveSetState, fall: float, most: float) -> bool:
     """Go on until the residuals have fallen by this factor and the active set stands still. False if they stall."""
     columns, rows, barrier, dy = work.columns, work.rows, work.barrier, work.dy
     fallen, short_steps = 1.0, 0
-    while work.scalars[STEPS] < most and short_steps < PATIENCE:
+    while work.scalars[STEPS] < most and short_steps < IDLE_EXACT_STEPS:
         evaluate(form.starts, form.columns, work.entries, columns, rows)
         changes = linearise_kinked(form, rows, work.bends, work.errors, False, True)
         if fallen <= fall and (changes == 0 or fallen <= fall * fall * fall):
@@ -186,7 +186,7 @@ def _interior_steps(form: Any, system: System, work: Workspace, fall: float, mos
 
 
 def _solve_each(
-    form: Any, system: System, numbers: Any, work: Workspace, warm: bool, x: Array, y: Array, counts: Array
+    form: Any, system: System, numbers: Any, work: ActiveSetState, warm: bool, x: Array, y: Array, counts: Array
 ) -> None:
     """Write each instance's point, or NaN if none was found, and its steps and multiply-adds."""
     columns, rows, scalars = work.columns, work.rows, work.scalars

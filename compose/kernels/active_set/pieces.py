@@ -17,7 +17,7 @@ from compose.kernels.active_set.state import (
     REGULARISATION,
     SOFTPLUS,
     Columns,
-    Rows,
+    RowState,
 )
 from compose.kernels.linked import part
 
@@ -33,7 +33,7 @@ EXACT = 3 * EPSILON
 
 
 @part()
-def linearise_smooth(kinds: Array, exponents: Array, rows: Rows, errors: Array) -> None:
+def linearise_smooth(kinds: Array, exponents: Array, rows: RowState, errors: Array) -> None:
     """The Newton equations of the rows that have no kink and no bound. `errors` are in the units of u."""
     for i in range(kinds.size):
         kind, u, y, w = kinds[i], rows.u[i], rows.y[i], rows.weight[i]
@@ -61,7 +61,9 @@ def linearise_smooth(kinds: Array, exponents: Array, rows: Rows, errors: Array) 
 
 
 @part()
-def linearise_kinked(form: Any, rows: Rows, bends: Array, errors: Array, keeps_pieces: bool, is_interior: bool) -> int:
+def linearise_kinked(
+    form: Any, rows: RowState, bends: Array, errors: Array, keeps_pieces: bool, is_interior: bool
+) -> int:
     """Choose each other row's piece, and write its Newton equation. Returns how many have changed their piece."""
     changes = 0
     for i in range(errors.size):
@@ -129,7 +131,7 @@ def sizes(columns: Columns, least: float, balance: float) -> tuple[float, float]
 
 @part()
 def residuals(
-    columns: Columns, rows: Rows, errors: Array, primal: float, dual: float, balance: float
+    columns: Columns, rows: RowState, errors: Array, primal: float, dual: float, balance: float
 ) -> tuple[float, float, float]:
     """The optimality conditions' residual: its length, its share of the whole, and its worst entry beside rounding."""
     total = largest = worst = 0.0
@@ -148,7 +150,7 @@ def residuals(
 
 
 @part()
-def snap(form: Any, entries: Array, x: Array, rows: Rows) -> None:
+def snap(form: Any, entries: Array, x: Array, rows: RowState) -> None:
     """Put each unknown that an active row fixes by itself exactly there."""
     for i in range(rows.y.size):
         start = form.starts[i]
@@ -157,7 +159,7 @@ def snap(form: Any, entries: Array, x: Array, rows: Rows) -> None:
 
 
 @part()
-def remove_noise(form: Any, entries: Array, columns: Columns, rows: Rows, primal: float, dual: float) -> None:
+def remove_noise(form: Any, entries: Array, columns: Columns, rows: RowState, primal: float, dual: float) -> None:
     """Where the solution has zeros, rounding leaves numbers that meet no row or column. Make them zeros again."""
     x, y = columns.x, rows.y
     for i in range(y.size):

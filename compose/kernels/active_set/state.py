@@ -19,7 +19,7 @@ PENALTY = 8.0
 FAR_BOUND = 5e8
 
 
-class Rows(NamedTuple):
+class RowState(NamedTuple):
     """One instance's rows, with the weights folded into `low`, `high` and `softness`, and their duals."""
 
     y: Array
@@ -68,7 +68,7 @@ def fill(target: Array, value: float) -> None:
 
 @part()
 def weigh_rows(
-    kinds: Array, softness: Array, offset: Array, weight: Array, low: Array, high: Array, rows: Rows
+    kinds: Array, softness: Array, offset: Array, weight: Array, low: Array, high: Array, rows: RowState
 ) -> None:
     for i in range(offset.size):
         is_unbounded = offset[i] == -np.inf and kinds[i] == PIECEWISE
@@ -82,7 +82,7 @@ def weigh_rows(
 
 
 @part(fastmath=True)
-def evaluate(starts: Array, index: Array, entries: Array, columns: Columns, rows: Rows) -> None:
+def evaluate(starts: Array, index: Array, entries: Array, columns: Columns, rows: RowState) -> None:
     """Fill in u, the gradient of the Lagrangian, and their magnitudes."""
     x, gradient, gross = columns.x, columns.gradient, columns.gross
     for j in range(x.size):
@@ -144,7 +144,7 @@ def equilibrate(form: Any, entries: Array, scales: Array, row_scales: Array, squ
 
 
 @part()
-def rebalance(kinds: Array, columns: Columns, rows: Rows) -> tuple[float, float]:
+def rebalance(kinds: Array, columns: Columns, rows: RowState) -> tuple[float, float]:
     """The typical size of an unknown, and the ratio of the duals' size to it, in the equilibrated problem."""
     offsets = offset_count = duals = dual_count = bends = bend_count = unknowns = 0.0
     has_cost = False

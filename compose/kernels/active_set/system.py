@@ -11,7 +11,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.kernels.active_set.ldl import Factors, Pattern
-from compose.kernels.active_set.state import REGULARISATION, Columns, Rows
+from compose.kernels.active_set.state import REGULARISATION, Columns, RowState
 from compose.kernels.linked import part
 
 
@@ -27,7 +27,7 @@ class System(NamedTuple):
 
 @part()
 def set_matrix(
-    cones: Array, bends: Array, system: System, factors: Factors, scales: Array, rows: Rows, balance: float
+    cones: Array, bends: Array, system: System, factors: Factors, scales: Array, rows: RowState, balance: float
 ) -> None:
     """Write the system, and mark the columns that change.
 
@@ -57,7 +57,7 @@ def set_matrix(
 
 
 @part()
-def set_right_side(form: Any, entries: Array, nodes: Array, columns: Columns, rows: Rows, z: Array) -> None:
+def set_right_side(form: Any, entries: Array, nodes: Array, columns: Columns, rows: RowState, z: Array) -> None:
     n = columns.x.size
     for node in range(n + rows.y.size, nodes.size):
         z[nodes[node]] = 0.0

@@ -8,10 +8,11 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Matrix, Weights
+from compose.budget import fits
 from compose.kernels.banded import factor_band, solve_band
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import gram
-from compose.operators.solves.base import Equations, Method, Solve, fits
+from compose.operators.solves.base import Equations, Method, Solve
 from compose.operators.solves.dense import cholesky_cost
 from compose.operators.solves.factorisations import LIGHT, STEADY, dense_cholesky, guarded
 from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights

@@ -10,30 +10,17 @@ from typing import Protocol, TypeAlias
 import numpy as np
 
 from compose.arrays import Array, Weights, length
-from compose.limits import memory_limit
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import weigh
 from compose.operators.structure import Spectrum
 
 Solve: TypeAlias = Callable[[Array], Array]
 
-#: Needs below this many bytes are granted without asking how much memory there is.
-SURELY_FITS = 5e7
 DEFAULT_TOLERANCE = 1e-10
 
 
 class WarmSolve(Protocol):
     def __call__(self, rhs: Array, start: Array | None = None, tol: float = DEFAULT_TOLERANCE) -> Array: ...
-
-
-def memory_budget() -> float:
-    """The bytes that one factorisation may take: a quarter of what the process may use, or of 8 GB if unknown."""
-    limit = memory_limit()
-    return (limit if limit < np.inf else 8e9) / 4
-
-
-def fits(size: float) -> bool:
-    return size <= SURELY_FITS or size <= memory_budget()
 
 
 class Equations:

@@ -8,9 +8,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from compose.arrays import Array, Weights
+from compose.budget import fits
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import proportion, to_dense
-from compose.operators.solves.base import Equations, Method, Solve, fits
+from compose.operators.solves.base import Equations, Method, Solve
 from compose.operators.solves.factorisations import LIGHT, STEADY, cholesky_solver
 
 #: The most columns for which the Gram matrix of an operator that can only be applied is written out.

@@ -9,12 +9,13 @@ from itertools import combinations
 import numpy as np
 
 from compose.arrays import EPSILON, Array, Weights
+from compose.budget import fits
 from compose.operators.axes import along, matrix_along
 from compose.operators.base import CALL_COST, Operator, by_column
 from compose.operators.matrices import to_dense
 from compose.operators.products import ratio
 from compose.operators.solves.banded import Banded
-from compose.operators.solves.base import Equations, Method, Solve, cheapest, fits, reciprocal
+from compose.operators.solves.base import Equations, Method, Solve, cheapest, reciprocal
 from compose.operators.solves.dense import DenseCholesky, can_write_gram, gram_cost
 from compose.operators.solves.sparse import SparseLDL
 from compose.operators.solves.spectral import Diagonal

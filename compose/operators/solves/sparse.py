@@ -12,9 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
+from compose.budget import fits
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import column_squares, with_values
-from compose.operators.solves.base import Equations, Method, Solve, fits, refined
+from compose.operators.solves.base import Equations, Method, Solve, refined
 from compose.operators.solves.factorisations import LIGHT, STEADY, guarded, sparse_ldl
 from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import compose as co
-from compose.backends.base import Budget, Options
+from compose.backends.base import Options, Workspace
 from compose.backends.engines import Engine
 from compose.planner import METHODS
 from tests.backends.interior_models import INFEASIBLE, MODELS, UNBOUNDED, instance, reference, solved
@@ -102,7 +102,7 @@ def test_ctrl_c_during_a_run_keeps_its_iterate(engine, monkeypatch):
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         form = instance("linear", co, 0)._model.compiled(False).regrouped.form
-        states = METHODS[engine](form, Options()).iterate_within(form.origin(), Budget())
+        states = METHODS[engine](form, Options()).iterate(form.origin())
         assert not next(states).conclusive
         with pytest.raises(KeyboardInterrupt):
             next(states)
@@ -113,13 +113,13 @@ def test_ctrl_c_during_a_run_keeps_its_iterate(engine, monkeypatch):
 
 @pytest.mark.parametrize("engine", ENGINES)
 def test_a_solver_is_updated_in_place_when_only_numbers_change(engine):
-    x, options, solvers = co.Variable(4), Options(), []
+    x, workspace, solvers = co.Variable(4), Workspace(), []
     for total, weights in ((1.0, [3.0, 1, 2, 4]), (2.0, [1.0, 5, 2, 4])):
         problem = co.Problem(np.array(weights) @ x, [co.sum(x) == total, x >= 0, x[0] + x[1] <= 3])
         form = problem._model.compiled(False).regrouped.form
-        point = next(METHODS[engine](form, options).iterate(form.origin())).point()
+        point = next(METHODS[engine](form, Options(), workspace).iterate(form.origin())).point()
         np.testing.assert_allclose(point.x, total * np.eye(4)[np.argmin(weights)], atol=1e-6)
-        solvers.append(options.kept[engine].solver)
+        solvers.append(workspace.engines[engine].solver)
     assert solvers[0] is solvers[1]
 
 
