@@ -24,7 +24,7 @@ SAMPLE_SECONDS, LEAST_SECONDS = 5e-4, 0.5
 
 
 def phase_of(frame) -> str:
-    """By the rooms on the stack. What the driver does outside a method counts as the test."""
+    """By the rooms on the stack. What the solve loop does outside a method counts as the test."""
     rooms, functions = set(), set()
     while frame is not None:
         if frame.f_code.co_filename.startswith(str(PACKAGE)):
@@ -37,7 +37,7 @@ def phase_of(frame) -> str:
         return "plan"
     if "backends" in rooms:
         return "constants" if functions & CONSTANTS else "iterations"
-    return "test" if "driver" in rooms else "compile" if rooms else "elsewhere"
+    return "test" if "solve" in rooms else "compile" if rooms else "elsewhere"
 
 
 def shares(run: Callable[[], object]) -> dict[str, float]:

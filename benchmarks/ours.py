@@ -15,7 +15,7 @@ def _run(case: Case, method: str, clock: Clock) -> str:
 
 
 def _run_textbook(case: Case, method: str, clock: Clock) -> None:
-    """The bare iteration, without the driver, so that it pays for no stopping test."""
+    """The bare iteration, without the solve loop, so that it pays for no stopping test."""
     import compose as co
     from compose.backends.base import Options
     from compose.canonical.model import Model
@@ -24,13 +24,13 @@ def _run_textbook(case: Case, method: str, clock: Clock) -> None:
     problem, variables = case.model(co)
     compiled = Model(problem.objective, problem.constraints).compiled(True)
     form = compiled.regrouped.form
-    entrant = Choice(form, method, Options(case.tol, textbook=True)).entrant
+    prepared = Choice(form, method, Options(case.tol, textbook=True)).prepared
 
     def values():
-        x = entrant.rewritten.restore(state.point()).x
+        x = prepared.rewritten.restore(state.point()).x
         return [compiled.lowered.layout.read(x, variable) for variable in variables]
 
-    for state in entrant.method.iterate(entrant.rewritten.enter(form.origin())):  # noqa: B007
+    for state in prepared.method.iterate(prepared.rewritten.enter(form.origin())):  # noqa: B007
         if clock.watch(values):
             return
     clock.hand_in(*values())

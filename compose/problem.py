@@ -6,25 +6,24 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
-from compose.batching import solve_batch
 from compose.canonical.form import Point
 from compose.canonical.model import Model
-from compose.certificate import Assessment
+from compose.certificate import Verdict
 from compose.derivatives import LastSolve
-from compose.driver.run import Progress
-from compose.driver.stepping import stepped
 from compose.errors import ComposeWarning
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, as_constraints, short
-from compose.instances import Instances, require_parameter
-from compose.memory import Memory
-from compose.pipeline import Pipeline
 from compose.report.batch import Batch
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
 from compose.report.progress import with_bar
 from compose.report.result import Record, Result
 from compose.report.state import State, record_of
-from compose.settings import Request, Settings, checked_limits
+from compose.solve.batch import solve_batch
+from compose.solve.cache import Cache, LastPlan
+from compose.solve.instances import Instances, require_parameter
+from compose.solve.settings import Settings
+from compose.solve.solver import Solver
+from compose.solve.stepping import stepped
 
 Methods = str | Sequence[str]
 
@@ -34,7 +33,7 @@ class Problem:
 
     _last_solve = LastSolve()
     #: What the last solve had left when the problem was pickled.
-    _memory: Memory | None = None
+    _last_plan: LastPlan | None = None
 
     def __init__(self, objective: Any, constraints: Iterable[Constraint | bool] | None = ()) -> None:
         self._objective = objective if isinstance(objective, Objective) else Minimize(objective)
@@ -53,12 +52,12 @@ class Problem:
         return list(self._constraints)
 
     @cached_property
-    def _model(self) -> Model:
-        return Model(self._objective, self._constraints)
+    def _solver(self) -> Solver:
+        return Solver(self._objective, self._constraints, Cache(self._last_plan))
 
-    @cached_property
-    def _pipeline(self) -> Pipeline:
-        return Pipeline(self._model, self._constraints, self._memory)
+    @property
+    def _model(self) -> Model:
+        return self._solver.model
 
     def variables(self) -> list[Variable]:
         return list(self._model.variables)
@@ -71,17 +70,17 @@ class Problem:
 
     def plan(self, method: Methods = "auto", textbook: bool = False, steps: Mapping[str, float] | None = None) -> Plan:
         """Classify the terms and choose a method, without solving."""
-        return self._pipeline.plan(Request(method, textbook=textbook, steps=steps))
+        return self._solver.plan(method, Settings(textbook=textbook, steps=steps).options())
 
     def explain(self, method: Methods | None = None, textbook: bool = False) -> str:
         """The plan in words. After a solve, and with no arguments, the plan of that solve and how it went."""
-        memory = self._pipeline.memory
-        if method is not None or textbook or self.result is None or memory is None:
+        last = self._solver.cache.last
+        if method is not None or textbook or self.result is None or last is None:
             sections = self.plan(method or "auto", textbook)._sections()
         else:
-            sections = self._pipeline.plan(memory.request)._sections()
+            sections = self._solver.plan(last.method, last.options)._sections()
         if method is None and not textbook and self.result is not None:
-            sections = {**sections, **self._pipeline.repeats.sections(), "Last solve": self.result._rows()}
+            sections = {**sections, **self._solver.cache.rows.sections(), "Last solve": self.result._rows()}
         return as_text(sections)
 
     def solve(
@@ -106,7 +105,7 @@ class Problem:
         """
         self._last_solve = LastSolve()
         settings = Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
-        solved = self._pipeline.solve(settings, requires_grad)
+        solved = self._solver.solve(settings, requires_grad)
         self.result, self._interrupted = solved.result, solved.was_interrupted
         self.status, self.value = solved.result.status, solved.result.value
         if requires_grad:
@@ -133,11 +132,11 @@ class Problem:
                 self.solve(**options)
                 assert self.result is not None
                 results.append(self.result)
-                self._pipeline.constants_checked = True
+                self._solver.constants_checked = True
                 if self._interrupted:
                     break
         finally:
-            self._pipeline.constants_checked = False
+            self._solver.constants_checked = False
         return results
 
     def batch(self, values: Mapping[Parameter, Any], **options: Any) -> Batch:
@@ -147,8 +146,7 @@ class Problem:
         """
         requires_grad = bool(options.pop("requires_grad", False))
         settings, instances = Settings(**options), Instances(self._model, values)
-        worker = Pipeline(self._model, self._constraints, repeats=self._pipeline.repeats)
-        results = solve_batch(worker.repeats, instances, settings, worker.run, requires_grad)
+        results = solve_batch(self._solver.for_batch(), instances, settings, requires_grad)
         if advice := results._advice():
             warnings.warn(advice, ComposeWarning, stacklevel=2)
         return results
@@ -167,21 +165,21 @@ class Problem:
         limit, stop it yourself.
         """
         started = time.perf_counter()
-        compiled, choice = self._pipeline.choose(Request(method, 1e-6 if tol is None else tol, textbook, steps))
-        limits = checked_limits(max_iter, None, started, choice.options)
-        name, start = choice.chosen.name, self._pipeline.start(compiled, not textbook)
+        settings = Settings(method, Settings.tol if tol is None else tol, max_iter, textbook=textbook, steps=steps)
+        compiled, choice = self._solver.choose(method, settings.options())
+        name, start = choice.chosen.name, self._solver.start(compiled, not textbook)
 
-        def read(iteration: int, test: Callable[[], Assessment]) -> tuple[Record, Point]:
-            return record_of(Progress(iteration, name, test(), None), self._objective.sign, 0.0), test().point
+        def read(iteration: int, test: Callable[[], Verdict]) -> tuple[Record, Point]:
+            return record_of(iteration, name, test(), self._objective.sign, 0.0), test().point
 
         return (
             State(k, time.perf_counter() - started, name, state.names, partial(read, k, test), compiled)
-            for k, state, test in stepped(choice.form, choice.entrant, start, limits, tol)
+            for k, state, test in stepped(choice.form, choice.prepared, start, settings.budget().max_iter, tol)
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name not in ("_model", "_pipeline")}
-        return state | {"_memory": self._pipeline.memory} if "_pipeline" in vars(self) else state
+        state = {name: value for name, value in vars(self).items() if name != "_solver"}
+        return state | {"_last_plan": self._solver.cache.last} if "_solver" in vars(self) else state
 
     def _repr_latex_(self) -> str:
         return model_latex(self._objective, self._constraints)._repr_latex_()

@@ -26,10 +26,10 @@ from benchmarks.everyday import models as everyday
 from benchmarks.planner import calibration_models
 from benchmarks.problems import PROBLEMS
 from compose.backends.base import Options
-from compose.budget import SECONDS_PER_UNIT
-from compose.driver.run import Driver, Limits
+from compose.budget import SECONDS_PER_UNIT, Budget
 from compose.planner import Choice, costs
 from compose.planner.registry import CORE, DEPENDABLE, ENGINES, METHODS, SPECIALISTS
+from compose.solve.attempts import solve_form
 
 OFFERED = [method.name for method in (*CORE, *SPECIALISTS, *ENGINES)]
 #: A run is stopped at this many times the best so far, within these seconds.
@@ -71,9 +71,9 @@ def candidates(build, repeated=False):
 
 def timed(build, method, limit):
     form, tol = form_of(build)
-    start, deadline = time.process_time(), time.perf_counter() + limit
-    outcome = Driver(Choice(form, method, Options(tol)), Limits(None, deadline), lambda _: False).run(form.origin())
-    solved = outcome.ending == "optimal"
+    start, budget = time.process_time(), Budget(limit)
+    outcome = solve_form(Choice(form, method, Options(tol)), form.origin(), budget)
+    solved = outcome.status == "optimal"
     return {"seconds": time.process_time() - start, "iterations": outcome.iterations, "solved": solved}
 
 

@@ -21,7 +21,7 @@ class Options:
     #: The problem is being solved again and again, so the planner takes the cheapest method and prefers none.
     repeated: bool = False
     #: Whether an engine prints its own log.
-    verbose: bool = False
+    verbose: bool = field(default=False, compare=False)
 
 
 @dataclass

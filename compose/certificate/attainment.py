@@ -8,10 +8,11 @@ from compose.arrays import Array
 from compose.canonical.form import Form
 from compose.certificate.dual import Dual
 from compose.certificate.feasibility import Feasibility
-from compose.certificate.optimality import Assessment, Certificate
+from compose.certificate.optimality import Certificate
 from compose.certificate.primal import Primal
 from compose.certificate.rays import values_along
 from compose.certificate.repair import Repair, curvature_weight
+from compose.certificate.verdict import Verdict
 from compose.functions import Box
 
 NEWTON_STEPS = 12
@@ -26,7 +27,7 @@ def _levelling_terms(form: Form) -> list[int]:
 def approached_limit(certificate: Certificate, primal: Primal, drift: Array) -> Array | None:
     """A point far along x or its drift, if the objective only tends to its floor in that direction."""
     levelling = _levelling_terms(primal.form)
-    if not levelling or not math.isfinite(floor := certificate.floor(primal)) or primal.local_objective < floor:
+    if not levelling or not math.isfinite(floor := certificate.floor) or primal.local_objective < floor:
         return None
     origin = Primal(primal.sizes, np.zeros(primal.x.size))
     height = max(primal.local_objective, origin.local_objective if origin.is_finite else -math.inf) - floor
@@ -42,7 +43,7 @@ def approached_limit(certificate: Certificate, primal: Primal, drift: Array) -> 
     return None
 
 
-def is_attained(found: Assessment, effort: float) -> bool:
+def is_attained(found: Verdict, effort: float) -> bool:
     """False if Newton steps on the unpenalised coordinates keep their length; at a minimum they shrink at once."""
     primal = found.primal.plain or found.primal
     form = primal.form

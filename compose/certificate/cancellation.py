@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import lstsq
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.canonical.rewrites.recentre import RANK_CUT
 from compose.operators import NormalSystem, as_operator
@@ -45,7 +46,7 @@ def cancelled(matrix: Matrix, v: Array, effort: float) -> Array | None:
         factors -= lstsq(dense, dense @ factors, cond=RANK_CUT, lapack_driver="gelsy", check_finite=False)[0]
     else:
         system = NormalSystem([as_operator(sp.csr_array(scaled.T))], scaled.shape[0])
-        if system.factor_cost + 3 * system.solve_cost > effort:
+        if system.factor_cost + 3 * system.solve_cost > min(effort, budget.current().work_left):
             return None
         try:
             solve = system.factor([np.ones(support.size)])

@@ -1,9 +1,14 @@
 """From a proof of infeasibility to one that uses few rows. Each candidate is checked like the first."""
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
+from compose.budget import OutOfTime
 from compose.canonical.form import Form, Point
 from compose.certificate.farkas import Farkas
 from compose.certificate.primal import Primal
@@ -12,6 +17,8 @@ from compose.functions import Box
 
 #: Rounds of reweighted l1 minimisation (Candès, Wakin and Boyd 2008).
 REWEIGHTINGS = 3
+#: The most that one of those linear programmes may take.
+PROGRAMME_SECONDS = 1.0
 #: Up to this many entries, a conflict is looked for among all linear rows, and not only among those of the proof.
 MOST_ENTRIES = 20_000
 #: A proof with more pieces than this is not worth a trial without each.
@@ -20,17 +27,25 @@ MOST_DELETIONS = 24
 
 def small_conflict(form: Form, ray: Point, effort: float) -> tuple[Array | None, ...]:
     """Multipliers with few nonzeros that prove the form infeasible; those given if no others are found."""
+    duals = ray.duals
+    with suppress(OutOfTime, MemoryError):
+        for duals in _smaller_proofs(form, ray, effort):  # noqa: B007  (The last one that time allows is kept.)
+            budget.check()
+    return duals
+
+
+def _smaller_proofs(form: Form, ray: Point, effort: float) -> Iterator[tuple[Array, ...]]:
     primal = Primal(Sizes(form), ray.x)
     if not primal.arguments:
-        return ray.duals
+        return
     farkas = Farkas(primal)
     if (found := farkas.proof(farkas.stacked(ray.duals), effort)) is None:
-        return ray.duals
+        return
+    yield farkas.duals(found)
     search = _Search(farkas, effort)
-    if farkas.is_flat(found):
-        return farkas.duals(search.vertex(found))
     # A cone's multipliers may have to turn when other rows go, which a linear programme over fixed cuts cannot do.
-    return farkas.duals(search.deleted(search.vertex(search.leading(found))))
+    for reduce in [search.vertex] if farkas.is_flat(found) else [search.leading, search.vertex, search.deleted]:
+        yield farkas.duals(found := reduce(found))
 
 
 class _Search:
@@ -78,7 +93,9 @@ class _Search:
         system, costs = sp.vstack([sums, sp.csr_array(gains[None] / level)]), np.ones(gains.size)
         target, last = np.append(np.zeros(sums.shape[0]), 1.0), 0
         for _ in range(REWEIGHTINGS):
-            solution = linprog(costs, A_eq=system, b_eq=target, method="highs-ds", options={"time_limit": 1.0}).x
+            budget.check()
+            limit = {"time_limit": min(PROGRAMME_SECONDS, max(budget.current().seconds_to_cutoff, 0.0))}
+            solution = linprog(costs, A_eq=system, b_eq=target, method="highs-ds", options=limit).x
             if solution is None or (count := int(np.count_nonzero(solution := np.maximum(solution, 0.0)))) in (0, last):
                 break
             if count < self._count(y) and (found := self._trial(y, cuts @ solution)) is not None:

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, dot, length
+from compose.canonical.form import Form, Term
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING, sum_rounding
@@ -75,11 +76,11 @@ class Dual:
         return Dual(self.primal, ys, conjugates, residual)
 
     @cached_property
-    def gross(self) -> float:
-        return self.primal.gross(self.ys)
+    def term_sizes(self) -> float:
+        return self.primal.term_sizes(self.ys)
 
     def complementarity(self) -> float:
-        """The sum of the terms' Fenchel-Young gaps, for a projected dual."""
+        """Σ |fᵢ(uᵢ) + fᵢ*(yᵢ) - <yᵢ, uᵢ>|, the Fenchel-Young gaps of a projected dual."""
         terms = enumerate(zip(self.primal.values, self.primal.arguments, self.ys, strict=True))
         return sum(abs(value + self.conjugates[index] - dot(y, u)) for index, (value, u, y) in terms)
 
@@ -103,7 +104,7 @@ class Dual:
 
     @cached_property
     def rough_residual(self) -> float:
-        """The residual's length beside what it would be if nothing cancelled. It takes no pass over the data."""
+        """‖r‖ over about ‖|c| + Σ |Aᵢ|ᵀ|yᵢ|‖, for columns of unit length. It takes no pass over the data."""
         size = np.abs(self.form.linear)
         for lengths, y in zip(self.primal.sizes.by_term, self._summands, strict=True):
             size = size + lengths * (length(y) / math.sqrt(max(y.size, 1)))
@@ -127,9 +128,9 @@ class Dual:
         primal = self.primal
         total = dot(self.form.linear, primal.local) - sum(self.conjugates.values())
         total += sum(dot(y, u) for y, u in zip(self.ys, primal.arguments, strict=True))
-        worth = sum(dot(self.ys[index], violation) for index, violation in primal.violations.items())
+        violation_cost = sum(dot(self.ys[index], violation) for index, violation in primal.violations.items())
         # Around x, violations are resolved below the rounding of the data, where they prove nothing.
-        return total + (min(worth, 0.0) if primal.plain else worth)
+        return total + (min(violation_cost, 0.0) if primal.plain else violation_cost)
 
     def shrunk(self) -> "Dual":
         """Scaled into the duals' domains, which keeps a zero residual zero as long as there is no linear term."""
@@ -236,7 +237,19 @@ class Absorbers:
         return {each.index: dual.ys[each.index] - each.select.apply(each.shares * residual) for each in self.members}
 
 
+def _conjugate_at_zero(term: Term) -> float:
+    """f*(0) = -inf f, which is infinite if f is not bounded below."""
+    function = term.function
+    if function.quadratic or function.is_gauge:
+        return 0.0
+    y, conjugate = function.dual_point(np.zeros(function.size), function.nearest(term.shift))
+    return math.inf if y.any() else conjugate
+
+
+def sum_of_minima(form: Form) -> float:
+    return -sum(map(_conjugate_at_zero, form.terms))
+
+
 def zero_dual(primal: Primal) -> Dual:
-    functions = enumerate(term.function for term in primal.form.terms)
-    known = {index: 0.0 for index, f in functions if f.quadratic or f.is_gauge}
-    return Dual(primal, [np.zeros(u.size) for u in primal.arguments], known, primal.form.linear).projected
+    """The dual point y = 0, whose residual is the linear cost."""
+    return Dual(primal, [np.zeros(u.size) for u in primal.arguments], {}, primal.form.linear)

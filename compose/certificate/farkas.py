@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix, dot, length
 from compose.atoms.base import DUAL_REACH
 from compose.canonical.blocks import pieces_of
@@ -74,6 +75,7 @@ class Farkas:
 
     def polished(self, y: Array, effort: float, nearly: float = NEARLY) -> Array | None:
         for done in range(2 * ROUNDS):
+            budget.check()
             outside = self._absorbed(y)
             y, supports = self._normals(outside)
             gain, residual, terms = self._sums(y, supports)
@@ -146,7 +148,7 @@ class Farkas:
         return found
 
     def _sums(self, y: Array, supports: list[float]) -> tuple[float, Array, Array]:
-        """The combination's violation at x, less its rounding; what is left of the variables in it; and of what."""
+        """yᵀ(Ax + b) - σ(y), less its rounding, for the sets' support function σ; Aᵀy; and |A|ᵀ|y|."""
         gain, residual, terms = 0.0, np.zeros(self.form.size), np.zeros(self.form.size)
         for index, term, part, support in zip(self.indices, self.terms, self.split(y), supports, strict=True):
             if part.any():

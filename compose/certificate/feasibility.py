@@ -15,19 +15,20 @@ LEVERAGE = RESOLUTION / 1e-6
 
 
 class Feasibility:
-    """The scales of the rows at one point. The point can make a scale smaller than the data's, and never larger."""
+    """The relative violations vᵢ/scaleᵢ of the rows aᵢᵀx + bᵢ, where vᵢ is the violation beyond rounding."""
 
     def __init__(self, primal: Primal) -> None:
         self.primal, self.sizes, self.form = primal, primal.sizes, primal.sizes.form
 
     @cached_property
     def by_constants(self) -> float:
+        """The largest, with scaleᵢ = min(|bᵢ| + |aᵢ|ᵀreach/SPREAD, LEVERAGE·|bᵢ|); the second only if bᵢ ≠ 0."""
         violated = (self._error(index, self._scale(index)) for index in self._excesses)
         return 1.0 if self.has_outgrown else max(violated, default=0.0)
 
     @cached_property
     def has_outgrown(self) -> bool:
-        """Whether x has grown so far beyond the data that its rounding could hide a row's violation."""
+        """Whether some row's rounding, ROUNDING·|aᵢ|ᵀ|x|, exceeds its slack + |bᵢ|/SPREAD and the data's rounding."""
         sizes, primal = self.sizes, self.primal
         for index, term in enumerate(self.form.terms):
             if term.function.full_domain:
@@ -59,15 +60,14 @@ class Feasibility:
         """The least tol at which every row holds."""
         if not 0 < self.by_constants < 1 / SPREAD:
             return self.by_constants
-        return max(self.by_constants, *(self._error(index, self._room_scale(index)) for index in self._excesses))
+        return max(self.by_constants, *(self._error(index, self._slack_scale(index)) for index in self._excesses))
 
-    def _room_scale(self, index: int) -> Array:
-        """The rows' terms at the variables' resolution.
+    def _slack_scale(self, index: int) -> Array:
+        """A second scale, which does not grow with the distance from the origin: |aᵢ|ᵀmax(resolution, 1/SPREAD).
 
-        A variable near zero has its size from the constants. Where those are a far origin that other variables cancel,
-        it counts for no larger a share of that size than they do.
+        The terms of variables near zero are reduced by the ratio of the other terms at their resolution to those at x.
         """
-        # An origin is far only in the user's own units: variables of ordinary size may have no room, and need none.
+        # An origin is far only in the user's own units: variables of ordinary size may have no slack, and need none.
         term, least = self.form.terms[index], np.minimum(self.reach, 1 / SPREAD)
         sizes, magnitude = np.maximum(self.resolution, least), term.operator.magnitude
         if not (is_small := self._is_small & (least < sizes)).any():
@@ -86,7 +86,7 @@ class Feasibility:
     def is_coarse(self) -> bool:
         """Whether some row holds only by its large terms. That decides only whether a contradiction is looked for.
 
-        The signs are a violation that is visible in the user's units or beside the room of the row's variables, and
+        The signs are a violation that is visible in the user's units or beside the variables' resolution, and
         any violation among variables as large as timestamps.
         """
         if not self._excesses:
@@ -97,34 +97,34 @@ class Feasibility:
 
     @cached_property
     def reach(self) -> Array:
-        """|x|, held within what the data implies. Without any constants, the rows are cones and have no scale."""
+        """clip(|x|, low, SPREAD²·high), for the implied sizes. Without any constants, low is the mean of |x|."""
         (low, high), size = self.sizes.implied, np.abs(self.primal.x)
         floor = low if low.any() else ((size * self.sizes.columns).mean() or 1.0) / self.sizes.columns
         return np.minimum(np.maximum(size, floor), SPREAD**2 * high)
 
     @cached_property
     def resolution(self) -> Array:
-        """The size of each variable wherever the origin is, as far as the slacks and arguments around it show it.
+        """The size of each variable without the part that an origin accounts for: |xⱼ|·min(1, SPREAD·Σᵢ wᵢⱼρᵢ).
 
-        A row that leaves a share of its terms uncancelled vouches for that share of them. Many rows that say the
-        same vouch for no more than one: where a variable's parts in them add up to over 1, they are averaged.
+        ρᵢ is the share of row i's terms that does not cancel, slack/(terms + slack), and wᵢⱼ is the share of xⱼ in
+        those terms. Where a variable's shares add up to more than 1, they are scaled to add up to 1.
         """
-        size, vouched = np.abs(self.primal.x), np.zeros(self.form.size)
+        size, uncancelled = np.abs(self.primal.x), np.zeros(self.form.size)
         for index, (term, u) in enumerate(zip(self.form.terms, self.primal.arguments, strict=True)):
             terms = self.primal.magnitude(index)
-            room = _room(term.function, u, terms)
-            if room.any():
-                inverse = (room > 0) / np.where(room > 0, terms + room, 1.0)
+            slack = _widest_slack(term.function, u, terms)
+            if slack.any():
+                inverse = (slack > 0) / np.where(slack > 0, terms + slack, 1.0)
                 parts = size * term.operator.adjoint_magnitude(inverse)
-                vouched += term.operator.adjoint_magnitude(room * inverse**2) / np.maximum(parts, 1.0)
-        return np.where(self._is_small, self.reach, np.maximum(size, self.reach) * _share(vouched * size))
+                uncancelled += term.operator.adjoint_magnitude(slack * inverse**2) / np.maximum(parts, 1.0)
+        return np.where(self._is_small, self.reach, np.maximum(size, self.reach) * _share(uncancelled * size))
 
     @cached_property
     def _is_small(self) -> Array:
         return SPREAD * np.abs(self.primal.x) <= self.reach
 
-    def borne_out(self, sizes: Array) -> Array:
-        """An offset that an intercept cancels implies huge sizes for the slopes. Beyond 1, only x can bear them out."""
+    def confirmed(self, sizes: Array) -> Array:
+        """min(sizes, max(|x|, 1)), since a large offset implies huge sizes even where an intercept cancels it."""
         return np.minimum(sizes, np.maximum(np.abs(self.primal.x), 1.0))
 
     def _constant(self, index: int) -> Array:
@@ -160,8 +160,8 @@ class Feasibility:
         return float((excess / (scale + excess + 1e-300)).max())
 
 
-def _share(vouched: Array) -> Array:
-    return np.minimum(SPREAD * vouched, 1.0)
+def _share(uncancelled: Array) -> Array:
+    return np.minimum(SPREAD * uncancelled, 1.0)
 
 
 def _slack(function: Function, u: Array) -> Array:
@@ -169,7 +169,7 @@ def _slack(function: Function, u: Array) -> Array:
     return np.minimum(u - function.lower, function.upper - u) if isinstance(function, Box) else 0 * u
 
 
-def _room(function: Function, u: Array, terms: Array) -> Array:
+def _widest_slack(function: Function, u: Array, terms: Array) -> Array:
     """How far each row is from its bounds or its centre. A bound that may be a stand-in shows nothing."""
     if not isinstance(function, Box):
         return np.abs(u) * (function.full_domain | (np.abs(u) < STAND_IN))

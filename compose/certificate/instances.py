@@ -21,7 +21,7 @@ from compose.kernels.linked import LinkedKernel, part
 #: What each instance's row of the findings holds. It is optimal if its error is at most `tol`.
 ERROR, OBJECTIVE, BOUND, PRIMAL_RESIDUAL, DUAL_RESIDUAL, GAP = range(6)
 #: What is added up for each column: linear + Aᵀy, the sizes of its terms, and of those that constraints bring.
-RESIDUAL, GROSS, FORCES = range(3)
+RESIDUAL, TERMS, CONSTRAINT_TERMS = range(3)
 
 
 @part()
@@ -115,15 +115,15 @@ def _column_parts(
 
     The constraints' duals can grow without limit, and their rounding must not swallow a cost: that could hide a ray.
     """
-    gap = largest = forces = 0.0
+    gap = largest = largest_terms = 0.0
     least_cost = np.inf
     for j in range(x.size):
-        residual, gross, cost = abs(sums[j, RESIDUAL]), sums[j, GROSS], abs(linear[j]) if linear[j] else np.inf
-        if not (residual <= room * rounding * gross and rounding * sums[j, FORCES] <= tol * cost):
+        residual, terms, cost = abs(sums[j, RESIDUAL]), sums[j, TERMS], abs(linear[j]) if linear[j] else np.inf
+        if not (residual <= room * rounding * terms and rounding * sums[j, CONSTRAINT_TERMS] <= tol * cost):
             return np.inf, 0.0
-        gap, largest = gap + residual * abs(x[j]), max(largest, residual / gross if gross > 0.0 else 0.0)
-        forces, least_cost = max(forces, sums[j, FORCES]), min(least_cost, cost)
-    return gap if rounding * forces <= RESOLUTION * least_cost else np.inf, largest
+        gap, largest = gap + residual * abs(x[j]), max(largest, residual / terms if terms > 0.0 else 0.0)
+        largest_terms, least_cost = max(largest_terms, sums[j, CONSTRAINT_TERMS]), min(least_cost, cost)
+    return gap if rounding * largest_terms <= RESOLUTION * least_cost else np.inf, largest
 
 
 @part()
@@ -152,7 +152,7 @@ def _assess_each(
     room: float,
     findings: Array,
 ) -> None:
-    sums, u, rounding = np.empty((xs.shape[1], FORCES + 1)), np.empty(ys.shape[1]), np.empty(ys.shape[1])
+    sums, u, rounding = np.empty((xs.shape[1], CONSTRAINT_TERMS + 1)), np.empty(ys.shape[1]), np.empty(ys.shape[1])
     for k in range(len(xs)):
         x, y = xs[k], ys[k]
         linear, entries = numbers.linear[k % len(numbers.linear)], numbers.entries[k % len(numbers.entries)]
@@ -161,11 +161,11 @@ def _assess_each(
         _clip_duals(form, offset, weight, low, high, y)
         floor = SPREAD * _least_size(form, entries, offset)
         # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
-        # that rounding can make of losses that are zero, and `blur` is the rounding of the gap itself.
-        objective = gap = zero = blur = primal_residual = largest = leftover = 0.0
+        # that rounding can make of losses that are zero, and `gap_rounding` is the rounding of the gap itself.
+        objective = gap = zero = gap_rounding = primal_residual = largest = leftover = 0.0
         is_valid = True
         for j in range(x.size):
-            sums[j, RESIDUAL], sums[j, GROSS], sums[j, FORCES] = linear[j], abs(linear[j]), 0.0
+            sums[j, RESIDUAL], sums[j, TERMS], sums[j, CONSTRAINT_TERMS] = linear[j], abs(linear[j]), 0.0
             objective += linear[j] * x[j]
         for i in range(y.size):
             if form.kinds[i] != CONE and (form.softness[i] > 0.0 or high[i] < np.inf) and weight[i] > 0.0:
@@ -183,11 +183,11 @@ def _assess_each(
                 j, entry = form.columns[p], entries[p]
                 total, size, length = total + entry * x[j], size + abs(entry * x[j]), length + abs(entry)
                 sums[j, RESIDUAL] += entry * y[i]
-                sums[j, GROSS] += abs(entry * y[i])
-                sums[j, FORCES] += abs(entry * y[i]) if is_constraint else 0.0
+                sums[j, TERMS] += abs(entry * y[i])
+                sums[j, CONSTRAINT_TERMS] += abs(entry * y[i]) if is_constraint else 0.0
             # A row of ordinary size may also carry the rounding of those that it was solved from.
             rounding[i] = ROUNDING * (size + min(SPREAD * size, length) + floor * length)
-            u[i], blur = total, blur + ROUNDING * size * abs(y[i])
+            u[i], gap_rounding = total, gap_rounding + ROUNDING * size * abs(y[i])
             is_valid &= w > 0.0 and low[i] <= high[i] and size < np.inf
             if kind != CONE:
                 # An x that has outgrown the losses' constants has rounding errors to match, and they excuse nothing.
@@ -203,13 +203,13 @@ def _assess_each(
         column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding, room)
         gap, primal_residual = gap + cone_gap + column_gap, max(primal_residual, cone_residual)
         value = objective + numbers.constant[k % len(numbers.constant), 0]
-        relative = (gap + blur) / min(abs(objective), abs(value))
-        if abs(objective) <= zero and gap <= zero and blur <= zero:
+        relative = (gap + gap_rounding) / min(abs(objective), abs(value))
+        if abs(objective) <= zero and gap <= zero and gap_rounding <= zero:
             relative = 0.0
-        is_valid &= relative <= tol and abs(value + gap + zero + blur) < np.inf
+        is_valid &= relative <= tol and abs(value + gap + zero + gap_rounding) < np.inf
         found = findings[k]
         found[ERROR] = max(relative, primal_residual) if is_valid else np.inf
-        found[OBJECTIVE], found[BOUND] = value, value - gap - blur - zero
+        found[OBJECTIVE], found[BOUND] = value, value - gap - gap_rounding - zero
         found[PRIMAL_RESIDUAL], found[DUAL_RESIDUAL], found[GAP] = primal_residual, dual_residual, relative
 
 

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, dot, length
 from compose.canonical.form import Form
 from compose.canonical.rewrites.recentre import STAND_IN, move_origin, without_far_bounds
@@ -53,6 +54,7 @@ class Primal:
         self.is_finite = math.isfinite(dot(self.x, self.x))
         terms = list(self.form.terms) if self.is_finite else []
         for index, term in enumerate(terms):
+            budget.check()
             u = term.argument(self.local)
             if not term.function.full_domain:
                 outside, u = u, term.function.nearest(u)
@@ -89,6 +91,10 @@ class Primal:
             return sum(parts)
         return float(sum(map(Fraction, parts), self.level))
 
+    def exact(self, local: float) -> Fraction:
+        """A value in the coordinates of `form`, as one of the whole objective, without rounding."""
+        return self.level + Fraction(local) + Fraction(self.sizes.form.constant)
+
     @property
     def scale(self) -> float:
         """What the objective's error is relative to. Adding a constant to the objective never loosens it."""
@@ -112,15 +118,19 @@ class Primal:
         return term.operator.magnitude(self._padded) + np.abs(term.shift)
 
     def violation_cost(self, duals: list[Array]) -> float:
-        """To first order, the most that the violations have lowered the objective."""
+        """|y|ᵀ|violations|: to first order, the most that they have lowered the objective."""
         return sum(dot(np.abs(duals[index]), np.abs(violation)) for index, violation in self.violations.items())
 
-    def gross(self, duals: list[Array], step: Array | None = None) -> float:
-        """A bound on the numbers that cancel in the Lagrangian here, or a step away. It takes no pass over the data."""
+    def term_sizes(self, duals: list[Array], step: Array | None = None) -> float:
+        """|c|ᵀ|x| + Σ (|fᵢ| + |yᵢ|ᵀ(|Aᵢ||x| + |bᵢ| + |uᵢ|)): the Lagrangian's terms, at x or a step away."""
         linear, images = self._extent if step is None else self._extent_of(np.abs(self.local) + np.abs(step))
         total = linear + sum(map(abs, self.values))
         for term, u, y, image in zip(self.form.terms, self.arguments, duals, images, strict=True):
-            total += length(y) * image + _gross_dot(y, u) + (0.0 if term.offset is None else _gross_dot(y, term.offset))
+            total += (
+                length(y) * image
+                + _absolute_dot(y, u)
+                + (0.0 if term.offset is None else _absolute_dot(y, term.offset))
+            )
         return total
 
     @cached_property
@@ -131,14 +141,14 @@ class Primal:
         """|linear|·|x|, and about the length of |A||x| for each map that adds anything up."""
         terms = zip(self.form.terms, self.sizes.selections, strict=True)
         squares = (0.0 if select else np.einsum("i,i,i->", t.operator.column_squares(), x, x) for t, select in terms)
-        linear = _gross_dot(self.form.linear, x) if self.sizes.has_linear else 0.0
+        linear = _absolute_dot(self.form.linear, x) if self.sizes.has_linear else 0.0
         return linear, [math.sqrt(each) for each in squares]
 
     def rounding(self, duals: list[Array], step: Array | None = None) -> float:
-        return ROUNDING * self.gross(duals, step)
+        return ROUNDING * self.term_sizes(duals, step)
 
 
-def _gross_dot(a: Array, b: Array) -> float:
+def _absolute_dot(a: Array, b: Array) -> float:
     terms = a * b
     return float(np.abs(terms, out=terms).sum())
 

@@ -164,16 +164,16 @@ def uniform_weight(dual: Dual, index: int) -> float:
     return length(dual.ys[index]) / reach if reach else 1.0
 
 
-def _gross(dual: Dual) -> float:
-    return (dual.primal.plain or dual.primal).gross(dual.ys) or 1.0
+def _term_sizes(dual: Dual) -> float:
+    return (dual.primal.plain or dual.primal).term_sizes(dual.ys) or 1.0
 
 
-def kinks(dual: Dual, index: int, gross: float) -> tuple[Array, Array]:
+def kinks(dual: Dual, index: int, term_sizes: float) -> tuple[Array, Array]:
     """For a separable term, the entries whose dual can move while the argument stays; and each entry's weight."""
     function, u, y = dual.form.terms[index].function, dual.primal.arguments[index], dual.ys[index]
     size = dual.primal.typical(index) + np.abs(u)
     size = np.where(size > 0, size, size.max() or 1.0)
-    steps = size**2 * u.size / gross
+    steps = size**2 * u.size / term_sizes
     centre, nudge = u + steps * y, 1e-4 * size
     above, below = function.prox(centre + nudge, steps), function.prox(centre - nudge, steps)
     # With no multipliers yet, a bound that is met exactly may still need one.
@@ -197,13 +197,13 @@ def _weight(dual: Dual, index: int) -> Weights:
     if function.smooth:
         return curvature_weight(dual, index)
     if function.separable and function.has_prox:
-        return kinks(dual, index, _gross(dual))[1]
+        return kinks(dual, index, _term_sizes(dual))[1]
     return uniform_weight(dual, index) * function.counted
 
 
 def full_repairs(dual: Dual, absorbers: Absorbers) -> list[Repair]:
     """For all coordinates: first with a weight for each entry, then with one a term, which keeps fast solves."""
-    form, gross = dual.form, _gross(dual)
+    form, term_sizes = dual.form, _term_sizes(dual)
     tight = np.ones(form.size, dtype=bool)
     weights = {}
     for index, term in enumerate(form.terms):
@@ -211,7 +211,7 @@ def full_repairs(dual: Dual, absorbers: Absorbers) -> list[Repair]:
         if function.smooth or not (function.separable and function.has_prox):
             weights[index] = _weight(dual, index)
             continue
-        at_kink, weights[index] = kinks(dual, index, gross)
+        at_kink, weights[index] = kinks(dual, index, term_sizes)
         for member in absorbers.members:
             if member.index == index and member.select.injective:
                 tight[member.select.index[at_kink & (member.shares[member.select.key] > 0)]] = False

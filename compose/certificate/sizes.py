@@ -123,7 +123,7 @@ def _extent(function: Function) -> Weights:
 
 
 def _sizes(operators: Sequence[Operator], constants: Sequence[Array], size: int) -> tuple[Array, Array]:
-    """Two means of constantᵢ/|aᵢⱼ| over the rows i that have a constant: one near the least, one near the typical."""
+    """Two means of bᵢ/|aᵢⱼ| over the rows with bᵢ > 0: Σ(|a|/b)/Σ(a/b)², near the least, and Σ|a|b/Σa²."""
     sums = np.zeros((4, size))
     for operator, constant in zip(operators, constants, strict=True):
         if (has := constant > 0).any():

@@ -1,9 +1,13 @@
 """Exact zeros, bounds and plateaus in an answer, whichever method found it."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from compose.arrays import Array, length
-from compose.certificate.optimality import Assessment, Certificate
+from compose.certificate.feasibility import Feasibility
+from compose.certificate.primal import Primal
+from compose.certificate.verdict import Verdict, stronger
 
 #: Prox steps in units of ‖argument‖/‖dual‖. The long one finds zeros even when the whole argument is only noise.
 LONG_STEP, SHORT_STEPS = 1e2, (1e-2, 1e-5)
@@ -11,23 +15,36 @@ LONG_STEP, SHORT_STEPS = 1e2, (1e-2, 1e-5)
 COSTLY_PROX = 1e7
 
 
-def snapped(certificate: Certificate, found: Assessment) -> Assessment:
+def snapped(found: Verdict, tol: float) -> Verdict:
     """At a solution u = prox(u + t·y, t). Take that step on each prox term, if the point stays optimal."""
     for zeros_first, step in ((True, SHORT_STEPS[0]), (False, SHORT_STEPS[0]), (False, SHORT_STEPS[1])):
-        x = _stepped(certificate, found, zeros_first, step)
+        x = _stepped(found, zeros_first, step)
         if x is None:
             break
-        trial = certificate.reassessed(found, x)
-        allowed = min(certificate.tol, 30 * found.error + 1e-3 * certificate.tol)
+        trial = _verdict_nearby(found, x)
+        allowed = min(tol, 30 * found.error + 1e-3 * tol)
         # A row of large terms that cancel shows even a tiny relative violation, so a finished point keeps its rows.
-        if trial.error <= allowed and trial.primal_residual <= 30 * found.error + 1e-6 * certificate.tol:
+        if trial.error <= allowed and trial.primal_residual <= 30 * found.error + 1e-6 * tol:
             return trial
     return found
 
 
-def _stepped(certificate: Certificate, found: Assessment, zeros_first: bool, share: float) -> Array | None:
+def _verdict_nearby(found: Verdict, x: Array) -> Verdict:
+    """Under the same duals and bound, the error at x is at most the old one plus |F(x) - F(old x)|."""
+    primal = Primal(found.primal.sizes, x, near=found.primal if found.dual else None)
+    evaluated = primal.recentred() if found.evaluated and primal.is_finite else None
+    if found.dual is None or not primal.is_finite:
+        return Verdict(Feasibility(primal))
+    new, old = evaluated or primal, found.evaluated or found.primal
+    change = abs(new.total(new.local_objective) - old.total(old.local_objective))
+    error = max(found.objective_error + change, new.violation_cost(found.dual.ys))
+    moved = replace(found, feasibility=Feasibility(primal), objective_error=error, evaluated=evaluated)
+    return stronger(moved, moved.against(found.bound))
+
+
+def _stepped(found: Verdict, zeros_first: bool, share: float) -> Array | None:
     """None if the point has its structure already."""
-    primal, form = found.primal.plain or found.primal, certificate.form
+    primal, form = found.primal.plain or found.primal, found.primal.sizes.form
     x = primal.x
     for index in form.indices("prox") if found.dual else ():
         assert found.dual is not None

@@ -1,4 +1,4 @@
-"""How large a dual residual is, for a point that has no proof."""
+"""The KKT stationarity residual r = c + Σ Aᵢᵀyᵢ, for a point that has no lower bound."""
 
 from functools import cached_property
 
@@ -22,14 +22,14 @@ class Stationarity:
 
     @cached_property
     def error(self) -> float:
-        """Beside the terms that it adds up, or the mean of those where all of a coordinate's multipliers are noise."""
+        """maxⱼ |rⱼ|/max(tⱼ, mean t) beyond rounding, with t = |c| + Σ |Aᵢ|ᵀ|yᵢ|, for columns of unit length."""
         columns = self.dual.primal.sizes.columns
         terms = self._terms / columns
         return float((self._excess / columns / (np.maximum(terms, terms.mean()) + 1e-300)).max())
 
     @cached_property
     def unresolved(self) -> Array:
-        """The coordinates whose own cost, however faint beside the others, the multipliers do not answer."""
+        """The coordinates with |rⱼ| > RESOLUTION·|cⱼ|, however small cⱼ is beside the other costs."""
         costs = np.abs(self.form.linear)
         costs = costs * (costs > ROUNDING * self._terms)
         found = self._excess > RESOLUTION * np.where(costs > 0, costs, self._terms)
@@ -51,8 +51,8 @@ class Stationarity:
         constraints = vstack(sets)
         lengths = np.sqrt(constraints.row_squares())
         lengths[lengths == 0] = 1.0
-        worths = lengths * carried_sizes([constraints.transposed], [costs], lengths)[0]
-        inverses = (worths > 0) / np.where(worths > 0, worths, 1.0)
-        # A mean of the rows' worths that is near the least, times a typical entry.
+        prices = lengths * carried_sizes([constraints.transposed], [costs], lengths)[0]
+        inverses = (prices > 0) / np.where(prices > 0, prices, 1.0)
+        # A mean of the rows' prices that is near the least, times a typical entry.
         sums = [constraints.adjoint_magnitude(inverses**power / lengths) for power in (0, 1, 2)]
         return costs + np.nan_to_num(sums[1] / sums[2] * constraints.column_squares(lengths**-2.0) / sums[0])

@@ -71,21 +71,21 @@ class Streamed:
         for index in self._norms:
             scales, sums[index] = _norm_sums(terms[index], x, duals[index])
             values[index], scale = float(sums[index][0]), min(scale, scales)
-        pulls = [terms[index].operator.adjoint_by_rows(duals[index]) for index in self._norms]
-        own = np.sum(in_slabs(partial(self._quadratic_sums, x, pulls, scale), x.size, 40.0), axis=0)
-        values[self._quadratic], cost, drop, gross_cost = map(float, own[:4])
+        adjoints = [terms[index].operator.adjoint_by_rows(duals[index]) for index in self._norms]
+        own = np.sum(in_slabs(partial(self._quadratic_sums, x, adjoints, scale), x.size, 40.0), axis=0)
+        values[self._quadratic], cost, drop, cost_size = map(float, own[:4])
         reach = math.sqrt(own[4]) + math.sqrt(own[5])
-        gross = gross_cost + sum(values) + _gross(terms[self._quadratic], reach, own[6:])
-        gross += sum(_gross(terms[index], reach, each[2:]) for index, each in sums.items())
+        term_sizes = cost_size + sum(values) + _term_sizes(terms[self._quadratic], reach, own[6:])
+        term_sizes += sum(_term_sizes(terms[index], reach, each[2:]) for index, each in sums.items())
         norms_gap = float(sum(each[0] - scale * each[1] for each in sums.values()))
-        if not math.isfinite(gross + drop + norms_gap):
+        if not math.isfinite(term_sizes + drop + norms_gap):
             return None
         found = StreamedDual(Primal(self.sizes, x, (values, cost)), point.duals, scale, (norms_gap, drop))
-        found.gross = gross
+        found.term_sizes = term_sizes
         return found
 
     def _quadratic_sums(
-        self, x: Array, pulls: list[Callable[[slice], Array]], scale: float, rows: slice
+        self, x: Array, adjoints: list[Callable[[slice], Array]], scale: float, rows: slice
     ) -> list[float]:
         """The quadratic, the linear cost and the fall to the Lagrangian's minimum; then what bounds their rounding."""
         term, x = self.form.terms[self._quadratic], x[rows]
@@ -94,12 +94,12 @@ class Streamed:
         offset = np.zeros(1) if term.offset is None else term.offset[rows]
         u = gains * x + offset
         y = 2 * weights * u
-        slope, cost, gross_cost = gains * y, 0.0, 0.0
-        for pull in pulls:
-            slope += scale * pull(rows)
+        slope, cost, cost_size = gains * y, 0.0, 0.0
+        for adjoint in adjoints:
+            slope += scale * adjoint(rows)
         if self.sizes.has_linear:
             costs = self.form.linear[rows]
-            slope, cost, gross_cost = slope + costs, dot(costs, x), dot(np.abs(costs), np.abs(x))
+            slope, cost, cost_size = slope + costs, dot(costs, x), dot(np.abs(costs), np.abs(x))
         curvature = 2 * weights * gains**2
         step = slope * (-1 / curvature)
         drop = -dot(slope, step) / 2
@@ -108,7 +108,7 @@ class Streamed:
             below, above = pick(box.lower, rows) - x, pick(box.upper, rows) - x
             np.clip(step, below, above, out=step)
             drop = -dot(slope + curvature / 2 * step, step) if below.max() <= 0 <= above.min() else math.inf
-        return [dot(y, u) / 2, cost, drop, gross_cost, *(dot(v, v) for v in (x, step, y, u, offset))]
+        return [dot(y, u) / 2, cost, drop, cost_size, *(dot(v, v) for v in (x, step, y, u, offset))]
 
 
 def _role(term: Term, select: Select | None) -> str | None:
@@ -144,7 +144,7 @@ def _norm_sums(term: Term, x: Array, y: Array) -> tuple[float, Array]:
     return float(found[:, 0].min()), found[:, 1:].sum(axis=0)
 
 
-def _gross(term: Term, reach: float, squares: Array) -> float:
-    """A term's part in `Primal.gross`, by the Cauchy-Schwarz inequality. `reach` bounds the length of x."""
+def _term_sizes(term: Term, reach: float, squares: Array) -> float:
+    """A term's part in `Primal.term_sizes`, by the Cauchy-Schwarz inequality. `reach` bounds the length of x."""
     dual, argument, offset = map(math.sqrt, squares)
     return dual * (term.operator.norm_bound() * reach + argument + offset)

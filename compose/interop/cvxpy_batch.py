@@ -8,10 +8,10 @@ import numpy as np
 from compose.arrays import Array
 from compose.errors import DataError
 from compose.expressions import walk
-from compose.instances import naming, require_equal_lengths, stacked
 from compose.interop.cvxpy_constraints import Translated
 from compose.interop.cvxpy_leaves import ParameterLink, VariableLink
 from compose.report.batch import Batch
+from compose.solve.instances import naming, require_equal_lengths, stacked
 
 
 def own_stacks(values: Mapping[Any, Any], links: Sequence[ParameterLink]) -> dict[Any, Any]:

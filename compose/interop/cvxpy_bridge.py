@@ -1,16 +1,21 @@
 """Solving problems that are written in CVXPY: the entry points and their options."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import cvxpy as cp
 
-from compose.errors import ComposeError
+from compose.budget import OutOfTime
+from compose.errors import ComposeError, ComposeWarning
 from compose.expressions.base import UsageError
 from compose.interop import cvxpy_solver
 from compose.interop.cvxpy_errors import Failed, Refused, for_cvxpy
-from compose.interop.cvxpy_problem import BridgedProblem
+from compose.interop.cvxpy_problem import BridgedProblem, mark_unfinished
 from compose.interop.cvxpy_reductions import solve_geometric, solve_quasiconvex
 from compose.problem import Problem
+from compose.solve.settings import Settings
 
 #: Options that only steer CVXPY's own compiler and printing.
 _IGNORED = frozenset({"enforce_dpp", "ignore_dpp", "canon_backend", "use_quad_obj", "bibtex"})
@@ -54,17 +59,41 @@ def _settings(options: dict[str, Any]) -> dict[str, Any]:
     return settings
 
 
-def _solve_convex(problem: Any, settings: dict[str, Any]) -> BridgedProblem:
+@contextmanager
+def _with_cvxpys_errors(problem: Any) -> Iterator[None]:
     try:
-        # The translation lives on the problem, and goes when that does.
-        bridged = vars(problem).get("_compose")
-        if bridged is None or bridged.source is not problem or bridged.is_outdated():
-            bridged = problem._compose = BridgedProblem(problem)
-        bridged.solve(**settings)
+        yield
     except ComposeError as error:
         if (shared := for_cvxpy(error, problem)) is error:
             raise
         raise shared.with_traceback(error.__traceback__) from None
+
+
+def _translation(problem: Any) -> BridgedProblem:
+    """It lives on the problem, and goes when that does."""
+    bridged = vars(problem).get("_compose")
+    if bridged is None or bridged.source is not problem or bridged.is_outdated():
+        bridged = problem._compose = BridgedProblem(problem)
+    return bridged
+
+
+def _is_translated_in_time(problem: Any, settings: dict[str, Any]) -> bool:
+    """The translation counts towards `time_limit`, and the solve gets what is left."""
+    try:
+        with _with_cvxpys_errors(problem), Settings(time_limit=settings["time_limit"]).budget() as budget:
+            _translation(problem)
+    except OutOfTime:
+        mark_unfinished(problem, budget.elapsed)
+        message = "The time limit was reached while the model was being translated. Raise time_limit."
+        warnings.warn(f"{problem.status}: {message}", ComposeWarning, stacklevel=4)
+        return False
+    settings["time_limit"] = budget.seconds_left
+    return True
+
+
+def _solve_convex(problem: Any, settings: dict[str, Any]) -> BridgedProblem:
+    with _with_cvxpys_errors(problem):
+        (bridged := _translation(problem)).solve(**settings)
     return bridged
 
 
@@ -90,7 +119,7 @@ def _solve(problem: Any, solver: Any = None, gp: bool = False, qcp: bool = False
         solve_geometric(problem, solve, settings)
     elif qcp and not problem.is_dcp():
         solve_quasiconvex(problem, _solve_convex, settings, search)
-    else:
+    elif settings.get("time_limit") is None or _is_translated_in_time(problem, settings):
         solve(problem, settings)
     return problem.value
 

@@ -17,9 +17,18 @@ from compose.interop.cvxpy_solver import NAME
 from compose.interop.cvxpy_translation import Translator
 from compose.problem import Problem
 from compose.report.batch import Batch
+from compose.report.outcome import Ending
 from compose.report.plan import Plan
 from compose.report.result import Result
 from compose.report.state import State
+from compose.solve.loop import status_of
+
+
+def mark_unfinished(source: Any, seconds: float) -> None:
+    """For a CVXPY problem whose time limit came before there was a point. Its variables stay as they were."""
+    source._value, source._status = np.float64(np.nan), status_of(Ending.TIME, np.inf, 0.0)
+    source._solution = Solution(source._status, np.nan, {}, {}, {})
+    source._solver_stats, source._compose_solved = SolverStats(NAME, seconds, None, 0, None), None
 
 
 class BridgedProblem(Problem):
@@ -116,7 +125,7 @@ class BridgedProblem(Problem):
                 variable.save_value(None if found is None else np.reshape(found[place], variable.shape)[()])
 
     def _write(self, result: Result, value: float) -> None:
-        solved = result.status not in ("infeasible", "unbounded")
+        solved = result.status not in ("infeasible", "unbounded") and bool(result.history)
         primal = {link.source.id: link.write(solved) for link in self._variable_links}
         result.values.update({link.source: primal[link.source.id] for link in self._variable_links})  # type: ignore
         self._write_duals()

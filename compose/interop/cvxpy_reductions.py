@@ -16,10 +16,10 @@ from compose.certificate.tolerances import LOOSE_TOL
 from compose.errors import ComposeWarning
 from compose.interop.cvxpy_derivatives import given
 from compose.interop.cvxpy_errors import Failed, MissingValue, NotGeometric, Refused, discrete
-from compose.interop.cvxpy_problem import BridgedProblem
+from compose.interop.cvxpy_problem import BridgedProblem, mark_unfinished
 from compose.interop.cvxpy_solver import CVXPY_SOLVE, NAME, ComposeSolver
 from compose.report.result import Result
-from compose.settings import Settings
+from compose.solve.settings import Settings
 
 Solve = Callable[[Any, dict[str, Any]], BridgedProblem]
 
@@ -103,8 +103,11 @@ def solve_geometric(problem: Any, solve: Solve, settings: dict[str, Any]) -> Non
     if reduced is None or reduced.source is not problem:
         reduced = problem._compose_gp = _InLogarithms(problem)
     reduced.read()
-    solve(reduced.convex, settings)
-    reduced.write()
+    result = solve(reduced.convex, settings).result
+    if result is not None and not result.history:
+        mark_unfinished(problem, result.seconds)
+    else:
+        reduced.write()
 
 
 class _Levels:

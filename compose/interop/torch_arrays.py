@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from compose.arrays import Array
+from compose.backends import active_set
 from compose.canonical.affine import linearize
 from compose.derivatives import Points, Solutions
 from compose.derivatives.graph import graph_of
 from compose.derivatives.products import coordinates, shaped
-from compose.driver import row_solver
 from compose.errors import ComposeWarning, DataError, DerivativeError, ShapeError
 from compose.expressions import Expression, Parameter, Variable, check_convexity
 from compose.expressions.base import UsageError
-from compose.instances import preserved
 from compose.language import sum_squares
 from compose.problem import Problem
-from compose.settings import ACTIVE_SET, Settings
+from compose.solve.instances import preserved
+from compose.solve.settings import ACTIVE_SET, Settings
 
 
 def _own(given: Any, known: Sequence[tuple[Any, Any]], kind: str) -> list[Any]:
@@ -38,7 +38,7 @@ def _own(given: Any, known: Sequence[tuple[Any, Any]], kind: str) -> list[Any]:
 
 def _load_solver() -> None:
     """Numba's wait for the cached solver of batches belongs to building a layer, not to its first call."""
-    if row_solver.is_cached() and not row_solver.is_loaded():
+    if active_set.is_cached() and not active_set.is_loaded():
         x, point = Variable(1), Parameter(1)
         Problem(sum_squares(x - point), [x >= 0]).batch({point: [[1.0]]}, method=ACTIVE_SET)
 

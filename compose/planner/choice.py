@@ -26,7 +26,7 @@ from compose.planner.registry import (
     SPECIALISTS,
     SUCCESSORS,
 )
-from compose.planner.split import components_worth_finding, large_blocks
+from compose.planner.split import components_worth_finding, independent_blocks
 
 #: A core method gives way on its own class only if it is forecast to take these seconds, and another to be this many
 #: times as quick. On a small problem it is what a student came to see.
@@ -39,7 +39,7 @@ NEGLIGIBLE_SECONDS = 0.02
 #: successor its iterations are then taken to cost this many times their bound.
 FAR_SECONDS, UNTRACED = 2.0, 3.0
 #: What has defeated one method is likely to be hard for the next of its kind, by about these factors.
-SPLITTING_DOUBT, INTERIOR_DOUBT = 10.0, 3.0
+SPLITTING_PENALTY, INTERIOR_PENALTY = 10.0, 3.0
 #: With more variables than this, the arrays that the losing methods made for their forecasts are let go.
 LARGE_SIZE = 100_000
 
@@ -56,7 +56,7 @@ class Decision(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Entrant:
+class Prepared:
     """A method, and the rewrites that lead from the tested form to the one that it runs on. The estimate is priced."""
 
     method: Method
@@ -74,7 +74,7 @@ class Successor:
 
     estimate: Estimate
     dependable: bool
-    enter: Callable[[], Entrant]
+    prepare: Callable[[], Prepared]
 
 
 @dataclass(frozen=True)
@@ -124,7 +124,8 @@ class Candidate:
         """Whether even the bound is so high that a better forecast is not worth its time."""
         return self.least_cost.expected > max(FAR_SECONDS, CLEAR_LEAD * other.cost.expected)
 
-    def enter(self) -> Entrant:
+    @cached_property
+    def prepared(self) -> Prepared:
         """The method, set up on its conditioned form."""
         options = self.method.options
         wanted = () if options.textbook or options.steps else self.method.conditioning
@@ -132,8 +133,8 @@ class Candidate:
         if rewritten is not self.rewritten:
             method = type(self.method)(rewritten.form, options, self.method.workspace)
             if method.refusal() is None:
-                return Entrant(method, rewritten, self._price(method, method.estimate()).estimate)
-        return Entrant(self.method, self.rewritten, self.cost.estimate)
+                return Prepared(method, rewritten, self._price(method, method.estimate()).estimate)
+        return Prepared(self.method, self.rewritten, self.cost.estimate)
 
 
 class Choice:
@@ -279,8 +280,8 @@ class Choice:
         return self._cheapest(able) or able[0], "it is forecast to be the quickest of the methods that apply"
 
     @cached_property
-    def entrant(self) -> Entrant:
-        return self.chosen.enter()
+    def prepared(self) -> Prepared:
+        return self.chosen.prepared
 
     @cached_property
     def split(self) -> Split | None:
@@ -292,12 +293,22 @@ class Choice:
         if (components := components_worth_finding(self.form, whole)) is None:
             return None
         parts, total = [], 0.0
-        for block in large_blocks(components):
+        for block in independent_blocks(components):
             choice = Choice(block.form, "auto", options)
             parts.append((block, choice))
             if (total := total + choice.chosen.cost.expected) > whole / CLEAR_LEAD:
                 return None
         self._may_split = bool(parts)
+        return Split(components, parts) if parts else None
+
+    def split_for(self, method: str) -> Split | None:
+        """The same blocks whatever they cost, for a method that has failed on the whole."""
+        if (components := Components.of(self.form)) is None:
+            return None
+        try:
+            parts = [(block, self.moved(block.form, method)) for block in independent_blocks(components)]
+        except PlanningError:
+            return None
         return Split(components, parts) if parts else None
 
     @property
@@ -306,7 +317,7 @@ class Choice:
 
     def constants(self) -> dict[str, float]:
         """The chosen method's own constants, and for those that it has no use for, its form's."""
-        form, known = self.entrant.method.form, dict(self.entrant.method.constants())
+        form, known = self.prepared.method.form, dict(self.prepared.method.constants())
         if "lipschitz" not in known:
             known["lipschitz"] = SmoothPart(form, form.indices("smooth")).lipschitz
         if "operator_norm" not in known:
@@ -342,10 +353,10 @@ class Choice:
             )
         return f"it applies, but is expected to cost more ({forecast})"
 
-    def _doubt(self, successor: type[Method]) -> float:
+    def _penalty(self, successor: type[Method]) -> float:
         if successor not in DEPENDABLE:
-            return SPLITTING_DOUBT
-        return INTERIOR_DOUBT if {successor, type(self.chosen.method)} <= set(INTERIOR) else 1.0
+            return SPLITTING_PENALTY
+        return INTERIOR_PENALTY if {successor, type(self.chosen.method)} <= set(INTERIOR) else 1.0
 
     def successors(self) -> list[Successor]:
         """Those that can take over a stalled run, the most promising first. A method that the user forced has none."""
@@ -355,8 +366,11 @@ class Choice:
         able = [each for each in map(self.candidate, names) if each.name != self.chosen.name and each.refusal is None]
         costs = {each: self._successors_cost(each) for each in able}
         able = [each for each in able if not too_large(costs[each].estimate)]
-        able.sort(key=lambda each: costs[each].expected * self._doubt(type(each.method)))
-        return [Successor(costs[each].estimate, type(each.method) in DEPENDABLE, each.enter) for each in able]
+        able.sort(key=lambda each: costs[each].expected * self._penalty(type(each.method)))
+        return [
+            Successor(costs[each].estimate, type(each.method) in DEPENDABLE, partial(getattr, each, "prepared"))
+            for each in able
+        ]
 
     def _successors_cost(self, candidate: Candidate) -> Cost:
         if not candidate.is_far_behind(self.chosen):

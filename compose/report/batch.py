@@ -21,14 +21,20 @@ _MOST_NAMED = 5
 
 
 def tested_result(
-    method: str, findings: Sequence[float], sign: int, steps: float, seconds: float, values: Mapping[Variable, Array]
+    status: str,
+    method: str,
+    findings: Sequence[float],
+    sign: int,
+    steps: float,
+    seconds: float,
+    values: Mapping[Variable, Array],
 ) -> Result:
     """The result for a point that the test of instances has passed."""
     value, bound = sign * findings[OBJECTIVE], sign * findings[BOUND]
     errors = findings[PRIMAL_RESIDUAL], findings[DUAL_RESIDUAL], findings[GAP]
     lower, upper = (bound if side == sign and math.isfinite(bound) else None for side in (1, -1))
     history = [Record(int(steps), seconds, method, value, *errors)]
-    return Result("optimal", value, method, int(steps), seconds, *errors, lower, upper, history, values)
+    return Result(status, value, method, int(steps), seconds, *errors, lower, upper, history, values)
 
 
 def _blank(count: int, like: Expression) -> Array:
@@ -73,7 +79,9 @@ class Batch(Sequence[Result]):
         for variable, stack in self._values.items():
             stack[index] = np.nan if result[variable] is None else result[variable]
         for constraint, stack in self._duals.items():
-            stack[index] = np.nan if constraint.dual_value is None else constraint.dual_value
+            stack[index] = (
+                np.nan if constraint.dual_value is None or math.isnan(result.value) else constraint.dual_value
+            )
         self._keep_duals(index, inner_duals)
         self._results[index], self.value[index] = result, result.value
         self._codes[index] = _STATUSES.tolist().index(result.status)
@@ -87,6 +95,7 @@ class Batch(Sequence[Result]):
     def _keep_tested(
         self,
         index: Array,
+        status: str,
         method: str,
         findings: Array,
         steps: Array,
@@ -100,7 +109,7 @@ class Batch(Sequence[Result]):
         self._keep_duals(index, duals)
         self._tested[index] = np.column_stack([steps, np.full(index.size, seconds), findings])
         self._method, self._value[index] = method, self._sign * findings[:, OBJECTIVE]
-        self._codes[index] = _STATUSES.tolist().index("optimal")
+        self._codes[index] = _STATUSES.tolist().index(status)
 
     def _advice(self) -> str:
         """The one warning for the whole batch; empty if every instance is optimal."""
@@ -158,7 +167,9 @@ class Batch(Sequence[Result]):
             return Result("user_limit", math.nan, "", 0, 0.0, *[math.inf] * 3, None, None, [], values, notes)  # type: ignore
         steps, seconds, *findings = self._tested[index].tolist()
         found = {variable: np.array(stack[index]) for variable, stack in self._values.items()}
-        return tested_result(self._method, findings, self._sign, steps, seconds, found)
+        return tested_result(
+            str(_STATUSES[self._codes[index]]), self._method, findings, self._sign, steps, seconds, found
+        )
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{count} {status}" for status, count in Counter(self.status.tolist()).most_common())

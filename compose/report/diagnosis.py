@@ -10,7 +10,6 @@ from compose.canonical.form import Point
 from compose.canonical.model import Compiled
 from compose.canonical.rewrites.base import restored_ray
 from compose.certificate.conflict import small_conflict
-from compose.driver.outcome import Outcome
 from compose.expressions import Constraint, Variable, short
 from compose.operators.distributed import is_dask
 
@@ -22,15 +21,15 @@ MOST_CULPRITS, MOST_ENTRIES = 8, 6
 
 
 def diagnose(
-    compiled: Compiled, outcome: Outcome, constraints: Sequence[Constraint]
+    compiled: Compiled, status: str, proof: Point | None, constraints: Sequence[Constraint]
 ) -> tuple[Conflict | None, dict[Variable, Array] | None, list[str]]:
     """The conflict, the ray, and whichever of them there is in words."""
-    if outcome.ray is None:
+    if proof is None:
         return None, None, []
-    if outcome.ending == "infeasible":
-        conflict = _conflict(compiled, outcome.ray)
+    if status == "infeasible":
+        conflict = _conflict(compiled, proof)
         return conflict, None, _conflict_lines(conflict, constraints)
-    ray = _ray(compiled, outcome.ray)
+    ray = _ray(compiled, proof)
     return None, ray, _ray_lines(ray)
 
 
@@ -38,7 +37,8 @@ def _conflict(compiled: Compiled, ray: Point) -> Conflict:
     """The constraints and the variables' bounds that have a part in a small proof. The largest weight is 1."""
     lowered = compiled.lowered
     with np.errstate(all="ignore"):
-        duals = small_conflict(lowered.form, restored_ray(compiled.regrouped, ray, "infeasible"), EFFORT)
+        proof = restored_ray(compiled.regrouped, ray, "infeasible")
+        duals = small_conflict(lowered.form, proof, EFFORT)
         found: dict[Any, Array] = {
             constraint: weights
             for constraint, weights in lowered.multipliers(Point(ray.x, duals))

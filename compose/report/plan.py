@@ -43,7 +43,7 @@ class Plan:
 
     @property
     def _method(self) -> Method:
-        return self._choice.entrant.method
+        return self._choice.prepared.method
 
     @cached_property
     def _kinds(self) -> dict[int, Kind]:
@@ -60,7 +60,7 @@ class Plan:
 
     @property
     def _reformulations(self) -> tuple[str, ...]:
-        return self._compiled.regrouped.descriptions + self._choice.entrant.rewritten.descriptions
+        return self._compiled.regrouped.descriptions + self._choice.prepared.rewritten.descriptions
 
     @cached_property
     def rewrites(self) -> list[str]:

@@ -9,6 +9,7 @@ from compose.report.result import Record
 
 #: Seconds before a bar appears.
 DELAY = 1.0
+_HEADING = f"{'iteration':>9}  {'objective':>17}  {'gap':>8}  {'primal':>8}  {'dual':>8}  {'seconds':>8}  method"
 Item = TypeVar("Item")
 
 
@@ -20,11 +21,7 @@ class Display:
     def __init__(self, verbose: bool, tol: float, bar: bool = True) -> None:
         self._verbose, self._tol, self._wants_bar = verbose, tol, bar and not verbose
         self._bar: Any = None
-        self._next_line = 0.0
-        if verbose:
-            print(
-                f"{'iteration':>9}  {'objective':>17}  {'gap':>8}  {'primal':>8}  {'dual':>8}  {'seconds':>8}  method"
-            )
+        self._next_line, self._has_heading = 0.0, False
 
     def show(self, record: Record) -> None:
         errors = f"{record.gap:8.1e}  {record.primal_residual:8.1e}  {record.dual_residual:8.1e}"
@@ -38,7 +35,9 @@ class Display:
 
     def _line(self, iteration: int, figures: str, seconds: float, method: str) -> None:
         if self._verbose and iteration >= self._next_line:
-            self._next_line = 1.1 * iteration
+            if not self._has_heading:
+                print(_HEADING)
+            self._next_line, self._has_heading = 1.1 * iteration, True
             print(f"{iteration:9d}  {figures}  {seconds:8.3f}  {method}")
 
     def _advance(self, iteration: int, method: str, error: float, seconds: float) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled
-from compose.driver.run import Progress
+from compose.certificate import Verdict
 from compose.expressions import Constraint, Variable
 from compose.report.result import Record
 
@@ -17,12 +17,9 @@ from compose.report.result import Record
 _SPELLINGS = {"lambda": "lam", "λ": "lam"}
 
 
-def record_of(progress: Progress, sign: int, seconds: float) -> Record:
-    found = progress.found
-    objective = sign * found.objective
-    return Record(
-        progress.iteration, seconds, progress.method, objective, found.primal_residual, found.dual_residual, found.gap
-    )
+def record_of(iteration: int, method: str, found: Verdict, sign: int, seconds: float) -> Record:
+    errors = found.primal_residual, found.dual_residual, found.gap
+    return Record(iteration, seconds, method, sign * found.objective, *errors)
 
 
 class State:

@@ -2,23 +2,25 @@
 
 import copy
 import math
-import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from compose.backends.base import Options
+from compose.backends.base import Iterate, Options
+from compose.budget import Budget
 from compose.canonical.form import Form, Point
-from compose.certificate import Assessment
-from compose.driver.run import Driver, Limits, Outcome, Progress
+from compose.certificate import Verdict
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
 from compose.planner import METHODS, Choice
 from compose.problem import Problem
-from compose.report.status import status_and_advice
-from compose.settings import Request, checked_limits, checked_options
+from compose.report.outcome import Ending, Outcome
+from compose.solve.attempts import solve_form
+from compose.solve.run import Observer
+from compose.solve.run import Run as LoopRun
+from compose.solve.settings import Settings
 from compose.teaching.comparison import Bound, Comparison, Run
 from compose.teaching.meters import counted, timed
 from compose.teaching.theorems import theorem_for
@@ -27,7 +29,13 @@ from compose.teaching.theorems import theorem_for
 REFERENCE_TOL, USABLE = 1e-11, 1e-7
 #: Its limits: iterations, and time as a multiple of one run's.
 REFERENCE_ITERATIONS, REFERENCE_TIME = 20_000, 10
-_NOTES = {"iterations": "iteration limit", "time": "time limit", "diverged": "diverged", "stalled": "stalled"}
+_NOTES = {
+    Ending.ITERATIONS: "iteration limit",
+    Ending.TIME: "time limit",
+    Ending.OVER_BUDGET: "time limit",
+    Ending.DIVERGED: "diverged",
+    Ending.STALLED: "stalled",
+}
 
 
 @dataclass(frozen=True)
@@ -49,7 +57,7 @@ def _entry(given: Any, textbook: bool) -> Entry:
     method, own = fields["method"], bool(fields.get("textbook", textbook))
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise PlanningError(f"There is no method {method!r}. The methods are: auto, {', '.join(METHODS)}.")
-    values = checked_options(0.5, own, steps).steps
+    values = Settings(steps=steps).steps or {}
     details = [f"{name}={value:.3g}" for name, value in values.items()]
     details += ["textbook" if own else "accelerated"] * (own != textbook)
     return Entry(str(fields.get("label", ", ".join([method, *details]))), method, own, steps)
@@ -73,70 +81,72 @@ class Reference:
 
     def solution(self, form: Form) -> tuple[Point, float] | None:
         if form not in self._outcomes:
-            limits = Limits(REFERENCE_ITERATIONS, time.perf_counter() + self._seconds)
-            driver = Driver(Choice(form, "auto", Options(REFERENCE_TOL)), limits, lambda _: False)
-            outcome = _uninterrupted(driver.run(Point(self._start, form.origin().duals)))
-            usable = outcome.ending not in ("infeasible", "unbounded", "unattained") and outcome.found.error <= USABLE
-            self._outcomes[form] = outcome if usable else None
+            choice, start = Choice(form, "auto", Options(REFERENCE_TOL)), Point(self._start, form.origin().duals)
+            outcome = _uninterrupted(solve_form(choice, start, Budget(self._seconds, REFERENCE_ITERATIONS)))
+            is_attained = outcome.verdict and not outcome.ray and outcome.ending is not Ending.UNATTAINED
+            self._outcomes[form] = outcome if is_attained and outcome.found.error <= USABLE else None
         known = self._outcomes[form]
         return None if known is None else (known.found.point, known.found.objective)
 
-    def error(self, found: Assessment) -> float:
+    def error(self, found: Verdict | None) -> float:
+        if found is None:
+            return math.inf
         if found.dual is None or self.minimum is None:
             return found.error
         return max(abs(found.objective - self.minimum) / self._unit, found.primal_residual)
 
 
 def _uninterrupted(outcome: Outcome) -> Outcome:
-    if outcome.ending == "Ctrl-C":
+    if outcome.ending is Ending.INTERRUPT:
         raise KeyboardInterrupt
     return outcome
 
 
 def _metered(choice: Choice, totals: list[int]) -> Choice:
     """The same choice, with its products counted and with no other method to take over."""
-    method: Any = copy.copy(choice.entrant.method)
-    method.iterate = lambda *given: counted(choice.entrant.method.iterate(*given), totals)
+    method: Any = copy.copy(choice.prepared.method)
+    method.iterate = lambda *given: counted(choice.prepared.method.iterate(*given), totals)
     alone: Any = copy.copy(choice)
-    alone.entrant, alone.successors = replace(choice.entrant, method=method), list
+    alone.prepared, alone.successors = replace(choice.prepared, method=method), list
     return alone
 
 
-def _run(label: str, choice: Choice, allowed: Limits, reference: Reference, sign: int) -> Run:
-    """Once under the driver, to count and to judge; then again undisturbed, for the clock.
-
-    The deadline in `allowed` counts from the start of the run.
-    """
-    form, entrant, tol = choice.form, choice.entrant, choice.options.tol
+def _run(label: str, choice: Choice, limits: Settings, reference: Reference, sign: int) -> Run:
+    """Once in the solve loop, to count and to judge; then again undisturbed, for the clock."""
+    form, prepared = choice.form, choice.prepared
     # Constants are computed here, so that their products are charged to no one.
-    entrant.method.steps()
-    theorem = theorem_for(entrant.method, lambda: reference.solution(form))
+    prepared.method.steps()
+    theorem = theorem_for(prepared.method, lambda: reference.solution(form))
     errors: list[float] = []
     totals: list[int] = []
     measured: list[tuple[float, float]] = []
 
-    def observe(progress: Progress) -> bool:
-        errors.append(reference.error(progress.found))
-        if theorem and progress.state:
-            measured.append(theorem.measure(progress.iteration, progress.state.names))
-        return False
+    class Measurer(Observer):
+        is_watching = True
 
-    limits = Limits(allowed.iterations, time.perf_counter() + allowed.deadline, literal=True, sharpens=False)
-    driver = Driver(_metered(choice, totals), limits, observe, watchful=True)
-    outcome = _uninterrupted(driver.run(form.origin()))
+        def tested(self, run: LoopRun, verdict: Verdict, state: Iterate) -> bool:
+            errors.append(reference.error(verdict))
+            if theorem:
+                measured.append(theorem.measure(run.budget.iterations, state.names))
+            return False
+
+    how = {"observer": Measurer(), "is_literal": True, "sharpens": False}
+    outcome = _uninterrupted(solve_form(_metered(choice, totals), form.origin(), limits.budget(), **how))
     errors += [math.inf] * (len(totals) - len(errors))
-    status = status_and_advice(outcome, tol)[0]
+    status = outcome.status
     note = _NOTES.get(outcome.ending, "") if status == "user_limit" else ""
     if status == "user_limit" and errors and not errors[-1] <= 1e3 * max(errors[0], 1.0):
         note = "diverged"
-    error = errors[-1] if note == "diverged" and errors else reference.error(outcome.found)
-    seconds = timed(entrant.method.iterate(entrant.rewritten.enter(form.origin())), len(totals))
+    error = errors[-1] if note == "diverged" and errors else reference.error(outcome.verdict)
+    seconds = timed(prepared.method.iterate(prepared.rewritten.enter(form.origin())), len(totals))
     bound = None
     if theorem and measured:
         bound = Bound(theorem.quantity, theorem.statement, theorem.source, *np.array(measured).T)
     history = {"error": np.array(errors), "applications": np.array(totals), "seconds": seconds}
-    value = sign * {"infeasible": math.inf, "unbounded": -math.inf}.get(status, outcome.found.objective)
-    return Run(label, entrant.method.name, status, note, value, error, history, bound)
+    value = sign * {"infeasible": math.inf, "unbounded": -math.inf}.get(
+        status, outcome.verdict.objective if outcome.verdict else math.nan
+    )
+    return Run(label, prepared.method.name, status, note, value, error, history, bound)
 
 
 def compare(
@@ -159,14 +169,15 @@ def compare(
     entries = [_entry(each, textbook) for each in ([given] if alone else given)]
     if not entries:
         raise PlanningError("There is nothing to compare. Name a method, or leave methods out to race them all.")
-    limits = checked_limits(max_iter, time_limit, 0.0, checked_options(tol, textbook, None))
-    reference, sign = Reference(problem, REFERENCE_TIME * limits.deadline), problem.objective.sign
+    limits = Settings(tol=tol, max_iter=max_iter, time_limit=time_limit)
+    reference, sign = Reference(problem, REFERENCE_TIME * limits.budget().time_limit), problem.objective.sign
     runs, skipped = [], {}
     for entry in entries:
         if reason := _refusal(problem, entry, tol):
             skipped[entry.label] = reason
             continue
-        choice = problem._pipeline.choose(Request(entry.method, tol, entry.textbook, entry.steps))[1]
+        options = Settings(tol=tol, textbook=entry.textbook, steps=entry.steps).options()
+        choice = problem._solver.choose(entry.method, options)[1]
         runs.append(_run(entry.label, choice, limits, reference, sign))
     return Comparison(runs, skipped, None if reference.minimum is None else sign * reference.minimum)
 
@@ -177,7 +188,9 @@ def _refusal(problem: Problem, entry: Entry, tol: float) -> str | None:
     known = METHODS[entry.method].step_names if entry.method in METHODS else ()
     steps = {name: value for name, value in (entry.steps or {}).items() if name in known}
     try:
-        Choice(form, entry.method, checked_options(tol, entry.textbook, steps)).entrant.method.steps()
+        Choice(
+            form, entry.method, Settings(tol=tol, textbook=entry.textbook, steps=steps).options()
+        ).prepared.method.steps()
     except PlanningError as error:
         return str(error).removeprefix(f"{entry.method} does not apply: ").partition('. Use method="auto"')[0]
     return None

@@ -65,7 +65,7 @@ def test_no_point_proves_more_than_the_optimum(case, seed, noise):
     problem, twin, optimum, twin_x = case
     if problem.status is None:
         problem.solve()
-    rng, solution = np.random.default_rng(seed), problem._pipeline.memory.point
+    rng, solution = np.random.default_rng(seed), problem._solver.cache.last.point
     form = Model(problem.objective, problem.constraints).compiled(False).regrouped.form
     x = solution.x + noise * rng.normal(size=form.size)
     x = np.clip(x, -0.1, WEIGHTS.ravel() / 9) if problem.constraints else x

@@ -341,7 +341,7 @@ def test_samples_that_are_too_small_claim_nothing(disk):
 
 
 def test_gradient_passes_take_over_where_samples_stall(disk, monkeypatch):
-    monkeypatch.setattr("compose.driver.sampling.rounds.MOST_SMOOTH_ROUNDS", 1)
+    monkeypatch.setattr("compose.solve.sampling.rounds.MOST_SMOOTH_ROUNDS", 1)
     problem = built(MODELS["logistic"], disk)
     assert problem.solve() == pytest.approx(solved_by_cvxpy("logistic").value, rel=1e-5)
     assert "samples of the rows had stalled" in problem.result.notes[0]

@@ -9,8 +9,6 @@ from scipy.optimize import isotonic_regression, linprog
 
 import compose as co
 from compose.backends.base import Estimate
-from compose.driver.handover import should_hand_over
-from compose.planner import Successor
 from compose.planner.costs import Cost, fitted
 from compose.planner.registry import CORE, ENGINES, SPECIALISTS
 
@@ -58,13 +56,6 @@ def test_a_preference_is_called_one():
 def test_memory_and_doubt_raise_the_cost():
     plain, large = Estimate(0.0, 4e7, 100), Estimate(0.0, 4e7, 100, memory=1e9)
     assert [Cost(plain, 1.0).expected, Cost(large, 1.0).expected, Cost(plain, 4.0).expected] == pytest.approx([1, 2, 2])
-
-
-@pytest.mark.parametrize(("done", "to_do", "expected"), [(300, 1100, True), (300, 900, False), (100, 1e9, False)])
-def test_a_run_gives_way_when_its_work_left_exceeds_the_next_methods_whole(done, to_do, expected):
-    form = covering(5)[2]._model.compiled(False).regrouped.form
-    rival = Successor(Estimate(0.0, 1e9, 10), True, lambda: None)
-    assert should_hand_over(form, Estimate(0.0, 1e7, 500), False, done, to_do, lambda: [rival]) == expected
 
 
 def test_independent_blocks_get_their_own_methods():

@@ -54,9 +54,9 @@ def test_a_rough_point_is_made_exact(name, seed):
     cost, constraints = model(co, x, z)
     compiled = Model(co.Minimize(cost), constraints).compiled(False)
     form, (optimum, solution) = compiled.regrouped.form, reference(model)
-    entrant = Choice(form, "admm", Options()).entrant
-    states = entrant.method.accelerated.iterate(entrant.rewritten.enter(form.origin()))
-    rough = entrant.rewritten.restore([state.point() for state, _ in zip(states, range(25), strict=False)][-1])
+    prepared = Choice(form, "admm", Options()).prepared
+    states = prepared.method.accelerated.iterate(prepared.rewritten.enter(form.origin()))
+    rough = prepared.rewritten.restore([state.point() for state, _ in zip(states, range(25), strict=False)][-1])
     assert Polisher.suits(form)
     polisher = Polisher(form)
     point = polisher.polished(rough, polisher.face_of(rough), 1e9)

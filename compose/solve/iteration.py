@@ -1,0 +1,176 @@
+"""The attempt that runs one method: which of its iterates are tested, and when it is given up."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from compose.backends.base import Iterate
+from compose.budget import SECONDS_PER_UNIT
+from compose.canonical.form import Point
+from compose.canonical.rewrites.base import restored_ray
+from compose.certificate import Verdict
+from compose.certificate.tolerances import UNCHECKED
+from compose.planner import Prepared
+from compose.report.outcome import Ending
+from compose.solve import claims
+from compose.solve.handover import Successors
+from compose.solve.run import CHEAP_WORK, Attempt, Run
+from compose.solve.schedule import Schedule
+
+DEFAULT_ITERATIONS = 100_000
+#: A method that stops at an objective above this has run out of numbers, not of progress.
+OVERFLOWING = 1e100
+#: Iterations before a run with no progress is given up.
+STALL_ITERATIONS = 4000
+#: The first iteration at which the drift is read for a ray. The intervals then double.
+FIRST_DRIFT = 32
+
+
+class Iteration:
+    """`near` is a point of an earlier method, at which this one's claims are checked.
+
+    `is_relaxed` says that the method runs without the far bounds.
+    """
+
+    def __init__(
+        self,
+        run: Run,
+        prepared: Prepared,
+        successors: Successors,
+        near: Verdict | None = None,
+        is_relaxed: bool = False,
+    ) -> None:
+        self._run, self._prepared, self._successors = run, prepared, successors
+        self._near, self._is_relaxed, self._cost = near, is_relaxed, prepared.estimate.per_iteration
+        #: The iterates so far, and the same with each weighed by its cost.
+        self._count, self._weighed_count = 0, 0.0
+        self._next_drift = FIRST_DRIFT
+        #: The last point that was reviewed, as the method gave it and as the test read it.
+        self._given: Point | None = None
+        self._tested: Point | None = None
+        #: Since when the method's own residuals have been too small to shrink further, with no pass.
+        self._converged_at: int | None = None
+        #: Whether the relaxation has turned out to be unbounded.
+        self.has_run_away = False
+
+    def attempt(self, start: Point) -> Attempt:
+        run, budget, prepared = self._run, self._run.budget, self._prepared
+        self._errors = Schedule(run.certificate.cost, self._cost, is_warm=bool(start.x.any()))
+        self._residuals = Schedule(0.0, 1.0, False)
+        budget.work += prepared.estimate.setup
+        states, step_seconds = prepared.method.iterate(prepared.rewritten.enter(start)), (0.0, 0.0)
+        # The first step includes the set-up, so the shorter of the last two forecasts the next.
+        while not (limit := self._limit(min(step_seconds))):
+            before, state = budget.elapsed, next(states, None)
+            step_seconds = step_seconds[1], budget.elapsed - before
+            if state is None:
+                assert run.last_point is not None
+                yield run.trial(run.last_point(), run.final_work)
+                is_finite = run.latest and run.latest.dual and run.latest.objective < OVERFLOWING
+                yield Ending.STALLED if is_finite else Ending.DIVERGED
+                return
+            self._count, self._weighed_count = self._count + 1, self._weighed_count + state.effort
+            budget.iterations += state.count
+            budget.work += self._cost * max(state.effort, state.count)
+            run.note(state.note)
+            yield from self._claims(state) if state.verdict else self._trials(state)
+        yield limit
+
+    def _limit(self, step_seconds: float) -> Ending | None:
+        budget = self._run.budget
+        if budget.iterations >= (DEFAULT_ITERATIONS if budget.max_iter is None else budget.max_iter):
+            return Ending.ITERATIONS
+        if budget.time_limit == math.inf:
+            return None
+        needed = step_seconds + self._run.certificate.cost * SECONDS_PER_UNIT
+        return None if budget.seconds_left and needed <= budget.seconds_to_cutoff else Ending.TIME
+
+    def _claims(self, state: Iterate) -> Attempt:
+        run = self._run
+        if run.has_passed:
+            yield Ending.PASSED
+        assert state.verdict is not None
+        near = next((each for each in (self._near, run.best) if each and each.dual), None)
+        ray = restored_ray(self._prepared.rewritten, state.point(), state.verdict)
+        yield from claims.from_ray(run, state.verdict, ray, near)
+        if state.verdict == "unbounded" and self._is_relaxed and not state.conclusive:
+            self.has_run_away = True
+            yield Ending.STALLED
+
+    def _trials(self, state: Iterate) -> Attempt:
+        run = self._run
+        run.last_point = read = partial(_restored, self._prepared, state)
+        if state.conclusive:
+            yield run.trial(read(), run.final_work, state=state)
+        elif self._is_due(state):
+            yield run.trial(point := read(), self._repair_work(state), run.aim, state=state)
+            assert run.latest is not None
+            yield from self._review(state, point, run.latest)
+        elif run.observer.is_watching:
+            yield run.trial(read(), 0.0, run.aim, state=state, may_end=False)
+
+    def _is_due(self, state: Iterate) -> bool:
+        """A method that measures its own error is tested when it asks, or before it gives way."""
+        run = self._run
+        if state.error is not None:
+            self._errors.record(self._count, state.error, run.aim)
+            self._next_drift = max(self._next_drift, self._count)
+            run.observer.untested(run, state.error)
+            return self._should_give_way()
+        is_scheduled = state.test_now is None and self._count >= self._errors.next_test
+        return bool(state.test_now or is_scheduled or self._count >= 4 * self._next_drift)
+
+    def _repair_work(self, state: Iterate) -> float:
+        """A repair is not worth more than the iterations that it would save, by a quick bound or small residuals."""
+        run, count = self._run, self._count
+        if state.test_now or run.aim < run.tol:
+            return run.repair_work
+        left = self._residuals.remaining(UNCHECKED * run.tol, count)
+        if run.bound and run.bound.is_quick:
+            closing = self._errors.remaining(run.aim, count) if self._errors.has_rate else 0.3 * count
+            # It may fail, and its rounds may be several.
+            left = min(left, 0.4 * min(closing, count))
+        return min(run.repair_work, (left + 0.04 * count) * self._cost + 0.2 * CHEAP_WORK)
+
+    def _review(self, state: Iterate, point: Point, found: Verdict) -> Attempt:
+        """After a test that did not end the run: is the method diverging, following a ray, or getting nowhere?"""
+        run, count = self._run, self._count
+        if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
+            yield Ending.DIVERGED
+        self._errors.record(count, found.estimated_error, run.aim)
+        self._residuals.record(count, found.dual_residual, UNCHECKED * run.tol)
+        if count >= self._next_drift or state.test_now:
+            self._next_drift = 2 * count if count >= self._next_drift else self._next_drift
+            if self._tested:
+                yield from claims.from_drift(run, found, self._tested)
+        is_at_rest = count > 20 and _same(point, self._given)
+        self._given, self._tested = point, found.point if found.primal.is_finite else None
+        if found.estimated_error <= run.tol and found.dual_residual <= UNCHECKED * run.tol and not run.has_passed:
+            self._converged_at = self._converged_at or count
+            is_at_rest |= count >= 2 * self._converged_at + 20
+        if (is_at_rest and not run.is_literal) or self._should_give_way():
+            yield Ending.STALLED
+
+    def _should_give_way(self) -> bool:
+        run = self._run
+        if run.is_literal or run.has_passed:
+            return False
+        if self._errors.has_stalled(STALL_ITERATIONS) and (run.budget.max_iter is None or self._successors.waiting):
+            return True
+        if self._prepared.dependable:  # Newton's method gains most at the end, so its rate so far forecasts nothing.
+            return False
+        left = self._errors.remaining(run.tol, self._count) / self._count * self._weighed_count
+        return self._successors.are_quicker(self._prepared, self._weighed_count, left)
+
+
+def _restored(prepared: Prepared, state: Iterate) -> Point:
+    return prepared.rewritten.restore(state.point())
+
+
+def _same(first: Point, second: Point | None) -> bool:
+    """Whether a method has come to rest. One that works in place shows the same array twice, which says nothing."""
+    if second is None or np.may_share_memory(first.x, second.x):
+        return False
+    pairs = zip((first.x, *first.duals), (second.x, *second.duals), strict=True)
+    return all(a is b or np.array_equal(a, b) for a, b in pairs)  # type: ignore[arg-type]
