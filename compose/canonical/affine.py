@@ -1,12 +1,13 @@
 """Read expressions as affine maps of their variables and of the convex atoms nested in them."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, flatten
-from compose.expressions import Alias, Expression, GroupSum, Linear, evaluate
+from compose.expressions import Alias, Expression, GroupSum, Linear, evaluate, walk
 from compose.expressions.row_totals import RowTotal
 from compose.operators import Operator, Select, add, chain, identity, vstack, zero
 from compose.operators.axes import Ones
@@ -16,11 +17,15 @@ Edges = list[tuple[Expression, Operator | None]]
 
 @dataclass(frozen=True, eq=False)
 class Affine:
-    """Σ operator(leaf) + offset. A leaf is a variable, or an atom that an epigraph variable will stand for."""
+    """Σ operator(leaf) + offset. A leaf is a variable, or an atom or a state that a new variable will stand for."""
 
     parts: dict[Expression, Operator]
     offset: Array | None
     width: int
+
+    @staticmethod
+    def of(leaf: Expression) -> "Affine":
+        return Affine({leaf: identity(leaf.width)}, None, leaf.width)
 
     def mapped(self, operator: Operator) -> "Affine":
         parts = {leaf: chain(operator, part) for leaf, part in self.parts.items()}
@@ -40,29 +45,13 @@ class Affine:
         return np.zeros(self.width) if self.offset is None else self.offset
 
 
-def children_first(roots: Iterable[Expression], children: Callable[[Expression], Iterable[Expression]]) -> list:
-    """Every node below the roots, once, after all its children. There is no recursion, so depth is no limit."""
-    order: list[Expression] = []
-    seen: set[int] = set()
-    stack: list[tuple[Expression | None, Iterator[Expression]]] = [(None, iter(roots))]
-    while stack:
-        child = next(stack[-1][1], None)
-        if child is None:
-            if (node := stack.pop()[0]) is not None:
-                order.append(node)
-        elif id(child) not in seen:
-            seen.add(id(child))
-            stack.append((child, iter(children(child))))
-    return order
-
-
-def _descend(root: Expression, open_groups: bool) -> Iterator[tuple[Expression, Edges]]:
+def _descend(root: Expression, open_groups: bool, leaves: Container[Expression]) -> Iterator[tuple[Expression, Edges]]:
     """The linear nodes below `root`, parents first, each with its edges. Constants and leaves have no edges."""
     edges: dict[int, Edges] = {}
 
     def children(node: Expression) -> list[Expression]:
         found: Edges = []
-        if node.is_constant():
+        if node.is_constant() or (node in leaves and node is not root):
             pass
         elif isinstance(node, Linear):
             found = list(node.parts())
@@ -73,7 +62,8 @@ def _descend(root: Expression, open_groups: bool) -> Iterator[tuple[Expression, 
         edges[id(node)] = found
         return [child for child, _ in found]
 
-    for node in reversed(children_first([root], children)):
+    for node in reversed(walk([root], children)):
+        budget.check()
         yield node, edges[id(node)]
 
 
@@ -81,12 +71,15 @@ def constant_coordinates(node: Expression) -> Array:
     return flatten(evaluate(node), node.is_complex)
 
 
-def linearize(root: Expression) -> Affine:
-    """Operators are composed from the root downwards, so that a sum of many terms is added up once."""
+def linearize(root: Expression, states: Container[Expression] = ()) -> Affine:
+    """Operators are composed from the root downwards, so that a sum of many terms is added up once.
+
+    The `states` below the root are leaves.
+    """
     incoming: dict[int, list[Operator]] = {id(root): [identity(root.width)]}
     parts: dict[Expression, Operator] = {}
     offset = None
-    for node, edges in _descend(root, open_groups=True):
+    for node, edges in _descend(root, open_groups=True, leaves=states):
         operators = incoming.pop(id(node))
         total = operators[0] if len(operators) == 1 else add(operators)
         for child, operator in edges:
@@ -102,13 +95,14 @@ def linearize(root: Expression) -> Affine:
 def distribute(root: Expression, weight: float, totals: dict[Expression, Array]) -> list[tuple[Expression, Array]]:
     """Write weight · root as Σ <weights, leaf> over constants and atoms, which are returned, and variables.
 
-    The variables' weights are added to `totals`, which holds an array for each of them.
+    The weights of variables and states are added to `totals`, which holds an array for each of them.
     """
     incoming = {id(root): np.full(root.width, weight)}
     leaves = []
     if root in totals:
         totals[root] += weight
-    for node, edges in _descend(root, open_groups=False):
+        return []
+    for node, edges in _descend(root, open_groups=False, leaves=totals):
         if node in totals:
             continue
         weights = incoming.pop(id(node))

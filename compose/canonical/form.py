@@ -48,16 +48,18 @@ class Term:
 
 @dataclass(frozen=True, eq=False)
 class Definition:
-    """Epigraph variables x[block], which stand for atom(row) over the rows of operator x + offset."""
+    """Variables x[block] that stand for atom(row) over the rows of operator x + offset; with no atom, for a state."""
 
     block: range
-    atom: ConvexAtom
+    atom: ConvexAtom | None
     operator: Operator
     offset: Array | None
-    strided: bool
+    strided: bool = False
 
     def values(self, x: Array) -> Array:
         u = self.operator.apply(x) + (0.0 if self.offset is None else self.offset)
+        if self.atom is None:
+            return u
         rows = u.reshape(-1, len(self.block)).T if self.strided else u.reshape(len(self.block), -1)
         return self.atom.values(self.atom.nearest(rows))
 
@@ -125,7 +127,7 @@ class Form:
         return self.constant + dot(self.linear, x) + sum(values)
 
     def tightened(self, x: Array) -> Array:
-        """x with each epigraph variable equal to what it stands for, so that the form's values are the model's own."""
+        """x with each defined variable equal to what it stands for, so that the form's values are the model's own."""
         x = x.copy() if self.definitions else x
         for definition in self.definitions:
             x[definition.block.start : definition.block.stop] = definition.values(x)

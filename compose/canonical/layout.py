@@ -11,9 +11,9 @@ from compose.operators import Operator, chain, place, symmetric_embedding, zero
 
 
 class Layout:
-    """The model's variables, then the epigraph variables. A symmetric matrix keeps one triangle."""
+    """The model's variables, then those of atoms and states. A symmetric matrix keeps one triangle."""
 
-    def __init__(self, variables: Sequence[Variable], atoms: Iterable[Expression]) -> None:
+    def __init__(self, variables: Sequence[Variable], added: Iterable[Expression]) -> None:
         self.variables = variables
         self.embeddings: dict[Expression, Operator] = {
             variable: symmetric_embedding(variable.shape[0])
@@ -22,7 +22,7 @@ class Layout:
         }
         self.blocks: dict[Expression, range] = {}
         self.size = 0
-        for leaf in (*variables, *atoms):
+        for leaf in (*variables, *added):
             width = self.embeddings[leaf].shape[1] if leaf in self.embeddings else leaf.width
             self.blocks[leaf] = range(self.size, self.size + width)
             self.size += width

@@ -1,16 +1,18 @@
 """The canonicalizer: from an objective and constraints to a form."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Weights, compact, dot, unflatten
 from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
-from compose.canonical.affine import Affine, children_first, constant_coordinates, distribute, linearize
+from compose.canonical.affine import Affine, constant_coordinates, distribute, linearize
 from compose.canonical.form import Definition, Form, Point, Term
 from compose.canonical.layout import Layout
 from compose.canonical.rounding import drop_cancelled_costs, without_rounding_rows
+from compose.canonical.states import unstable_states
 from compose.expressions import (
     Apply,
     Constraint,
@@ -20,12 +22,13 @@ from compose.expressions import (
     InEpigraph,
     Inequality,
     Variable,
+    walk,
 )
 from compose.expressions.row_constraints import RowConstraint
 from compose.expressions.row_totals import RowLoss
 from compose.functions import Box, Epigraph, Function, GroupNorm, PSDCone, Sublevel, WeightedSum
 from compose.functions.distributed import DistributedBounds, DistributedLoss
-from compose.operators import Operator, diagonal, identity
+from compose.operators import Operator, diagonal, scale
 
 #: A constraint's multipliers, from its term's argument and dual.
 Reader = Callable[[Array, Array], Array]
@@ -73,6 +76,7 @@ class Canonicalizer:
     """Lowers one model, again whenever its parameters change. Parts without parameters keep their operators.
 
     The terms' sources number the summands, then the constraints, then the variables (for their attributes).
+    The `states` get variables of their own.
     """
 
     def __init__(
@@ -80,8 +84,9 @@ class Canonicalizer:
         summands: Sequence[tuple[Expression, float]],
         constraints: Sequence[Constraint],
         variables: Sequence[Variable],
+        states: Collection[Expression],
     ) -> None:
-        self.summands, self.constraints, self.variables = summands, constraints, variables
+        self.summands, self.constraints, self.variables, self.states = summands, constraints, variables, states
         self._affines: dict[Expression, Affine] = {}
         self._operators: dict[Affine, Operator] = {}
         self._blocks: tuple[range, ...] = ()
@@ -92,7 +97,8 @@ class Canonicalizer:
         self._origins = {}
         self._affines = {node: affine for node, affine in self._affines.items() if not node.has_parameters}
         pending: list[tuple[Function, Affine, int]] = []
-        totals: dict[Expression, Array] = {variable: np.zeros(variable.width) for variable in self.variables}
+        affine_states = [state for state in self.states if state.is_affine()]
+        totals = {leaf: np.zeros(leaf.width) for leaf in (*self.variables, *affine_states)}
         constant = 0.0
         for source, (summand, sign) in enumerate(self.summands):
             for leaf, weights in distribute(summand, sign, totals):
@@ -103,6 +109,7 @@ class Canonicalizer:
         drop_cancelled_costs(totals, self.summands)
         readers, row_constraints = [], {}
         for source, constraint in enumerate(self.constraints, len(self.summands)):
+            budget.check()
             if constraint in self._on_rows:
                 sides, is_equation = self._on_rows[constraint].sides(), isinstance(constraint, Equality)
                 row_constraints[constraint] = range(len(pending), len(pending) + len(sides))
@@ -115,14 +122,14 @@ class Canonicalizer:
             for function in _attributes(variable):
                 role = "bounds" if isinstance(function, Box) else "PSD"
                 pending.append((self._noted(function, variable, role), self._affine(variable), source))
-        atoms = self._add_epigraphs(pending)
-        layout = Layout(self.variables, atoms)
+        maps = self._define(pending, [state for state in affine_states if totals[state].any()])
+        layout = Layout(self.variables, maps)
         linear = np.zeros(layout.size)
         for leaf, weights in totals.items():
             if weights.any():
                 layout.write(linear, leaf, weights)
         origins = [self._origins.get(function) for function, _, _ in pending]
-        form = self._place(pending, atoms, layout, linear, constant)
+        form = self._place(pending, maps, layout, linear, constant)
         is_complex = {index: constraint.expression.is_complex for constraint, index, _ in readers}
         return Lowered(without_rounding_rows(form, is_complex), layout, readers, origins, row_constraints)
 
@@ -131,8 +138,11 @@ class Canonicalizer:
         return function
 
     def _affine(self, node: Expression) -> Affine:
+        return Affine.of(node) if node in self.states else self._linearized(node)
+
+    def _linearized(self, node: Expression) -> Affine:
         if node not in self._affines:
-            self._affines[node] = linearize(node)
+            self._affines[node] = linearize(node, self.states)
         return self._affines[node]
 
     def _weighted(self, leaf: Expression, weights: Array, source: int) -> list[tuple[Function, Affine, int]]:
@@ -198,27 +208,40 @@ class Canonicalizer:
         epigraph = self._noted(Epigraph(atom, rows, width, strided), node, factor=factor)
         return epigraph, argument.above(ceiling), lambda u, y: -y[-rows:] / weights
 
-    def _add_epigraphs(self, pending: list[tuple[Function, Affine, int]]) -> list[Apply]:
-        """Give each nested atom a variable and the constraint that it lies above the atom. Innermost come first."""
-        sources = {leaf: source for _, affine, source in pending for leaf in affine.parts if isinstance(leaf, Apply)}
+    def _define(self, pending: list[tuple[Function, Affine, int]], in_cost: list[Expression]) -> dict[Expression, Affine]:
+        """Give each nested atom a variable that lies above it, and each state one that equals it.
 
-        def nested(node: Expression) -> list[Apply]:
-            assert isinstance(node, Apply)
-            inner = [leaf for leaf in self._affine(node.argument).parts if isinstance(leaf, Apply)]
+        Returns the atoms' arguments and the states' steps, innermost first.
+        """
+        sources = dict.fromkeys(in_cost, 0)
+        sources |= {leaf: source for _, affine, source in pending for leaf in self._undefined(affine)}
+        maps: dict[Expression, Affine] = {}
+
+        def nested(node: Expression) -> list[Expression]:
+            maps[node] = self._affine(node.argument) if isinstance(node, Apply) else self._linearized(node)
+            inner = self._undefined(maps[node])
             sources.update({leaf: sources[node] for leaf in inner if leaf not in sources})
             return inner
 
-        atoms = children_first(list(sources), nested)
-        for node in atoms:
-            stacked = self._affine(node.argument).above(Affine({node: identity(node.rows)}, None, node.rows))
-            epigraph = self._noted(Epigraph(node.atom, node.rows, node.row_width, node.strided), node)
-            pending.append((epigraph, stacked, sources[node]))
-        return atoms
+        maps = {node: maps[node] for node in walk(list(sources), nested)}
+        for node, affine in maps.items():
+            budget.check()
+            if isinstance(node, Apply):
+                epigraph = self._noted(Epigraph(node.atom, node.rows, node.row_width, node.strided), node)
+                pending.append((epigraph, affine.above(Affine.of(node)), sources[node]))
+            else:
+                shift, negated = compact(affine.shift), {leaf: scale(part, -1) for leaf, part in affine.parts.items()}
+                equation = Affine(negated | Affine.of(node).parts, None, node.width)
+                pending.append((Box(shift, shift, node.width), equation, sources[node]))
+        return maps
+
+    def _undefined(self, affine: Affine) -> list[Expression]:
+        return [leaf for leaf in affine.parts if isinstance(leaf, Apply) or leaf in self.states]
 
     def _place(
         self,
         pending: list[tuple[Function, Affine, int]],
-        atoms: list[Apply],
+        maps: dict[Expression, Affine],
         layout: Layout,
         linear: Array,
         constant: float,
@@ -228,6 +251,7 @@ class Canonicalizer:
         self._blocks = blocks
 
         def operator(affine: Affine) -> Operator:
+            budget.check()
             if affine not in self._operators:
                 self._operators[affine] = known.get(affine) or layout.operator(affine)
             return self._operators[affine]
@@ -235,12 +259,14 @@ class Canonicalizer:
         terms = tuple(
             Term(function, operator(affine), affine.offset, (source,)) for function, affine, source in pending
         )
-        arguments = [self._affine(node.argument) for node in atoms]
-        definitions = tuple(
-            Definition(layout.blocks[node], node.atom, operator(argument), argument.offset, node.strided)
-            for node, argument in zip(atoms, arguments, strict=True)
-        )
-        return Form(terms, linear, constant, blocks, definitions)
+        # A point is judged with its states rolled out from its inputs. Unstable ones can only be held to their equations.
+        unstable = unstable_states({node: affine for node, affine in maps.items() if node in self.states})
+        definitions = []
+        for node, affine in maps.items():
+            atom, strided = (node.atom, node.strided) if isinstance(node, Apply) else (None, False)
+            if node not in unstable:
+                definitions.append(Definition(layout.blocks[node], atom, operator(affine), affine.offset, strided))
+        return Form(terms, linear, constant, blocks, tuple(definitions))
 
 
 def _attributes(variable: Variable) -> list[Function]:

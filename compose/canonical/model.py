@@ -1,6 +1,6 @@
 """A user's model, checked and compiled, and compiled again only when its parameters have changed."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +10,7 @@ from compose.arrays import Array
 from compose.canonical.form import Point
 from compose.canonical.lowering import Canonicalizer, Lowered, Origin
 from compose.canonical.rewrites import REGROUPING, TIDYING, Rewritten
+from compose.canonical.states import find_states
 from compose.errors import PlanningError
 from compose.expressions import (
     Constraint,
@@ -24,6 +25,8 @@ from compose.expressions import (
     walk,
 )
 from compose.expressions.row_totals import RowTotal, check_rows
+
+_LIFTED = "gave each state that a loop rolls out its own variable and equation"
 
 
 @dataclass(frozen=True)
@@ -52,7 +55,10 @@ class Model:
         self._uses = UseCheck(objective, self.constraints, self.nodes)
         self._has_passed = False
         self._versions: list[int] | None = None
-        self._compiled: dict[bool, Compiled] = {}
+        # By whether states get variables; the last also by whether the run is a textbook one.
+        self._canonicalizers: dict[bool, Canonicalizer] = {}
+        self._lowered: dict[bool, Lowered] = {}
+        self._compiled: dict[tuple[bool, bool], Compiled] = {}
 
     @cached_property
     def summands(self) -> list[tuple[Expression, int]]:
@@ -60,12 +66,17 @@ class Model:
         return additive_terms(self.objective.expression)
 
     @cached_property
-    def _canonicalizer(self) -> Canonicalizer:
-        check_convexity(self.objective, self.constraints)
-        check_rows(self.objective.expression, self.constraints)
-        summands = [(summand, float(sign * self.objective.sign)) for summand, sign in self.summands]
-        # The methods need at least one coordinate, even if all is data.
-        return Canonicalizer(summands, list(dict.fromkeys(self.constraints)), self.variables or [Variable()])
+    def states(self) -> Collection[Expression]:
+        """The steps of the long recurrences that a loop has rolled out."""
+        return find_states([*(summand for summand, _ in self.summands), *(c.expression for c in self.constraints)])
+
+    def _canonicalizer(self, lifts: bool) -> Canonicalizer:
+        if lifts not in self._canonicalizers:
+            summands = [(summand, float(sign * self.objective.sign)) for summand, sign in self.summands]
+            # The methods need at least one coordinate, even if all is data.
+            constraints, variables = list(dict.fromkeys(self.constraints)), self.variables or [Variable()]
+            self._canonicalizers[lifts] = Canonicalizer(summands, constraints, variables, self.states if lifts else ())
+        return self._canonicalizers[lifts]
 
     @property
     def parameter_versions(self) -> list[int]:
@@ -85,21 +96,26 @@ class Model:
 
     def checked(self, constants_checked: bool = False) -> "Model":
         """Checking that the constants are unchanged takes a pass over them, which a path needs only once."""
-        self._canonicalizer  # noqa: B018  (It applies the convexity rules.)
+        if not self._has_passed:
+            check_convexity(self.objective, self.constraints)
+            check_rows(self.objective.expression, self.constraints)
         nodes = self._changeable if self._has_passed else self.nodes
         check_data(node for node in nodes if not constants_checked or node.has_parameters)
         self._uses.run()
         self._has_passed = True
         return self
 
-    def lowered(self, constants_checked: bool = False) -> Lowered:
-        canonicalizer = self.checked(constants_checked)._canonicalizer
+    def lowered(self, constants_checked: bool = False, lifts: bool = True) -> Lowered:
+        """With `lifts`, each of the `states` gets a variable and an equation."""
+        self.checked(constants_checked)
         check_data(self.variables)
         versions = self.parameter_versions
         if versions != self._versions:
-            self._lowered, self._compiled = canonicalizer.lower(), {}
-            self._versions = versions
-        return self._lowered
+            self._lowered, self._compiled, self._versions = {}, {}, versions
+        lifts = lifts and bool(self.states)
+        if lifts not in self._lowered:
+            self._lowered[lifts] = self._canonicalizer(lifts).lower()
+        return self._lowered[lifts]
 
     @cached_property
     def has_distributed_rows(self) -> bool:
@@ -110,15 +126,17 @@ class Model:
             text for node in self.nodes if isinstance(node, RowTotal) for text in node.descriptions(is_sampled)
         )
 
-    def compiled(self, textbook: bool, constants_checked: bool = False) -> Compiled:
-        lowered = self.lowered(constants_checked)
-        if textbook not in self._compiled:
+    def compiled(self, textbook: bool, constants_checked: bool = False, lifts: bool = True) -> Compiled:
+        """A textbook run splits the model as it was typed, so it never `lifts`."""
+        lifts = lifts and not textbook and bool(self.states)
+        lowered = self.lowered(constants_checked, lifts)
+        if (textbook, lifts) not in self._compiled:
             if any(term.function.distributed and not term.function.smooth for term in lowered.form.terms):
                 raise PlanningError(
                     "A nonsmooth loss or a constraint on the rows of a Dask array is solved through samples of the "
                     "rows, so no method's own iteration runs on it. Use solve() without textbook and steps, with a "
                     "callback to watch; or if the array fits in memory, pass its .compute()."
                 )
-            rewritten = Rewritten(lowered.form, self.row_descriptions(False))
-            self._compiled[textbook] = Compiled(lowered, rewritten.then(*(TIDYING if textbook else REGROUPING)))
-        return self._compiled[textbook]
+            rewritten = Rewritten(lowered.form, self.row_descriptions(False) + (_LIFTED,) * lifts)
+            self._compiled[textbook, lifts] = Compiled(lowered, rewritten.then(*(TIDYING if textbook else REGROUPING)))
+        return self._compiled[textbook, lifts]

@@ -56,7 +56,8 @@ def drop_cancelled_costs(totals: dict[Expression, Array], summands: Sequence[tup
         return
     gross = {variable: np.zeros(total.size) for variable, total in totals.items()}
     for summand, sign in summands:
-        own = {node: np.zeros(node.width) for node in walk([summand]) if node in totals}
+        below = walk([summand], lambda node: () if node in totals else node.args)
+        own = {node: np.zeros(node.width) for node in below if node in totals}
         list(distribute(summand, sign, own))
         for variable, cost in own.items():
             gross[variable] += np.abs(cost)
