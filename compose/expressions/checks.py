@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from compose import atoms
+from compose import atoms, budget
 from compose.errors import DataError, DCPError
 from compose.expressions import data
 from compose.expressions.base import Expression
@@ -77,6 +77,7 @@ def check_convexity(objective: Objective, constraints: Iterable[Constraint] = ()
 def check_data(nodes: Iterable[Expression]) -> None:
     """Raise `DataError` for a parameter with no value, a borrowed array that has changed or a start that is NaN."""
     for node in nodes:
+        budget.check()
         node.check()
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from compose import budget
 from compose import operators as ops
 from compose.arrays import Array, Matrix, Shape
 from compose.errors import DataError
@@ -15,6 +16,7 @@ from compose.expressions.base import Expression, Input
 from compose.expressions.constants import Derived, dense_value, matrix_operator
 from compose.expressions.notation import PRODUCT, SUM, UNARY, Notation, short
 from compose.expressions.traversal import walk
+from compose.operators.axes import BlockDiagonal
 
 Parts = list[tuple[Expression, ops.Operator]]
 
@@ -298,6 +300,14 @@ class MatMul(Weighted):
         return [operator if child.is_complex else ops.chain(operator, spread(child, child.shape, True))]
 
 
+class StackProduct(Weighted):
+    """A stack of fixed real matrices times a real child with as many."""
+
+    def _build(self) -> list[ops.Operator]:
+        stack = dense_value(self.args[0])
+        return [BlockDiagonal(stack.reshape(-1, *stack.shape[-2:]), self.shape[-1])]
+
+
 class Convolution(Weighted):
     """A child convolved with a real constant kernel."""
 
@@ -347,6 +357,7 @@ def additive_terms(expression: Expression) -> list[tuple[Expression, int]]:
     opened: set[Expression] = set()
     pending = [(expression, 1)]
     while pending:
+        budget.check()
         node, sign = pending.pop()
         # A sum that is met again stays whole: doubling a sum n times must not give 2ⁿ terms.
         if isinstance(node, Add | Negate) and node not in opened:

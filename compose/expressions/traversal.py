@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, SupportsIndex
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, flatten, unflatten
 
 if TYPE_CHECKING:
@@ -27,6 +28,7 @@ def walk(
     while pending:
         for child in pending[-1][1]:
             if id(child) not in seen:
+                budget.check()
                 seen.add(id(child))
                 pending.append((child, iter(children(child))))
                 break
@@ -47,6 +49,7 @@ def evaluate(expression: Expression, values: Mapping[Any, Array] | None = None, 
     flat: dict[Expression, Array] = {}
     with np.errstate(all="ignore"):
         for node in walk([expression], _sources):
+            budget.check()
             if values is not None and node in values:
                 result: Array | None = flatten(values[node], node.is_complex)
             elif not node.size:

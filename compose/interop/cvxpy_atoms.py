@@ -6,10 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from compose import budget
 from compose import language as co
 from compose.errors import DCPError
 from compose.expressions import Alias, Constant, Expression, algebra, arrange
 from compose.expressions.constants import dense_value, literal
+from compose.expressions.linear import StackProduct
 
 #: From a node and its translated arguments to an expression; None if compose has no atom for this case.
 Rule = Callable[..., Expression | None]
@@ -34,19 +36,41 @@ def _signed(nonneg: bool, nonpos: bool) -> Rule:
     return lambda node, x: Alias(x, x.notation, x.operands, nonneg, nonpos)
 
 
-def _total(node: Any, *terms: Expression) -> Expression:
-    return functools.reduce(algebra.add, terms)
+def _total(node: Any, total: Expression, *terms: Expression) -> Expression:
+    for term in terms:
+        budget.check()
+        total = algebra.add(total, term)
+    return total
 
 
 def _product(node: Any, left: Expression, right: Expression) -> Expression:
     if not left.shape or not right.shape:
         return left * right
-    if left.is_constant() and left.ndim > 2 or right.is_constant() and right.ndim > 2:
-        # A stack of constant matrices: every product of entries, summed over the inner axis.
-        rows = left if left.ndim > 1 else left[None, :]
-        columns = right if right.ndim > 1 else right[:, None]
-        return algebra.total(algebra.multiply(rows[..., None], columns[..., None, :, :]), -2)
-    return left @ right
+    if not (left.is_constant() and left.ndim > 2 or right.is_constant() and right.ndim > 2):
+        return left @ right
+    left, right = left if left.ndim > 1 else left[None, :], right if right.ndim > 1 else right[:, None]
+    if left.is_constant():
+        return _stack_times(left, right)
+    return _flipped(_stack_times(_flipped(right), _flipped(left))) if right.is_constant() else left @ right
+
+
+def _flipped(x: Expression) -> Expression:
+    return co.transpose(x, (*range(x.ndim - 2), x.ndim - 1, x.ndim - 2))
+
+
+def _stack_times(stack: Expression, x: Expression) -> Expression:
+    """A stack of constant matrices times one matrix, or times one for each."""
+    counts, (rows, inner) = np.broadcast_shapes(stack.shape[:-2], x.shape[:-2]), stack.shape[-2:]
+    shape = (*counts, rows, x.shape[-1])
+    if x.ndim == 2:
+        return arrange.viewed(arrange.viewed(stack, (stack.size // inner, inner)) @ x, shape)
+    stack, x = (e if e.shape[:-2] == counts else arrange.broadcast(e, counts + e.shape[-2:]) for e in (stack, x))
+    if not (stack.has_parameters or stack.is_complex or x.is_complex):
+        return StackProduct(stack, x, shape, algebra.AT, (stack, x))
+    # Joining the matrices' products handles the result once for each; summing all products of entries, `inner` times.
+    if np.prod(counts) < inner:
+        return arrange.viewed(co.vstack([stack[at] @ x[at] for at in np.ndindex(counts)]), shape)
+    return algebra.total(algebra.multiply(stack[..., None], x[..., None, :, :]), -2)
 
 
 def _multiply(node: Any, left: Expression, right: Expression) -> Expression:

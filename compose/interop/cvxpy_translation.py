@@ -8,6 +8,7 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.atom import Atom
 
+from compose import budget
 from compose import language as co
 from compose.errors import DataError, DCPError
 from compose.expressions import (
@@ -56,6 +57,12 @@ def _before_broadcasting(node: Any) -> Any:
     while kind_of(node) in ("Promote", "broadcast_to"):
         node = node.args[0]
     return node
+
+
+def _one_matrix(node: Any) -> Any:
+    """The matrix itself, if the node is a stack of copies of it, as CVXPY makes for a product with a stack."""
+    source = _before_broadcasting(node)
+    return source if source.shape == node.shape[-2:] else node
 
 
 def _aligned(operands: Sequence[Expression]) -> list[Expression]:
@@ -117,6 +124,7 @@ class Translator:
             return recipes[id(node)][0]
 
         for node in walk([root], operands):
+            budget.check()
             if id(node) not in done:
                 sources, rule = recipes[id(node)]
                 done[id(node)] = _typed(rule(node, *(done[id(source)] for source in sources)), node)
@@ -192,6 +200,7 @@ class Translator:
         return holds[id(root)][1]
 
     def _contents(self, node: Any) -> int:
+        budget.check()
         if 0 in node.shape:
             return _VARIABLES
         if not (arguments := _arguments(node)):
@@ -217,6 +226,8 @@ class Translator:
         if kind == "Sum" and (channels := as_total_variation(node)):
             return channels, lambda _, *images: co.tv(*images)
         arguments = _arguments(node)
+        if kind == "MulExpression":
+            return [_one_matrix(each) if node.ndim > 2 else each for each in arguments], self._by_rule
         return [_before_broadcasting(each) for each in arguments] if kind in BROADCASTING else arguments, self._by_rule
 
     def _data(self, node: Any) -> Expression:

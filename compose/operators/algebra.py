@@ -15,7 +15,7 @@ from compose.arrays import Weights
 from compose.errors import ShapeError
 from compose.operators.base import Operator
 from compose.operators.blocks import BlockRow, Stack, Sum, stack_selections
-from compose.operators.explicit import Dense, Sparse
+from compose.operators.explicit import Dense, Sparse, stored
 from compose.operators.matrices import from_triplets, is_array, is_one, pick, simplest, to_dense
 from compose.operators.products import Chain, Scaled, peel, product_of
 from compose.operators.reuse import reusable
@@ -23,6 +23,8 @@ from compose.operators.select import Select, Zero
 
 #: Up to this many entries a dense product takes no longer than the call that starts it.
 SMALL = 4096
+#: Sums nest no deeper than this in a product. Each level recurses, and one that is shared doubles the cost.
+DEEPEST = 8
 
 
 def transpose(operator: Operator) -> Operator:
@@ -83,14 +85,37 @@ def _chain_cores(outer: Operator, inner: Operator) -> Operator:
         return place([(inner.blocks[0][0], chain(outer, inner.parts[0]))], inner.shape[1])
     if isinstance(outer, BlockRow) and (len(outer.blocks) == 1 or isinstance(inner, Select)):
         return add([chain(block, chain(_window(at, block, outer), inner)) for at, block in outer.blocks])
+    if max(outer.depth, inner.depth) > DEEPEST:
+        return _unnested(outer, inner)
     left = outer.factors if isinstance(outer, Chain) else (outer,)
     right = inner.factors if isinstance(inner, Chain) else (inner,)
     fused = _fuse(left[-1], right[0])
-    if fused is None:
+    # A block and its window make a block row, which the next factor would only take apart again.
+    if fused is None or (len(right) > 1 and isinstance(fused, BlockRow) and _is_window(right[0])):
         return Chain((*left, *right))
+    # A thin factor may take in all the others, one by one.
+    while len(right) > 2 and _is_stored(fused):
+        fused, right = chain(fused, right[1]), right[1:]
     if len(right) > 1:
         fused = chain(fused, product_of(right[1:]))
+    while len(left) > 2 and _is_stored(fused):
+        fused, left = chain(left[-2], fused), left[:-1]
     return chain(product_of(left[:-1]), fused) if len(left) > 1 else fused
+
+
+def _unnested(outer: Operator, inner: Operator) -> Operator:
+    """A deep sum, whose matrix would be slower to apply, is multiplied out. Whatever else is deep is written out."""
+    if isinstance(outer, Sum) and outer.depth > DEEPEST:
+        return add([chain(part, inner) for part in outer.parts])
+    return chain(*(stored(each.matrix()) if each.depth > DEEPEST else each for each in (outer, inner)))
+
+
+def _is_stored(operator: Operator) -> bool:
+    return all(isinstance(peel(block)[1], Dense | Sparse) for _, block in blocks_of(operator))
+
+
+def _is_window(operator: Operator) -> bool:
+    return isinstance(operator, Select) and operator.is_contiguous
 
 
 def _window(start: int, block: Operator, row: Operator) -> Select:
@@ -192,8 +217,13 @@ def add(operators: list[Operator]) -> Operator:
     blocks = []
     for start, stop, members in groups:
         parts = [restrict(terms[at], start, stop) for at in members]
-        blocks.append((start, parts[0] if len(parts) == 1 else Sum(parts)))
+        blocks.append((start, parts[0] if len(parts) == 1 else _sum_of(parts)))
     return place(blocks, shape[1]) if blocks else Zero(*shape)
+
+
+def _sum_of(parts: list[Operator]) -> Operator:
+    whole = Sum(parts)
+    return stored(whole.matrix()) if whole.depth > DEEPEST and whole.entries <= whole.cost else whole
 
 
 def _summands(operator: Operator) -> list[Operator]:

@@ -11,8 +11,17 @@ import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Shape, Weights
 from compose.operators.base import CALL_COST, Operator, register
-from compose.operators.explicit import Dense, stored
-from compose.operators.matrices import Triplets, from_triplets, is_array, is_one, spread, with_values
+from compose.operators.explicit import Dense, Sparse, stored
+from compose.operators.matrices import (
+    Triplets,
+    from_triplets,
+    is_array,
+    is_one,
+    product,
+    require_room,
+    spread,
+    with_values,
+)
 from compose.operators.products import Scaled, peel, ratio
 from compose.operators.select import Select, Zero
 from compose.operators.structure import Axis, KroneckerTerm, Spectrum
@@ -48,7 +57,7 @@ class AlongAxis(Operator):
         self.output_axis, self.input_axis = (Axis(before, length, after) for length in operator.shape)
         copies = before * after
         self.shape = (copies * operator.shape[0], copies * operator.shape[1])
-        self.entries = copies * operator.entries
+        self.entries, self.depth = copies * operator.entries, operator.depth
         self._array = operator.array if isinstance(operator, Dense) else None
         each = max(operator.cost - CALL_COST, 0.0) if self._array is None else self._array.size / min(copies, 5)
         self.cost = 3 * CALL_COST + copies * each + 3.0 * sum(self.shape)
@@ -85,13 +94,16 @@ class AlongAxis(Operator):
 
     def triplets(self) -> Triplets:
         rows, columns, values = self.operator.triplets()
+        require_room(self.shape, self.before * self.after * len(values))
         repeated = Axis(self.before, len(values), self.after).spread(values)
         return _positions(rows, self.output_axis), _positions(columns, self.input_axis), repeated
 
     def _gram(self, weights: Array | None) -> Matrix:
         if weights is not None or self.entries == math.inf:
             return super()._gram(weights)
-        inner = sp.kron(sp.csr_array(self.operator.gram()), sp.eye_array(self.after))
+        gram = sp.csr_array(self.operator.gram())
+        require_room((self.shape[1], self.shape[1]), self.before * self.after * gram.nnz)
+        inner = sp.kron(gram, sp.eye_array(self.after))
         return sp.csr_array(sp.kron(sp.eye_array(self.before), inner))
 
     def _column_squares(self, weights: Array | None) -> Array:
@@ -138,11 +150,86 @@ class AlongAxis(Operator):
             axis = Axis(before // rows * columns, length, after)
         return [KroneckerTerm(1.0, {axis: self.operator, inner.input_axis: inner.operator})]
 
+    def rebracketed(self, inner: Operator) -> tuple[Operator, ...] | None:
+        """Matrices along one axis are multiplied first. Along two, the map that shrinks more goes first."""
+        if isinstance(inner, Select):
+            return self._before_transposing(inner)
+        if not isinstance(inner, AlongAxis):
+            return None
+        (rows, length), (inner_rows, inner_length) = self.operator.shape, inner.operator.shape
+        if self.input_axis == inner.output_axis:
+            if self._array is None or inner._array is None or rows > min(length, self.before * self.after):
+                return None
+            return (along_axis(Dense(product(self._array, inner._array)), self.before, self.after),)
+        if rows * inner_length >= length * inner_rows:
+            return None
+        if self.after % (inner_rows * inner.after) == 0 and inner.before % (self.before * length) == 0:
+            first = along_axis(self.operator, self.before, self.after // inner_rows * inner_length)
+            return along_axis(inner.operator, inner.before // length * rows, inner.after), first
+        if inner.after % (length * self.after) == 0 and self.before % (inner.before * inner_rows) == 0:
+            first = along_axis(self.operator, self.before // inner_rows * inner_length, self.after)
+            return along_axis(inner.operator, inner.before, inner.after // length * rows), first
+        return None
+
+    def _before_transposing(self, inner: Select) -> tuple[Operator, ...] | None:
+        """A @ X.T is (X @ A.T).T, and X.T @ A is (A.T @ X).T."""
+        (before, rows, after), length = self.output_axis, self.input_axis.length
+        if rows >= length or min(before, after) > 1 or inner.shape[0] != inner.shape[1] or not is_one(inner.weights):
+            return None
+        if not np.array_equal(inner.index, _reversing(Axis(after, length, before)).index):
+            return None
+        first = along_axis(self.operator, after, before)
+        return (first,) if rows == 1 else (_reversing(Axis(after, rows, before)), first)
+
     def kronecker_terms(self) -> list[KroneckerTerm] | None:
         return [KroneckerTerm(1.0, {self.input_axis: self.operator})]
 
     def ratio_to(self, other: Any) -> float | None:
         return ratio(self.operator, other.operator) if self.input_axis == other.input_axis else None
+
+
+@register
+class BlockDiagonal(Operator):
+    """blocks @ X, for a stack of dense matrices and a stack X of as many matrices, each with `after` columns."""
+
+    takes_blocks = True
+    is_structured = True
+
+    def __init__(self, blocks: Array, after: int) -> None:
+        self.blocks, self.after = blocks, after
+        count, rows, columns = blocks.shape
+        self.shape = (count * rows * after, count * columns * after)
+        self.entries = float(blocks.size * after)
+        self.cost = 3 * CALL_COST + count * CALL_COST / 20 + self.entries / min(after, 5) + 3.0 * sum(self.shape)
+
+    def apply(self, x: Array) -> Array:
+        return (self.blocks @ x.reshape(*self.blocks.shape[::2], -1)).reshape(-1, *x.shape[1:])
+
+    def adjoint(self, y: Array) -> Array:
+        return self.transposed.apply(y)
+
+    @cached_property
+    def transposed(self) -> Operator:
+        return BlockDiagonal(self.blocks.swapaxes(1, 2), self.after)
+
+    def describe(self) -> str:
+        return "{} dense blocks {}x{}".format(*self.blocks.shape)
+
+    def matrix(self) -> Matrix:
+        return from_triplets(self.triplets(), self.shape)
+
+    def triplets(self) -> Triplets:
+        require_room(self.shape, self.entries)
+        steps = np.arange(len(self.blocks) + 1)
+        diagonal = Sparse(sp.bsr_array((self.blocks, steps[:-1], steps)))
+        return AlongAxis(diagonal, 1, self.after).triplets()
+
+    def entrywise(self, function: np.ufunc) -> Operator:
+        return BlockDiagonal(function(self.blocks), self.after)
+
+
+def _reversing(shape: Axis) -> Select:
+    return Select(np.arange(math.prod(shape)).reshape(shape).T, 1.0, math.prod(shape))
 
 
 def _positions(index: Array, axis: Axis) -> Array:

@@ -10,10 +10,21 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights
 from compose.operators import matrices
 from compose.operators.estimates import largest_eigenvalue, probe_squares
-from compose.operators.matrices import Triplets, is_array, is_one, largest, spread, to_csr, to_dense, weigh
+from compose.operators.matrices import (
+    Triplets,
+    is_array,
+    is_one,
+    largest,
+    require_room,
+    spread,
+    to_csr,
+    to_dense,
+    weigh,
+)
 from compose.operators.structure import Differences, KroneckerTerm, Spectrum, find_differences
 
 if TYPE_CHECKING:
@@ -44,6 +55,8 @@ class Operator:
     takes_blocks: ClassVar[bool] = False
     #: Whether merging it into an explicit matrix would lose a fast solve or a closed form.
     is_structured: ClassVar[bool] = False
+    #: How many sums, stacks and block rows lie inside one another in it.
+    depth: int = 0
 
     def apply(self, x: Array) -> Array:
         raise NotImplementedError
@@ -115,6 +128,7 @@ class Operator:
         tall = self if self.shape[0] >= self.shape[1] else self.transposed
         size = tall.shape[1]
         if self.entries < math.inf and tall.gram_cost + size**3 / 2 + 400 * size**2 < 90 * self.cost + 4e6:
+            budget.require("Finding a norm", size**3 / 2)
             return math.sqrt(max(np.linalg.eigvalsh(to_dense(tall.gram()))[-1], 0.0)) * (1 + 1e-12)
         return math.sqrt(largest_eigenvalue(lambda x: tall.adjoint(tall.apply(x)), size, self.norm_bound() ** 2))
 
@@ -132,8 +146,8 @@ class Operator:
     def matrix(self) -> Matrix:
         """The operator as an array if it is mostly dense, else as a CSR array. Check `entries` first."""
         if self.shape[0] < self.shape[1]:
-            return self.adjoint_many(np.eye(self.shape[0])).T
-        return self.apply_many(np.eye(self.shape[1]))
+            return _unit_images(self.adjoint_many, self.shape[::-1], np.arange(self.shape[0])).T
+        return _unit_images(self.apply_many, self.shape, np.arange(self.shape[1]))
 
     def sparse(self) -> Matrix:
         return to_csr(self._kept_matrix())
@@ -145,6 +159,7 @@ class Operator:
     def triplets(self) -> Triplets:
         matrix = self.matrix()
         if is_array(matrix):
+            require_room(self.shape, int(np.count_nonzero(matrix)))
             rows, columns = np.nonzero(matrix)
             return rows, columns, matrix[rows, columns]
         return np.repeat(np.arange(self.shape[0]), np.diff(matrix.indptr)), matrix.indices, matrix.data
@@ -155,15 +170,11 @@ class Operator:
 
     def columns(self, index: Array) -> Matrix:
         """The chosen columns, as an array or a CSC array."""
-        if not self.is_dense and self._affordable is not None:
-            chosen = self._affordable[:, index]
+        # The whole of a sparse matrix may be far smaller than these columns as an array.
+        if not self.is_dense and (self._affordable is not None or 3 * self.entries < self.shape[0] * len(index)):
+            chosen = (self.matrix() if self._affordable is None else self._affordable)[:, index]
             return chosen if is_array(chosen) else sp.csc_array(chosen)
-        result = np.empty((self.shape[0], len(index)), order="F")
-        for part in matrices.slabs(len(index), self.shape[1], 16 * matrices.SLAB):
-            units = np.zeros((self.shape[1], len(index[part])))
-            units[index[part], np.arange(units.shape[1])] = 1.0
-            result[:, part] = self.apply_many(units)
-        return result
+        return _unit_images(self.apply_many, self.shape, index)
 
     def apply_sparse(self, block: Matrix) -> Matrix:
         """`apply` for each column of a CSC array, reading only the columns that matter."""
@@ -183,6 +194,7 @@ class Operator:
     def _gram(self, weights: Array | None) -> Matrix:
         if self.entries < math.inf:
             return matrices.gram(self._kept_matrix(), weights)
+        require_room((self.shape[1], self.shape[1]))
         index = np.arange(self.shape[1])
         parts = matrices.slabs(len(index), self.shape[0], 16 * matrices.SLAB)
         scaling = 1.0 if weights is None else weights
@@ -269,6 +281,10 @@ class Operator:
         """The same for the product self @ inner."""
         return None
 
+    def rebracketed(self, inner: Operator) -> tuple[Operator, ...] | None:
+        """Other factors of the product self @ inner that pass less from one to the next, if there are any."""
+        return None
+
     def ratio_to(self, other: Any) -> float | None:
         """The c with self = c * other, for an operator of the same class and shape, if that is plain to see."""
         return 1.0 if self is other else None
@@ -291,7 +307,7 @@ class Transposed(Operator):
     def __init__(self, operator: Operator) -> None:
         self.operator = self.transposed = operator
         self.shape = operator.shape[::-1]
-        self.cost, self.entries = operator.cost, operator.entries
+        self.cost, self.entries, self.depth = operator.cost, operator.entries, operator.depth
 
     def apply(self, x: Array) -> Array:
         return self.operator.adjoint_many(x)
@@ -330,5 +346,17 @@ def like_ratio(a: Operator, b: Operator) -> float | None:
 def by_column(multiply: Any, block: Array, rows: int) -> Array:
     result = np.empty((rows, block.shape[1]), order="F")
     for at in range(block.shape[1]):
+        budget.check()
         result[:, at] = multiply(np.ascontiguousarray(block[:, at]))
+    return result
+
+
+def _unit_images(multiply: Callable[[Array], Array], shape: tuple[int, int], index: Array) -> Array:
+    """Columns of a map that takes blocks, a slab at a time."""
+    require_room((shape[0], len(index)))
+    result = np.empty((shape[0], len(index)), order="F")
+    for part in matrices.slabs(len(index), max(shape), 16 * matrices.SLAB):
+        units = np.zeros((shape[1], len(index[part])))
+        units[index[part], np.arange(units.shape[1])] = 1.0
+        result[:, part] = multiply(units)
     return result

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import EPSILON, Array, Matrix, Weights
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.explicit import stored
@@ -20,6 +21,7 @@ from compose.operators.matrices import (
     join_triplets,
     pick,
     product,
+    require_room,
     rescale,
     simplest,
     to_dense,
@@ -37,6 +39,7 @@ class Assembly(Operator):
 
     def __init__(self, parts: list[Operator], corners: list[tuple[int, int]], shape: tuple[int, int]) -> None:
         self.parts, self.corners, self.shape = parts, corners, shape
+        self.depth = 1 + max(part.depth for part in parts)
         self.cost = sum(part.cost + CALL_COST + 2.0 * part.shape[0] for part in parts)
         entries = sum(part.entries for part in parts)
         self.entries = entries if entries == math.inf else min(entries, float(shape[0] * shape[1]))
@@ -51,7 +54,9 @@ class Assembly(Operator):
         return (min(span[0] for span in spans), max(span[1] for span in spans)) if spans else (0, 0)
 
     def _placed(self) -> Any:
-        return zip(self.parts, self.corners, strict=True)
+        for placed in zip(self.parts, self.corners, strict=True):
+            budget.check()
+            yield placed
 
     def _describe(self, what: str) -> str:
         names = [part.describe() for part in self.parts[:4]]
@@ -63,6 +68,7 @@ class Assembly(Operator):
     def matrix(self) -> Matrix:
         if not self.is_dense:
             return from_triplets(self.triplets(), self.shape)
+        require_room(self.shape)
         result = np.zeros(self.shape)
         for part, (top, left) in self._placed():
             result[top : top + part.shape[0], left : left + part.shape[1]] += to_dense(part.matrix())
@@ -176,6 +182,7 @@ class BlockRow(Assembly):
         if len(found) == 1 and len(found[0][0]) == len(index) and is_array(found[0][1]) == self.is_dense:
             return found[0][1]
         if self.is_dense or not found:
+            require_room((self.shape[0], len(index)))
             result = np.zeros((self.shape[0], len(index)))
             for at, chosen in found:
                 result[:, at] = to_dense(chosen)
@@ -189,6 +196,7 @@ class BlockRow(Assembly):
             return self._fused.gram(weights)
         if not self.is_dense:
             return super()._gram(weights)
+        require_room((self.shape[1], self.shape[1]))
         result = np.zeros((self.shape[1], self.shape[1]))
         by_width = sorted(self._pieces, key=lambda piece: piece[1].shape[1])
         for at, (key, block) in enumerate(by_width):

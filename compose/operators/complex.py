@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix, Weights, flatten
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.explicit import Sparse
-from compose.operators.matrices import is_array, proportion, spread
+from compose.operators.matrices import is_array, proportion, require_room, spread
 from compose.operators.select import diagonal
 from compose.operators.structure import Spectrum
 
@@ -53,6 +53,7 @@ class ComplexDense(Operator):
         return f"complex dense {self.array.shape[0]}x{self.array.shape[1]}"
 
     def matrix(self) -> Matrix:
+        require_room(self.shape)
         return real_form(self.array)
 
     def ratio_to(self, other: Any) -> float | None:

@@ -13,7 +13,7 @@ from compose.errors import DataError, ShapeError
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.explicit import Sparse
-from compose.operators.matrices import from_triplets, is_array, proportion
+from compose.operators.matrices import from_triplets, is_array, proportion, require_room
 from compose.operators.products import Chain, product_of
 from compose.operators.select import Select, Zero, diagonal
 from compose.operators.structure import Axis, Spectrum
@@ -90,12 +90,14 @@ class Convolution(Operator):
 
     def _shifted_kernels(self) -> Array:
         """The matrix a column at a time, where most taps of a row fall outside the array."""
+        require_room(self.shape)
         padded = np.pad(self.kernel, [(length - 1, length - 1) for length in self.input_shape])
         windows = np.lib.stride_tricks.sliding_window_view(padded, self.input_shape)
         kept = (slice(self._offset(axis), self._offset(axis) + rows) for axis, rows in enumerate(self.output_shape))
         return windows[tuple(kept)].reshape(self.shape)[:, ::-1].copy()
 
     def _gathered_taps(self) -> Matrix:
+        require_room(self.shape, self.shape[0] * int(np.count_nonzero(self.kernel)))
         padded = self._padded_shape
         index, inside = (array.reshape(-1) for array in self._extension(padded))
         flipped = np.flip(self.kernel)

@@ -15,7 +15,7 @@ from compose.kernels.grid import plane_divergence
 from compose.kernels.threads import in_slabs
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
-from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets, spread
+from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets, require_room, spread
 from compose.operators.select import Zero, identity
 from compose.operators.structure import Axis, Differences, KroneckerTerm, Spectrum
 
@@ -116,6 +116,7 @@ class CumulativeSum(Operator):
         return 0.5 / math.sin(math.pi / (4 * self.shape[0] + 2))
 
     def matrix(self) -> Matrix:
+        require_room(self.shape)
         return np.tri(self.shape[0])
 
     def entrywise(self, function: np.ufunc) -> Operator:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, dot, length
 
 #: Lanczos reports its largest Ritz value times this, so the norm is at most 1% high.
@@ -31,6 +32,7 @@ def largest_eigenvalue(multiply: Callable[[Array], Array], size: int, cap: float
     alphas: list[float] = []
     betas: list[float] = []
     for step in range(MOST_STEPS):
+        budget.check()
         image = multiply(vector) - beta * previous
         alphas.append(dot(image, vector))
         image -= alphas[-1] * vector
@@ -57,6 +59,8 @@ def _rules_out(point: float, alphas: list[float], betas: list[float], threshold:
 
 def probe_squares(multiply: Callable[[Array], Array], amplitudes: Array) -> Array:
     """About sum_j (M_ij * amplitudes_j)^2 for each row i of the map M, from random inputs."""
-    generator = np.random.default_rng(SEED)
-    images = (multiply(amplitudes * generator.standard_normal(len(amplitudes))) ** 2 for _ in range(PROBES))
-    return sum(images, np.zeros(1)) / PROBES
+    generator, total = np.random.default_rng(SEED), np.zeros(1)
+    for _ in range(PROBES):
+        budget.check()
+        total = total + multiply(amplitudes * generator.standard_normal(len(amplitudes))) ** 2
+    return total / PROBES

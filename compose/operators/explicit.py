@@ -273,8 +273,8 @@ class Sparse(Explicit):
 
     def _gram(self, weights: Array | None) -> Matrix:
         if self.is_dense:
-            return matrices.gram(self.array.toarray(), weights)
-        return self.csc.T @ matrices.rescale(self.array, 1.0 if weights is None else weights)
+            return matrices.gram(matrices.to_dense(self.array), weights)
+        return matrices.product(self.csc.T, matrices.rescale(self.array, 1.0 if weights is None else weights))
 
     @cached_property
     def _absolute(self) -> tuple[Matrix, Matrix]:

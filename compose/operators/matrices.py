@@ -9,6 +9,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import EPSILON, Array, Matrix, Weights
 from compose.kernels.threads import SLAB
 
@@ -17,6 +18,22 @@ Triplets: TypeAlias = tuple[Array, Array, Array]
 
 #: With more than this share of its entries stored, a Gram matrix is quicker by dense products.
 DENSE_GRAM_SHARE = 1 / 16
+#: The bytes that an entry of a dense matrix takes, and the work of writing it. Then the same for a triplet.
+DENSE_ENTRY, SPARSE_ENTRY = (8, 8.0), (24, 100.0)
+#: A product of matrices does this many multiply-adds in one unit of work.
+DENSE_PRODUCT_SPEED = 10
+
+
+def require_room(shape: tuple[int, ...], entries: float | None = None, work: float = 0.0) -> None:
+    """Ask the budget for a new matrix: a dense one, or a sparse one with so many entries.
+
+    Whoever asks for a matrix has no other way left, so it may take all the memory that there is.
+    """
+    count, (size, effort) = (math.prod(shape), DENSE_ENTRY) if entries is None else (entries, SPARSE_ENTRY)
+    if (work := work + effort * count) > budget.SURELY_FITS:
+        memory = size * count if size * count > budget.memory_limit() else 0.0
+        budget.require(f"Writing out a matrix of shape {shape}", work, memory)
+    budget.check()
 
 
 def is_array(value: Any) -> bool:
@@ -77,21 +94,30 @@ def proportion(a: Weights, b: Weights) -> float | None:
 
 
 def slabs(rows: int, width: int, entries: int = SLAB) -> Iterator[slice]:
-    """Consecutive row ranges of about `entries` entries each."""
+    """Consecutive row ranges of about `entries` entries each. The time may run out between two of them."""
     step = max(1, entries // max(width, 1))
-    return (slice(start, start + step) for start in range(0, rows, step))
+    for start in range(0, rows, step):
+        budget.check()
+        yield slice(start, start + step)
 
 
 def to_dense(matrix: Matrix) -> Array:
-    return matrix if is_array(matrix) else matrix.toarray()
+    if is_array(matrix):
+        return matrix
+    require_room(matrix.shape)
+    return matrix.toarray()
 
 
 def to_csr(matrix: Matrix) -> Matrix:
-    return matrix if isinstance(matrix, sp.csr_array) else sp.csr_array(matrix)
+    if isinstance(matrix, sp.csr_array):
+        return matrix
+    require_room(matrix.shape, int(np.count_nonzero(matrix)) if is_array(matrix) else matrix.nnz)
+    return sp.csr_array(matrix)
 
 
 def from_triplets(triplets: Triplets, shape: tuple[int, int], dense: bool = False) -> Matrix:
     rows, columns, values = triplets
+    require_room(shape, None if dense else len(values))
     if dense:
         return add_at(rows.astype(np.intp) * shape[1] + columns, values, shape[0] * shape[1]).reshape(shape)
     index = np.int32 if max(*shape, len(values)) < 2**31 else np.int64
@@ -133,6 +159,16 @@ def with_values(matrix: Matrix, values: Array) -> Matrix:
 
 
 def product(left: Matrix, right: Matrix) -> Matrix:
+    shape = left.shape[0], right.shape[1]
+    if is_array(left) and is_array(right):
+        require_room(shape, work=left.size * shape[1] / DENSE_PRODUCT_SPEED)
+    elif is_array(left) or is_array(right):
+        require_room(shape, work=right.nnz * shape[0] if is_array(left) else left.nnz * shape[1])
+    else:
+        left, right = to_csr(left), to_csr(right)
+        # Each column and row that meet add an outer product, so the largest of those is the least that is stored.
+        sizes = np.bincount(left.indices, minlength=left.shape[1]) * np.diff(right.indptr)
+        require_room(shape, sizes.max(initial=0), work=DENSE_ENTRY[1] * sizes.sum())
     result = left @ right
     return result if is_array(result) else to_csr(result)
 
@@ -180,14 +216,15 @@ def _entrywise_product(function: Any, matrix: Array, x: Array) -> Array:
 def gram(matrix: Matrix, weights: Array | None) -> Matrix:
     """matrix.T @ diag(weights) @ matrix."""
     if not is_array(matrix) and matrix.nnz > DENSE_GRAM_SHARE * math.prod(matrix.shape):
-        return to_csr(gram(matrix.toarray(), weights))
+        return to_csr(gram(to_dense(matrix), weights))
     if not is_array(matrix):
-        return to_csr(matrix.T) @ rescale(matrix, 1.0 if weights is None else weights)
+        return product(matrix.T, rescale(matrix, 1.0 if weights is None else weights))
+    rows, columns = matrix.shape
+    require_room((columns, columns), work=matrix.size * columns / DENSE_PRODUCT_SPEED)
     if weights is None:
         return matrix.T @ matrix
     if weights.min(initial=0.0) < 0:
         return gram(matrix, np.maximum(weights, 0)) - gram(matrix, np.maximum(-weights, 0))
-    rows, columns = matrix.shape
     roots, parts = np.sqrt(weights), slabs(max(rows, 1), columns, max(4 * SLAB, 2 * columns**2))
     weighed = (roots[part, None] * matrix[part] for part in parts)
     return reduce(iadd, (slab.T @ slab for slab in weighed))  # NumPy sees the shared operand and calls syrk.

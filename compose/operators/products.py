@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights
-from compose.operators.base import CALL_COST, Operator, like_ratio, register
+from compose.operators.base import AFFORDABLE_ENTRIES, CALL_COST, Operator, like_ratio, register
 from compose.operators.matrices import (
     DENSE_GRAM_SHARE,
     Triplets,
@@ -23,6 +23,7 @@ from compose.operators.matrices import (
     proportion,
     rescale,
     simplest,
+    slabs,
     spread,
     to_csr,
     to_dense,
@@ -42,7 +43,7 @@ class Scaled(Operator):
         if not is_array(column_weights):
             row_weights, column_weights = row_weights if is_one(column_weights) else row_weights * column_weights, 1.0
         self.row_weights, self.core, self.column_weights = row_weights, core, column_weights
-        self.shape, self.entries = core.shape, core.entries
+        self.shape, self.entries, self.depth = core.shape, core.entries, core.depth
 
     @property
     def is_structured(self) -> bool:  # type: ignore[override]
@@ -163,13 +164,7 @@ class Chain(Operator):
         self.factors = factors
         self.shape = (factors[0].shape[0], factors[-1].shape[1])
         self.cost = sum(factor.cost for factor in factors)
-        entries = factors[0].entries
-        for factor in factors[1:]:
-            if math.inf in (entries, factor.entries):
-                entries = math.inf
-            else:
-                entries = min(entries * factor.entries / max(factor.shape[0], 1), self.shape[0] * factor.shape[1])
-        self.entries = float(entries)
+        self.entries, self.depth = _partial_entries(factors, 0)[-1], max(factor.depth for factor in factors)
 
     @property
     def is_structured(self) -> bool:  # type: ignore[override]
@@ -180,14 +175,36 @@ class Chain(Operator):
         return self.factors[-1].span
 
     def apply(self, x: Array) -> Array:
+        if x.ndim == 2 and x.shape[1] > self._most_columns:
+            return np.hstack([self.apply(x[:, part]) for part in slabs(x.shape[1], 1, self._most_columns)])
         for factor in reversed(self.factors):
             x = factor.apply_many(x)
         return x
 
     def adjoint(self, y: Array) -> Array:
+        if y.ndim == 2 and y.shape[1] > self._most_columns:
+            return np.hstack([self.adjoint(y[:, part]) for part in slabs(y.shape[1], 1, self._most_columns)])
         for factor in self.factors:
             y = factor.adjoint_many(y)
         return y
+
+    @cached_property
+    def _most_columns(self) -> int:
+        """How many go through at once, since they may be far longer on the way than at either end."""
+        return max(1, int(AFFORDABLE_ENTRIES) // max(1, *(max(factor.shape) for factor in self.factors)))
+
+    @cached_property
+    def lean_factors(self) -> tuple[Operator, ...]:
+        """The same product, bracketed so that little passes from one factor to the next."""
+        done: list[Operator] = []
+        pending = list(self.factors[::-1])
+        while pending:
+            if done and (better := done[-1].rebracketed(pending[-1])):
+                done.pop()
+                pending[-1:] = better[::-1]
+            else:
+                done.append(pending.pop())
+        return tuple(done)
 
     @cached_property
     def transposed(self) -> Operator:
@@ -205,7 +222,12 @@ class Chain(Operator):
     def matrix(self) -> Matrix:
         # Multiplying from the narrow end keeps every partial product narrow.
         is_wide = self.shape[0] < self.shape[1]
-        first, *others = self.factors if is_wide else self.factors[::-1]
+        first, *others = factors = self.lean_factors if is_wide else self.lean_factors[::-1]
+        # If more would be written on the way than the whole result holds as an array, pass unit vectors through.
+        unstored = [factor.entries for factor in factors if factor.cost < factor.entries]
+        on_the_way = max([0.0, *_partial_entries(factors, int(not is_wide))[1:], *unstored])
+        if others and max(AFFORDABLE_ENTRIES, 4 * math.prod(self.shape)) < on_the_way < math.inf:
+            return Operator.matrix(Chain(self.lean_factors))
         result = first.matrix()
         for factor in others:
             # A few lines pass through a large matrix-free factor for less than it takes to write it out.
@@ -297,6 +319,18 @@ class Chain(Operator):
             return None
         ratios = [ratio(ours, theirs) for ours, theirs in zip(self.factors, other.factors, strict=True)]
         return None if None in ratios else math.prod(ratios)  # type: ignore[arg-type]
+
+
+def _partial_entries(factors: tuple[Operator, ...], side: int) -> list[float]:
+    """About the entries of the products of the first factors, from the left (side 0) or listed from the right (1)."""
+    counts, lines = [float(factors[0].entries)], factors[0].shape[side]
+    for factor in factors[1:]:
+        if math.inf in (counts[-1], factor.entries):
+            counts.append(math.inf)
+        else:
+            paths = counts[-1] * factor.entries / max(factor.shape[side], 1)
+            counts.append(float(min(paths, lines * factor.shape[1 - side])))
+    return counts
 
 
 def product_of(factors: tuple[Operator, ...]) -> Operator:

@@ -12,6 +12,7 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from compose import budget
 from compose.operators.select import Select
 
 Builder = TypeVar("Builder", bound=Callable[..., Any])
@@ -68,6 +69,7 @@ def reusable(build: Builder) -> Builder:
 
     @functools.wraps(build)
     def reusing(*parts: Any) -> Any:
+        budget.check()
         reuse = _active.get()
         return build(*parts) if reuse is None else reuse.built(build, parts)
 

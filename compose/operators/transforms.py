@@ -15,7 +15,7 @@ from compose.kernels.threads import thread_count
 from compose.operators.base import CALL_COST, Operator, register
 from compose.operators.complex import as_complex, real_form
 from compose.operators.explicit import stored
-from compose.operators.matrices import simplest
+from compose.operators.matrices import require_room, simplest
 from compose.operators.structure import Axis, Spectrum
 
 
@@ -60,6 +60,7 @@ class Transform(Operator):
 
     def _written_out(self, function: Any) -> Matrix:
         """The Kronecker product of a one-dimensional transform along each chosen axis."""
+        require_room(self.shape, None if self.is_dense else self.entries)
         eye, kron = (np.eye, np.kron) if self.is_dense else (sp.eye_array, partial(sp.kron, format="csr"))
         sides = enumerate(self.grid_shape)
         lines = [function(np.eye(size), axis=0, norm="ortho") if at in self.axes else eye(size) for at, size in sides]

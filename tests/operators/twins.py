@@ -156,6 +156,11 @@ def along(rng):
     return axes.AlongAxis(operator, before, after), np.kron(np.eye(before), np.kron(matrix, np.eye(after)))
 
 
+def block_diagonal(rng):
+    stack, after = rng.normal(size=(size(rng), size(rng), size(rng))), int(rng.integers(1, 4))
+    return axes.BlockDiagonal(stack, after), np.kron(sp.block_diag(list(stack)).toarray(), np.eye(after))
+
+
 def difference(rng):
     order = int(rng.integers(1, 4))
     length = order + int(rng.choice([1, 2, 5, 32 * order]))
@@ -234,6 +239,7 @@ EXAMPLES = {
     blocks.Stack: stack,
     blocks.Sum: total,
     axes.AlongAxis: along,
+    axes.BlockDiagonal: block_diagonal,
     differences.Difference: difference,
     differences.CumulativeSum: cumulative_sum,
     differences.ImageGradient: image_gradient,

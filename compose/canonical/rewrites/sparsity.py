@@ -8,6 +8,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.canonical.form import Form, Point, Term
 from compose.canonical.rewrites.base import Rewritten
@@ -17,7 +18,7 @@ from compose.operators.axes import AlongAxis
 from compose.operators.blocks import Assembly
 from compose.operators.differences import CumulativeSum
 from compose.operators.explicit import Dense, Sparse
-from compose.operators.matrices import from_triplets, is_array, rescale, to_csr
+from compose.operators.matrices import SPARSE_ENTRY, from_triplets, is_array, product, rescale
 from compose.operators.products import Chain, Scaled, peel
 from compose.operators.select import Select
 
@@ -41,6 +42,7 @@ def _regrouped(operator: Operator) -> Operator:
 
 
 def _nodes(operator: Operator) -> Iterator[Operator]:
+    budget.check()
     yield (operator := _regrouped(operator))
     if isinstance(operator, Scaled):
         yield from _nodes(operator.core)
@@ -117,11 +119,11 @@ class _Writer:
             self.equations.append(found[0] @ state - rescale(X, found[1]))
             return state
         if _is_padding(operator):
-            return to_csr(from_triplets(operator.triplets(), operator.shape) @ X)
+            return product(from_triplets(operator.triplets(), operator.shape), X)
         if isinstance(operator, Scaled):
             return rescale(self._times(operator.core, rescale(X, operator.column_weights)), operator.row_weights)
         if isinstance(operator, Chain):
-            for factor in reversed(operator.factors):
+            for factor in reversed(operator.lean_factors):
                 X = self._times(factor, X)
             return X
         if isinstance(operator, Assembly):
@@ -130,11 +132,12 @@ class _Writer:
                 block = self._times(part, X[left : left + part.shape[1]])
                 total = total + sp.eye_array(operator.shape[0], part.shape[0], k=-top, format="csr") @ block
             return total
-        if X.nnz * operator.entries / max(operator.shape[1], 1) > self._most:
+        entries = X.nnz * operator.entries / max(operator.shape[1], 1)
+        if entries > self._most or (self._most < math.inf and not budget.fits(SPARSE_ENTRY[0] * entries)):
             raise _TooLarge
         if isinstance(operator, AlongAxis) and X.nnz < operator.shape[1]:
             return _along_axis(operator, X)
-        return to_csr(operator.sparse() @ X)
+        return product(operator.sparse(), X)
 
 
 def _along_axis(operator: AlongAxis, X: Matrix) -> Matrix:
@@ -169,6 +172,7 @@ def sum_rank_one_terms(form: Form) -> Rewritten | None:
     """A·diag(x)·Bᵀ is Σ xᵢ aᵢbᵢᵀ: one column for each xᵢ, and no diagonal matrix on the way."""
     found = {}
     for index, term in enumerate(form.terms):
+        budget.check()
         operator = term.operator
         if any(_is_padding(chain.factors[-1]) for chain in _padded_chains(operator)):
             written = _written(operator, operator.cost)
