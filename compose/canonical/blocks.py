@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box, Epigraph, Function, PSDCone, Sublevel, WeightedSum
@@ -13,6 +14,10 @@ from compose.functions.rows import OverRows
 from compose.operators import Select, as_operator, split_diagonal, vstack
 from compose.operators.accurate import can_be_accurate
 from compose.operators.differences import Difference, ImageGradient
+from compose.operators.matrices import require_room
+
+#: Building the graph and searching it, about 50 ns for each entry of the maps.
+WORK_PER_EDGE = 200.0
 
 
 @dataclass(frozen=True)
@@ -26,6 +31,7 @@ class Block:
 
 def pieces_of(function: Function) -> Array:
     """For each entry of the argument, the number of the piece that it belongs to. The function is a sum of pieces."""
+    budget.check()
     if isinstance(function, Box):
         return np.arange(function.size)
     if type(function) not in (WeightedSum, Sublevel, Epigraph):
@@ -77,6 +83,8 @@ class Components:
         self._matrices = [term.operator.sparse() for term in form.terms]
         starts = form.size + np.cumsum([0] + [pieces.max() + 1 for pieces in self._pieces])
         nodes = np.concatenate([start + pieces for start, pieces in zip(starts, self._pieces, strict=False)])
+        entries = sum(matrix.nnz for matrix in self._matrices)
+        require_room((nodes.size, form.size), entries, work=WORK_PER_EDGE * entries)
         rows, columns = sp.vstack(self._matrices).nonzero()
         graph = sp.coo_array((np.ones(rows.size), (nodes[rows], columns)), shape=(starts[-1], starts[-1]))
         labels = connected_components(graph, directed=False)[1]
@@ -99,6 +107,7 @@ class Components:
         """The components for which `chosen` is True, as one form without a constant."""
         columns, terms, sources = np.flatnonzero(chosen[self.labels]), [], []
         for index, term in enumerate(self.form.terms):
+            budget.check()
             if (kept := chosen[self._piece_labels[index]]).any():
                 rows = np.flatnonzero(kept[self._pieces[index]])
                 operator = as_operator(self._matrices[index][rows][:, columns])

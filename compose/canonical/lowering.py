@@ -119,6 +119,7 @@ class Canonicalizer:
             readers.append((constraint, len(pending), reader))
             pending.append((function, affine, source))
         for source, variable in enumerate(self.variables, len(self.summands) + len(self.constraints)):
+            budget.check()
             for function in _attributes(variable):
                 role = "bounds" if isinstance(function, Box) else "PSD"
                 pending.append((self._noted(function, variable, role), self._affine(variable), source))
@@ -208,7 +209,9 @@ class Canonicalizer:
         epigraph = self._noted(Epigraph(atom, rows, width, strided), node, factor=factor)
         return epigraph, argument.above(ceiling), lambda u, y: -y[-rows:] / weights
 
-    def _define(self, pending: list[tuple[Function, Affine, int]], in_cost: list[Expression]) -> dict[Expression, Affine]:
+    def _define(
+        self, pending: list[tuple[Function, Affine, int]], in_cost: list[Expression]
+    ) -> dict[Expression, Affine]:
         """Give each nested atom a variable that lies above it, and each state one that equals it.
 
         Returns the atoms' arguments and the states' steps, innermost first.
@@ -259,7 +262,7 @@ class Canonicalizer:
         terms = tuple(
             Term(function, operator(affine), affine.offset, (source,)) for function, affine, source in pending
         )
-        # A point is judged with its states rolled out from its inputs. Unstable ones can only be held to their equations.
+        # A point is judged with its states rolled out from its inputs. Unstable ones are only held to their equations.
         unstable = unstable_states({node: affine for node, affine in maps.items() if node in self.states})
         definitions = []
         for node, affine in maps.items():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import EPSILON, Array
 from compose.canonical.affine import distribute
 from compose.canonical.form import Form, Term
@@ -28,6 +29,7 @@ def _opened(term: Term, is_complex: bool) -> Term:
     They are rows without variables whose constant is rounding beside the constraint's others, or beside 1; and the
     real or imaginary part of an equation that is rounding beside the other part.
     """
+    budget.check()
     if not isinstance(box := term.function, Box):
         return term
     constants = np.abs(np.broadcast_to(box.upper, box.size))

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Weights
 from compose.operators.matrices import Triplets
 
@@ -22,6 +23,7 @@ class Unsupported(Exception):
 
 
 def afford(entries: float) -> None:
+    budget.check()
     if entries > MOST_ENTRIES:
         raise Unsupported("its maps are too large to write out")
 
@@ -71,9 +73,9 @@ class Coefficients:
     @staticmethod
     def stacked(parts: Sequence["Coefficients"]) -> "Coefficients":
         parts = [Coefficients.numbers(np.zeros(0)), *parts]
-        ends = np.cumsum([part.width for part in parts]).tolist()
-        moved = [replace(part, rows=part.rows + (end - part.width)) for part, end in zip(parts, ends, strict=True)]
-        return Coefficients.total(moved, ends[-1])
+        starts = np.cumsum([0, *(part.width for part in parts)])
+        whole = Coefficients.total(parts, int(starts[-1]))
+        return replace(whole, rows=whole.rows + np.repeat(starts[:-1], [part.rows.size for part in parts]))
 
     def __add__(self, other: "Coefficients") -> "Coefficients":
         return Coefficients.total([self, other], self.width)

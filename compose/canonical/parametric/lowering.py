@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from compose import atoms
+from compose import atoms, budget
 from compose.arrays import Array, Weights
 from compose.atoms import ConvexAtom
 from compose.atoms.cones import ConeBuilder, Forms
@@ -62,6 +62,7 @@ def _row_function(atom: ConvexAtom, varies: bool) -> tuple[int, float, tuple[flo
 
 
 def _filled(given: Given, width: int) -> Coefficients:
+    budget.check()
     return given if isinstance(given, Coefficients) else Coefficients.numbers(np.full(width, given))
 
 
@@ -80,7 +81,7 @@ def _substituted(forms: Forms, unknowns: Coefficients) -> Coefficients:
 class _Lowering:
     def __init__(self, model: Model) -> None:
         self.tape, self.layout = Tape(), Layout(model.variables, ())
-        self.reader = Reader(self.layout, self.tape)
+        self.reader = Reader(self.layout, self.tape, model.states)
         self.blocks: list[_Block] = []
         self.rows = 0
         #: The first row of each cone, its last plus one, and whether it is rotated.
@@ -97,6 +98,8 @@ class _Lowering:
             self._constrain(constraint)
         for variable in model.variables:
             self._bound(variable)
+        if self.reader.equations:
+            self._add(_Block(Coefficients.stacked(self.reader.equations), low=-np.inf))
 
     def _probed(self, key: Hashable, forms: Coefficients) -> Coefficients:
         if key not in self.probes:

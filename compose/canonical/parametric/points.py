@@ -32,7 +32,7 @@ def form_point(lowered: Lowered, values: Mapping[Any, Array], duals: Mapping[Any
     for index, (term, origin) in enumerate(zip(form.terms, lowered.origins, strict=True)):
         constraint, reader = readers.get(index, (None, None))
         if origin is None:
-            # Without a constraint it is a state's equation, which the row form does not have.
+            # Without a constraint it is a state's equation, whose dual the row form does not keep.
             sign = -1 if isinstance(constraint, InEpigraph) else 1
             found.append(None if constraint is None else sign * np.ravel(duals[constraint]))
             continue

@@ -1,6 +1,7 @@
 """Reading expressions as forms in the unknowns, for all values of the parameters at once."""
 
 import math
+from collections.abc import Container
 
 import numpy as np
 
@@ -53,8 +54,10 @@ def _entry_positions(node: Product | MatMul) -> list[Array]:
 class Reader:
     """The variables keep their places in the layout. Each atom of a variable gets new unknowns, listed in `atoms`."""
 
-    def __init__(self, layout: Layout, tape: Tape) -> None:
-        self.layout, self.tape, self.size = layout, tape, layout.size
+    def __init__(self, layout: Layout, tape: Tape, states: Container[Expression]) -> None:
+        self.layout, self.tape, self.size, self._states = layout, tape, layout.size, states
+        #: Forms that must vanish. They tie the unknowns of each of the states to its step.
+        self.equations: list[Coefficients] = []
         #: The first of the unknowns that stand for each atom's rows, inner atoms first.
         self.atoms: dict[Apply, int] = {}
         self._known: dict[Expression, Coefficients] = {}
@@ -67,7 +70,10 @@ class Reader:
         for node in walk([root], self._children):
             if node not in self._known:
                 afford(node.width)
-                self._known[node] = self._forms(node)
+                forms = self._known[node] = self._forms(node)
+                if node in self._states and node.is_affine():
+                    self._known[node] = self.unknowns(node.width)
+                    self.equations.append(self._known[node] + forms.scaled(-1.0))
         return self._known[root]
 
     def _children(self, node: Expression) -> list[Expression]:

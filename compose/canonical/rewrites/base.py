@@ -6,6 +6,7 @@ from typing import TypeGuard
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array
 from compose.atoms import Abs
 from compose.canonical.form import Form, Point, Term
@@ -29,6 +30,7 @@ class Rewritten:
         """Apply, in order, those of the rewrites that find something to do."""
         current = self
         for rewrite in rewrites:
+            budget.check()
             if (step := rewrite(current.form)) is not None:
                 current = current._followed_by(step)
         return current

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, dot
 from compose.canonical.form import Form, Point, Term
 from compose.canonical.rewrites.base import Rewritten
@@ -33,6 +34,7 @@ def _eliminate_one(form: Form) -> Rewritten | None:
         if not (isinstance(term.function, Box) and term.function.is_equation):
             continue
         for block in reversed(form.blocks):
+            budget.check()
             if len(block) != term.function.size or not term.operator.support()[block.start : block.stop].all():
                 continue
             select = restrict(term.operator, block.start, block.stop).selection()

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, compact
 from compose.atoms import Abs
 from compose.canonical.form import Form, Term
@@ -52,6 +53,7 @@ def _clusters(form: Form, indices: list[int]) -> Iterator[dict[int, Select]]:
     owners = np.full(form.size if indices else 0, -1)
     clusters: dict[int, dict[int, Select]] = {}
     for index in indices:
+        budget.check()
         if (select := form.terms[index].operator.selection()) is None:
             continue
         clusters[index] = {index: select}

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.base import Replacement, Rewritten, regroup
@@ -36,6 +37,7 @@ def stack_like_terms(form: Form) -> Rewritten | None:
         return None
     families: dict[tuple, list[list[int]]] = {}
     for index, term in enumerate(form.terms):
+        budget.check()
         function: Any = term.function
         if type(function) not in _CONCATENATE:
             continue
@@ -71,6 +73,7 @@ def _stacked(form: Form, group: list[int]) -> Replacement:
 
 def _row_order(function: Any, start: int) -> tuple[Array, Array]:
     """The positions of a function's rows, one row after another, and of an epigraph's heights."""
+    budget.check()
     positions = np.arange(start, start + function.size)
     if not hasattr(function, "rows"):
         return positions, positions[:0]
