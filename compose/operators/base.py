@@ -355,7 +355,7 @@ def _unit_images(multiply: Callable[[Array], Array], shape: tuple[int, int], ind
     """Columns of a map that takes blocks, a slab at a time."""
     require_room((shape[0], len(index)))
     result = np.empty((shape[0], len(index)), order="F")
-    for part in matrices.slabs(len(index), max(shape), 16 * matrices.SLAB):
+    for part in matrices.slabs(len(index), shape[1], 16 * matrices.SLAB):
         units = np.zeros((shape[1], len(index[part])))
         units[index[part], np.arange(units.shape[1])] = 1.0
         result[:, part] = multiply(units)

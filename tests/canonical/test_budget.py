@@ -16,6 +16,7 @@ from compose.budget import Budget, OutOfTime
 from compose.canonical.blocks import Components
 from compose.canonical.model import Model
 from compose.canonical.parametric import lower_parametric
+from compose.canonical.rewrites import CONDITIONING
 from compose.errors import MemoryLimitError
 
 
@@ -105,6 +106,15 @@ def test_a_gram_matrix_does_not_begin_unless_it_can_end(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
     with Budget(0.1), pytest.raises(OutOfTime, match="would take"):
         ops.Dense(np.zeros((4000, 4000))).gram()
+
+
+def test_a_rewrite_that_cannot_end_is_left_out(monkeypatch):
+    A = np.random.default_rng(0).standard_normal((2000, 200))
+    form = co.Problem(co.sum_squares(A @ co.Variable(200) - 1))._model.compiled(False).regrouped.form
+    monkeypatch.setattr(time, "perf_counter", lambda: 0.0)
+    with Budget(0.0, started=0.001 - budget.GRACE_SECONDS):
+        assert CONDITIONING["gram"](form) is None
+    assert CONDITIONING["gram"](form) is not None
 
 
 def test_a_norm_estimate_stops_and_keeps_nothing(monkeypatch):

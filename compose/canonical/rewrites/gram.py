@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import dot
 from compose.atoms import QuadForm, Square
 from compose.canonical.form import Form, Point, Term
@@ -23,7 +24,7 @@ def use_gram_matrix(form: Form) -> Rewritten | None:
         if not sums(function, Square) or operator.cost < LEAST_COST or not np.isfinite(operator.entries):
             continue
         support = np.flatnonzero(operator.support())
-        if support.size > MOST_COLUMNS or operator.cost < 3 * support.size**2:
+        if support.size > MOST_COLUMNS or operator.cost < 3 * support.size**2 or not budget.affords(operator.gram_cost):
             continue
         weights = function.weights
         gram = operator.gram(weights) if isinstance(weights, np.ndarray) else weights * operator.gram()

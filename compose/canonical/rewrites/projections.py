@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, compact
 from compose.canonical.form import Form, Term
 from compose.canonical.rewrites.base import Replacement, Rewritten, coordinates, regroup
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.functions import AffineSet, Box, BoxedHyperplane
+from compose.operators.matrices import DENSE_PRODUCT_SPEED
 
 #: The most multiply-adds that factorising an affine set's equations may take.
 MOST_FACTOR_WORK = 2e10
@@ -66,7 +68,8 @@ def project_on_affine_set(form: Form) -> Rewritten | None:
     """Equations among coordinates that no other prox has claimed."""
     for index, box in _general_boxes(form).items():
         operator = form.terms[index].operator
-        if box.is_equation and operator.entries * box.size <= MOST_FACTOR_WORK:
+        work = operator.entries * box.size
+        if box.is_equation and work <= MOST_FACTOR_WORK and budget.affords(work / DENSE_PRODUCT_SPEED):
             support = operator.support()
             if box.size < support.sum() and not _claimants(form, support):
                 break
