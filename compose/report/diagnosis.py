@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from compose.arrays import Array, unflatten
+from compose.budget import Budget
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled
 from compose.canonical.rewrites.base import restored_ray
@@ -21,24 +22,25 @@ MOST_CULPRITS, MOST_ENTRIES = 8, 6
 
 
 def diagnose(
-    compiled: Compiled, status: str, proof: Point | None, constraints: Sequence[Constraint]
+    compiled: Compiled, status: str, proof: Point | None, constraints: Sequence[Constraint], budget: Budget
 ) -> tuple[Conflict | None, dict[Variable, Array] | None, list[str]]:
     """The conflict, the ray, and whichever of them there is in words."""
     if proof is None:
         return None, None, []
     if status == "infeasible":
-        conflict = _conflict(compiled, proof)
+        conflict = _conflict(compiled, proof, budget)
         return conflict, None, _conflict_lines(conflict, constraints)
     ray = _ray(compiled, proof)
     return None, ray, _ray_lines(ray)
 
 
-def _conflict(compiled: Compiled, ray: Point) -> Conflict:
+def _conflict(compiled: Compiled, ray: Point, budget: Budget) -> Conflict:
     """The constraints and the variables' bounds that have a part in a small proof. The largest weight is 1."""
     lowered = compiled.lowered
     with np.errstate(all="ignore"):
         proof = restored_ray(compiled.regrouped, ray, "infeasible")
-        duals = small_conflict(lowered.form, proof, EFFORT)
+        with budget:
+            duals = small_conflict(lowered.form, proof, EFFORT)
         found: dict[Any, Array] = {
             constraint: weights
             for constraint, weights in lowered.multipliers(Point(ray.x, duals))

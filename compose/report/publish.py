@@ -44,8 +44,7 @@ def from_form(
 ) -> Solved:
     found, status, is_set = outcome.found, outcome.status, outcome.has_point
     sign, variables = model.objective.sign, model.variables
-    with budget:
-        conflict, ray, culprits = diagnose(compiled, status, outcome.ray, constraints)
+    conflict, ray, culprits = diagnose(compiled, status, outcome.ray, constraints, budget)
     values = {each: compiled.lowered.layout.read(found.primal.x, each) if is_set else None for each in variables}
     for variable, value in values.items():
         variable.store(None if value is None else value.copy())

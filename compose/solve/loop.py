@@ -23,6 +23,7 @@ def solve(run: Run, attempts: Iterable[Attempt]) -> Outcome:
         accuracy = _accuracy(run, ending)
         if accuracy < math.inf and run.last_point and (objection := _take(run, [_confirmation(run)])):
             ending, accuracy = objection, math.inf
+    with np.errstate(all="ignore"):
         run.lacks_digits |= bool(run.best and is_short_of_digits(run.best))
     return run.outcome(status_of(ending, accuracy, run.tol), ending)
 
@@ -78,7 +79,7 @@ def _verify(run: Run, trial: Trial) -> Ending | None:
     verdict = trial.verify(effort, run.bound)
     run.repairs.record(effort, verdict.repair)
     run.bound = verdict.bound or run.bound
-    if trial.keep == "if it passes" and not verdict.error <= run.tol:
+    if not verdict.error <= run.tol and trial.keep == "if it passes":
         return None
     run.latest = verdict
     if run.best is None or trial.keep == "always" or is_better(verdict, run.best, run.tol):

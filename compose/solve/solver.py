@@ -15,6 +15,7 @@ from compose.canonical.model import Compiled, Model
 from compose.errors import ComposeWarning, MemoryLimitError
 from compose.expressions import Constraint, Objective
 from compose.planner import METHODS, Choice
+from compose.planner.registry import DEPENDABLE
 from compose.report import publish
 from compose.report.outcome import Outcome
 from compose.report.plan import Plan, as_text
@@ -125,7 +126,7 @@ class Solver:
         return Rounds(lowered, self.model.row_descriptions(True), method, options, self.cache.samples)
 
     def choose(self, method: Any, options: Options) -> tuple[Compiled, Choice]:
-        compiled = self.model.compiled(options.textbook, self.constants_checked)
+        compiled = self.model.compiled(options.textbook, self.constants_checked, takes_states(method, options))
         precedent = self.cache.precedent(compiled, method, options)
         choice = Choice(compiled.regrouped.form, _for_planner(method), options, precedent, self.cache.workspace)
         for name, step in choice.prepared.method.steps().items() if options.steps else ():
@@ -141,6 +142,13 @@ class Solver:
 
 def _for_planner(method: Any) -> Any:
     return "auto" if method == ACTIVE_SET else method
+
+
+def takes_states(method: Any, options: Options) -> bool:
+    """Whether rolled-out states get variables. Their equations would bar a named method that needs a prox."""
+    names = method if isinstance(method, list | tuple | set | frozenset) else [method]
+    able = ("auto", ACTIVE_SET, *(each.name for each in DEPENDABLE))
+    return not options.steps and any(isinstance(name, str) and name in able for name in names)
 
 
 def _users_level() -> int:

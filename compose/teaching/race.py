@@ -68,7 +68,7 @@ class Reference:
 
     def __init__(self, problem: Problem, seconds: float) -> None:
         self._seconds = seconds
-        form = problem._model.compiled(textbook=False).regrouped.form
+        form = problem._model.compiled(textbook=False, lifts=False).regrouped.form
         self._outcomes: dict[Form, Outcome | None] = {}
         self._start = form.origin().x
         self.minimum: float | None = None
@@ -81,7 +81,8 @@ class Reference:
 
     def solution(self, form: Form) -> tuple[Point, float] | None:
         if form not in self._outcomes:
-            choice, start = Choice(form, "auto", Options(REFERENCE_TOL)), Point(self._start, form.origin().duals)
+            choice, start = Choice(form, "auto", Options(REFERENCE_TOL)), form.origin()
+            start = Point(self._start, start.duals) if self._start.size == form.size else start
             outcome = _uninterrupted(solve_form(choice, start, Budget(self._seconds, REFERENCE_ITERATIONS)))
             is_attained = outcome.verdict and not outcome.ray and outcome.ending is not Ending.UNATTAINED
             self._outcomes[form] = outcome if is_attained and outcome.found.error <= USABLE else None
@@ -184,7 +185,7 @@ def compare(
 
 def _refusal(problem: Problem, entry: Entry, tol: float) -> str | None:
     """Why the method does not apply. A step that it does not have is the user's mistake, and is raised later."""
-    form = problem._model.compiled(entry.textbook).regrouped.form
+    form = problem._model.compiled(entry.textbook, lifts=False).regrouped.form
     known = METHODS[entry.method].step_names if entry.method in METHODS else ()
     steps = {name: value for name, value in (entry.steps or {}).items() if name in known}
     try:
