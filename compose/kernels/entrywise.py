@@ -6,13 +6,14 @@ a vector or passes one number on. Likewise `peak` gives a key for the largest po
 
 from collections.abc import Callable
 from functools import cached_property
+from importlib import import_module
 from types import FunctionType
 from typing import Any
 
 import numpy as np
 
 from compose.arrays import Array
-from compose.kernels.jit import Kernel
+from compose.kernels.jit import Kernel, awaited
 
 #: On shorter vectors the passes that fusing saves do not repay the wait for Numba.
 FUSED_SIZE = 40_000
@@ -42,8 +43,7 @@ class Entrywise:
 
     @cached_property
     def _fused(self) -> Kernel:
-        from numba import njit
-
+        njit = awaited(import_module, "numba").njit
         # Positive floats are ordered as their bits are, and only a maximum of integers is vectorised.
         keys = njit(lambda value: np.float64(value).view(np.int64)), njit(lambda key: np.int64(key).view(np.float64))
         names = {"each": range, "summed": float, "peak": keys[0], "number": keys[1]}

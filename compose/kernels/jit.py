@@ -1,8 +1,14 @@
 """Compile loops with Numba on first use, so that importing compose and solving small problems never wait for it."""
 
+import functools
+import math
+import os
 import threading
 from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any
+
+from compose import budget
 
 #: Below this size a loop is about as fast in plain Python as the NumPy calls around it, and is never compiled.
 TINY = 128
@@ -10,6 +16,31 @@ TINY = 128
 INTERPRETED_ENTRIES, TYPICAL_CALLS = 60_000, 50
 
 _compiling = threading.Lock()
+_unfinished: set[Future[Any]] = set()
+
+
+def awaited(task: Callable[..., Any], *arguments: Any) -> Any:
+    """Run a task of Numba's: its import, a load from its cache or a compilation. None of them can be interrupted.
+
+    Under a time limit it runs in a thread, which goes on after the solve has left, so that the next solve has it.
+    """
+    if (seconds := budget.current().seconds_to_cutoff) == math.inf:
+        return task(*arguments)
+    _finish_before_forks()
+    pool = ThreadPoolExecutor(1, "compose-compiler")
+    _unfinished.add(future := pool.submit(task, *arguments))
+    future.add_done_callback(_unfinished.discard)
+    pool.shutdown(wait=False)
+    if not wait([future], min(max(seconds, 0.0), threading.TIMEOUT_MAX)).done:
+        raise budget.OutOfTime("Numba is still loading or compiling kernels, which later solves will find ready")
+    return future.result()
+
+
+@functools.cache
+def _finish_before_forks() -> None:
+    """A child would inherit Numba's locks, but not the thread that releases them."""
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(before=lambda: wait(_unfinished.copy()))
 
 
 class Kernel:
@@ -26,10 +57,10 @@ class Kernel:
 
     def __call__(self, *arguments: Any) -> Any:
         try:
-            return (self._compiled or self._compile())(*arguments)
+            return (self._compiled or awaited(self._compile))(*arguments)
         except OSError:  # The cache could not be read or written. That happens before the loop runs.
             self._compiled, self._caches = None, False
-            return self._compile()(*arguments)
+            return awaited(self._compile)(*arguments)
 
     def sized(self, size: int) -> Callable[..., Any]:
         """The loop as plain Python, until that would take longer than loading Numba. Only without `fastmath`."""
@@ -44,9 +75,13 @@ class Kernel:
             if self._compiled is None:
                 options = {"nogil": True, "fastmath": self._fastmath, "error_model": "numpy"}
                 try:
-                    self._compiled = numba.njit(cache=self._caches, **options)(self.interpreted)
+                    dispatcher = numba.njit(cache=self._caches, **options)(self.interpreted)
                 except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-                    self._compiled = numba.njit(**options)(self.interpreted)
+                    dispatcher = numba.njit(**options)(self.interpreted)
+                if hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT leaves a plain function.
+                    # Numba calls this only for a new signature, and with the arguments' types alone.
+                    dispatcher.compile = functools.partial(awaited, dispatcher.compile)
+                self._compiled = dispatcher
             return self._compiled
 
 
