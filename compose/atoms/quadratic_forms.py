@@ -19,6 +19,9 @@ from compose.atoms.sublinear import quotients
 from compose.operators import along_axis, as_operator
 from compose.operators.estimates import largest_eigenvalue
 from compose.operators.matrices import magnitude, to_dense
+from compose.operators.solves.decompositions import eigh
+from compose.operators.solves.factorisations import cholesky_factor
+from compose.operators.solves.sparse import symmetric_lu
 
 #: Up to this order the constants are exact eigenvalues; above it, bounds that need no factorisation.
 EXACT_ORDER = 300
@@ -97,28 +100,25 @@ class DenseFactors:
 
     @cached_property
     def _eigen(self) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(self._dense)
+        values, vectors = eigh(self._dense)
         if values[0] <= SAFE_PIVOT * values[-1] and not self.definite:  # A long step would magnify rounding errors.
             values[: len(values) - len(self._range[0])] = 0.0
         return np.maximum(values, 0.0), vectors
 
     @cached_property
     def _cholesky(self) -> Array | None:
-        try:
-            lower = np.linalg.cholesky(self._dense)
-        except np.linalg.LinAlgError:
-            return None
-        return lower if (lower.diagonal() ** 2 > SAFE_PIVOT * self._dense.diagonal()).all() else None
+        found = cholesky_factor(self._dense)
+        return found[0] if found and (found[1] > SAFE_PIVOT * self._dense.diagonal()).all() else None
 
     @cached_property
     def _range(self) -> tuple[Array, Array]:
         """F with FᵀF = P and G with GᵀG a generalised inverse. The rank is judged at a unit diagonal."""
         scales = np.sqrt(np.maximum(self._dense.diagonal(), 0.0))
         inverses = quotients(1.0, scales)
-        values, vectors = np.linalg.eigh(self._dense * inverses * inverses[:, None])
+        values, vectors = eigh(self._dense * inverses * inverses[:, None])
         if values[0] < -SAFE_PIVOT:  # The scaling has magnified rounding errors.
             scales = inverses = np.ones(len(values))
-            values, vectors = np.linalg.eigh(self._dense)
+            values, vectors = eigh(self._dense)
         kept = values > 4 * len(values) * EPSILON * values[-1]
         roots, basis = np.sqrt(values[kept])[:, None], vectors[:, kept].T
         return roots * basis * scales, basis / roots * inverses
@@ -150,12 +150,6 @@ class DenseFactors:
         return ((V @ vectors) * (steps * values / (0.5 + steps * values))) @ vectors.T
 
 
-def _sparse_factors(matrix: Matrix) -> Any:
-    from scipy.sparse.linalg import splu
-
-    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
-
-
 class SparseFactors:
     """As `DenseFactors`, for a matrix too large to be made dense. A singular one gets a slightly larger diagonal."""
 
@@ -172,7 +166,7 @@ class SparseFactors:
         own = np.where(diagonal > 0, diagonal, largest)
         for shift in (0.0 * own, 1e-12 * own, np.full_like(own, 1e-10 * largest)):
             try:
-                factors = _sparse_factors(self.matrix + sp.diags_array(shift))
+                factors = symmetric_lu(self.matrix + sp.diags_array(shift))
             except RuntimeError:  # A pivot is exactly zero.
                 continue
             pivots = factors.U.diagonal()[factors.perm_c]
@@ -180,7 +174,7 @@ class SparseFactors:
                 pivots > (shift / 2 if shift.any() else SAFE_PIVOT * own)
             ).all():
                 return factors, not shift.any()
-        return _sparse_factors(self.matrix + 1e-6 * largest * sp.eye_array(len(own))), False
+        return symmetric_lu(self.matrix + 1e-6 * largest * sp.eye_array(len(own))), False
 
     @property
     def definite(self) -> bool:
@@ -203,7 +197,7 @@ class SparseFactors:
             for step in np.unique(each):
                 if step not in latest:
                     latest.clear()
-                    latest[step] = _sparse_factors(sp.eye_array(V.shape[1]) + 2 * step * self.matrix).solve
+                    latest[step] = symmetric_lu(sp.eye_array(V.shape[1]) + 2 * step * self.matrix).solve
                 points[each == step] = latest[step](V[each == step].T).T
             return points
 

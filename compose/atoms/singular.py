@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from compose.arrays import EPSILON, Array
+from compose.operators.solves.decompositions import eigenvalues, eigh, singular_values, svd
 
 #: The relative error that still counts as exact.
 EXACT = 1e-12
@@ -32,7 +33,7 @@ def is_definite(A: Array) -> bool:
 
 def spectral_norms(stack: Array) -> Array:
     """Squaring costs the largest singular value no accuracy."""
-    return np.sqrt(np.maximum(np.linalg.eigvalsh(_small_gram(stack))[:, -1], 0.0))
+    return np.sqrt(np.maximum(eigenvalues(_small_gram(stack))[:, -1], 0.0))
 
 
 def nuclear_norms(stack: Array) -> Array:
@@ -42,8 +43,8 @@ def nuclear_norms(stack: Array) -> Array:
         gram = _small_gram(tall)
         floors = GRAM_FLOOR * np.trace(gram, axis1=1, axis2=2).real
         if is_definite(gram - floors[:, None, None] * np.eye(n)):
-            return np.sqrt(np.linalg.eigvalsh(gram)).sum(axis=1)
-    return np.linalg.svd(tall, compute_uv=False).sum(axis=1)
+            return np.sqrt(eigenvalues(gram)).sum(axis=1)
+    return singular_values(tall).sum(axis=1)
 
 
 def shrink(A: Array, threshold: float, accuracy: float, spare: int = 0) -> tuple[Array, Array, int] | None:
@@ -55,7 +56,7 @@ def shrink(A: Array, threshold: float, accuracy: float, spare: int = 0) -> tuple
     ceiling = accuracy * threshold**2 / EPSILON  # Squares up to this leave those near the threshold accurate.
     if not gram.diagonal().real.max() <= ceiling:
         return None
-    squares, vectors = np.linalg.eigh(gram)
+    squares, vectors = eigh(gram)
     if squares[-1] > ceiling:
         return None
     first = int(np.searchsorted(squares, threshold**2, side="right"))
@@ -111,7 +112,7 @@ class WarmShrinkage:
         if (found := shrink(A, threshold, self.accuracy, self.SPARE)) is not None:
             shrunk, self._basis, _ = found
             return shrunk
-        left, values, right = np.linalg.svd(A, full_matrices=False)
+        left, values, right = svd(A)
         rank = np.count_nonzero(values > threshold)
         self._basis = left[:, : rank + self.SPARE]
         return (left[:, :rank] * (values[:rank] - threshold)) @ right[:rank]
@@ -120,7 +121,7 @@ class WarmShrinkage:
         image, previous = A @ adjoint(adjoint(basis) @ A), math.inf
         for remaining in reversed(range(sweeps)):
             basis = np.linalg.qr(image)[0]
-            right, values, rotation = np.linalg.svd(adjoint(adjoint(basis) @ A), full_matrices=False)
+            right, values, rotation = svd(adjoint(adjoint(basis) @ A))
             rank = np.count_nonzero(values > threshold)
             if rank == len(values):
                 return None

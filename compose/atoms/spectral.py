@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Shape, Weights
 from compose.atoms.base import DOMAIN_SLACK, ConvexAtom, RowProx, register
 from compose.atoms.cones import ConeBuilder, Forms, concatenate
@@ -15,6 +16,8 @@ from compose.atoms.roots import row_lengths
 from compose.atoms.singular import EXACT, SMALL, WarmShrinkage, nuclear_norms, shrink, spectral_norms
 from compose.atoms.spectral_expansions import of_eigenvalues, of_singular_values, semidefinite_part
 from compose.atoms.sublinear import Norm, Sublinear, scale_to_total
+from compose.operators.solves.decompositions import eigenvalues, eigh, inverse, svd
+from compose.operators.solves.factorisations import cholesky_cost
 
 Spectrum = Callable[[Array], Array]
 
@@ -65,7 +68,7 @@ class SingularNorm(Norm):
 
     def _decomposed(self, V: Array) -> tuple[Array, Spectrum]:
         """The singular values, and the way from new ones back to rows."""
-        left, values, right = np.linalg.svd(self._matrices(V), full_matrices=False)
+        left, values, right = svd(self._matrices(V))
         return values, lambda new: self._rows((left * new[:, None, :]) @ right)
 
     def subgradient(self, U: Array) -> Array:
@@ -209,7 +212,7 @@ class OfEigenvalues(ConvexAtom):
 
     def _decomposed(self, V: Array) -> tuple[Array, Spectrum]:
         """The eigenvalues, and the way from new ones back to exactly symmetric rows."""
-        values, vectors = np.linalg.eigh(self._symmetric(V))
+        values, vectors = eigh(self._symmetric(V))
 
         def rebuild(new: Array) -> Array:
             if (new >= 0).all():  # A product with its own transpose is symmetric, and half the work.
@@ -229,7 +232,7 @@ class LambdaMax(OfEigenvalues, Sublinear):
     of_values = Max()
 
     def values(self, U: Array) -> Array:
-        return _on_finite(lambda stack: np.linalg.eigvalsh(stack)[:, -1], self._symmetric(U))
+        return _on_finite(lambda stack: eigenvalues(stack)[:, -1], self._symmetric(U))
 
     def subgradient(self, U: Array) -> Array:
         values, rebuild = self._decomposed(U)
@@ -272,6 +275,7 @@ def log_det(matrix: Array) -> float:
     """Of a symmetric matrix; minus infinity unless it is definite. NumPy's factorisation copies it twice more."""
     from scipy.linalg.lapack import dpotrf
 
+    budget.require("A dense factorisation", cholesky_cost(len(matrix)))
     factor, failure = dpotrf(matrix.T, lower=True, clean=False)
     value = -np.inf if failure else 2 * float(np.log(factor.diagonal()).sum())
     return value if np.isfinite(value) else -np.inf
@@ -304,14 +308,14 @@ class NegLogDet(OfEigenvalues):
 
     def gradient(self, U: Array) -> Array:
         try:
-            return -self._symmetric(np.linalg.inv(self._symmetric(U))).reshape(U.shape)
+            return -self._symmetric(inverse(self._symmetric(U))).reshape(U.shape)
         except np.linalg.LinAlgError:
             return np.full(U.shape, np.nan)
 
     def curvature(self, U: Array) -> Array:
-        inverse = self.gradient(U).reshape(len(U), self.n, self.n)
-        diagonal = inverse.diagonal(axis1=1, axis2=2)
-        return ((diagonal[:, :, None] * diagonal[:, None, :] + inverse * inverse) / 2).reshape(U.shape)
+        slopes = self.gradient(U).reshape(len(U), self.n, self.n)
+        diagonal = slopes.diagonal(axis1=1, axis2=2)
+        return ((diagonal[:, :, None] * diagonal[:, None, :] + slopes * slopes) / 2).reshape(U.shape)
 
     def prox(self, V: Array, steps: Weights) -> Array:
         values, rebuild = self._decomposed(V)

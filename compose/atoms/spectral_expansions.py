@@ -14,6 +14,7 @@ from compose.arrays import EPSILON, Array, Weights, flatten, unflatten
 from compose.atoms.expansions import Expansion, fixed_where
 from compose.atoms.singular import adjoint
 from compose.operators import CALL_COST, Operator
+from compose.operators.solves.decompositions import eigh, svd
 
 #: From vectors and steps to their prox and the expansion there.
 VectorProx = Callable[[Array, Weights], tuple[Array, Expansion]]
@@ -101,7 +102,7 @@ def of_eigenvalues(V: Array, steps: Weights, prox: VectorProx) -> tuple[Array, E
     """The prox of square matrices in rows, and the expansion there, for a function of their symmetric parts."""
     order = math.isqrt(V.shape[1])
     stack = V.reshape(-1, order, order)
-    values, vectors = np.linalg.eigh(0.5 * (stack + stack.swapaxes(1, 2)))
+    values, vectors = eigh(0.5 * (stack + stack.swapaxes(1, 2)))
     points, vector = prox(values, steps)
     curvature = np.triu(_divided_differences(values, points, steps, vector.curvature, -1.0))
     moves = (vectors * (values - points)[:, None, :]) @ vectors.swapaxes(1, 2)
@@ -111,7 +112,7 @@ def of_eigenvalues(V: Array, steps: Weights, prox: VectorProx) -> tuple[Array, E
 def of_singular_values(stack: Array, steps: Weights, prox: VectorProx) -> tuple[Array, Expansion]:
     """The prox of a stack of real or complex matrices, and the expansion there."""
     is_wide = stack.shape[1] < stack.shape[2]
-    left, values, right = np.linalg.svd(stack.swapaxes(1, 2) if is_wide else stack, full_matrices=False)
+    left, values, right = svd(stack.swapaxes(1, 2) if is_wide else stack)
     points, vector = prox(values, steps)
     minus, plus = (_divided_differences(values, points, steps, vector.curvature, sign) for sign in (-1.0, 1.0))
     is_above = ~np.tri(values.shape[1], dtype=bool)

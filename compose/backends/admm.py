@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.adaptive_admm import PIECEWISE_LINEAR, SOLVE_ITERATIONS, AdaptiveADMM, point_of
@@ -141,6 +142,7 @@ class ADMM(SplittingMethod):
         def descend(y: Array, force: Array) -> tuple[Array, Callable[[], Duals]]:
             forward = y
             for _ in range(self._gradient_steps):
+                budget.check()
                 if finite(y):
                     slope = smooth.gradient(y) + split.operator.adjoint(force + rho * split.operator.apply(y))
                     forward = y - step * slope

@@ -114,6 +114,8 @@ class Method(ABC):
     conditioning: ClassVar[tuple[str, ...]] = ()
     #: Whether it asks nothing of a smooth term but one gradient an iteration, as distributed rows need.
     takes_distributed: ClassVar[bool] = False
+    #: Whether another method would take over if this one gave up. If not, it tries even its dearest fallbacks.
+    has_successor = True
 
     def __init__(self, form: Form, options: Options, workspace: Workspace | None = None) -> None:
         self.form, self.options, self.workspace = form, options, workspace or Workspace()

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 from compose.arrays import Array, Matrix
 from compose.errors import DCPError
 from compose.operators.solves.factorisations import cholesky_factor
+from compose.operators.solves.sparse import symmetric_lu
 
 #: Asymmetry up to this share of the largest entry is put down to rounding, which may have been in float32.
 _ASYMMETRY = 1e-6
@@ -45,21 +46,12 @@ def symmetric(matrix: Matrix, name: str) -> Matrix:
 def _has_cholesky(matrix: Matrix, shifts: Array) -> bool:
     """Whether the matrix is positive definite once the shifts are added to its diagonal."""
     if not sp.issparse(matrix):
-        shifted = np.array(matrix)
-        shifted[np.diag_indices_from(shifted)] += shifts
-        try:
-            # The transpose is the same matrix, already in LAPACK's order.
-            np.linalg.cholesky(shifted.T)
-        except np.linalg.LinAlgError:
-            return False
-        return True
+        # The transpose is the same matrix, already in LAPACK's order.
+        return cholesky_factor(matrix.T, shifts) is not None
     if (2 * matrix.diagonal() + shifts >= abs(matrix).sum(axis=1)).all():
         return True
-    from scipy.sparse.linalg import splu
-
-    shifted = sp.csc_array(matrix + sp.diags_array(shifts))
     try:
-        factors = splu(shifted, "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        factors = symmetric_lu(matrix + sp.diags_array(shifts))
     except RuntimeError:
         return False
     return bool((factors.perm_r == factors.perm_c).all() and (factors.U.diagonal() > 0).all())

@@ -6,22 +6,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import EPSILON, Array, Matrix, Weights, dot, length
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.functions.box import ProjectedSet
 from compose.operators import NormalSystem, as_operator, transpose
+from compose.operators.solves.decompositions import eigh, svd
 
 
 class _Whitened:
     """Solves with the Gram matrix of dense rows, through an orthonormal basis of their span."""
 
     def __init__(self, rows: Array) -> None:
-        squares, left = np.linalg.eigh(rows @ rows.T) if len(rows) < rows.shape[1] else (np.zeros(1), rows)
+        budget.require("Orthogonalising the equations", rows.size * min(rows.shape) / 3)
+        squares, left = eigh(rows @ rows.T) if len(rows) < rows.shape[1] else (np.zeros(1), rows)
         if squares[0] > 1e-3 * squares[-1]:  # The Gram matrix is much quicker, but squares the condition number.
             self._whitening = left / np.sqrt(squares)
             self._basis = self._whitening.T @ rows
         else:
-            left, values, right = np.linalg.svd(rows, full_matrices=False)
+            left, values, right = svd(rows)
             kept = values > max(rows.shape) * EPSILON * values[0]
             self._whitening, self._basis = left[:, kept] / values[kept], right[kept]
 

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Weights, dot, length
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.elementwise import interval_scale
@@ -133,6 +134,7 @@ class Merged(Function):
         """Dinkelbach's iteration: s·y is in the domain exactly when its prox p is zero, and else s > f(p)/<y, p>."""
         scale = 1.0
         for _ in range(100):
+            budget.check()
             point = self.prox(scale * y, 1.0)
             if length(point) <= 1e-14 * scale * length(y):
                 return scale

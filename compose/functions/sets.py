@@ -7,6 +7,7 @@ from compose.atoms.cones import ConeBuilder, Forms
 from compose.functions.affine import AffineSet
 from compose.functions.box import Box, ProjectedSet
 from compose.functions.hyperplane import BoxedHyperplane
+from compose.operators.solves.decompositions import eigh
 
 __all__ = ["AffineSet", "Box", "BoxedHyperplane", "PSDCone"]
 
@@ -29,7 +30,7 @@ class PSDCone(ProjectedSet):
         matrix = u.reshape(self.n, self.n)
         if not np.isfinite(u).all():  # A diverging run is for its driver to notice; LAPACK would raise.
             return np.full(self.n, -np.inf), np.full_like(matrix, np.nan)
-        return np.linalg.eigh(0.5 * (matrix + matrix.T))
+        return eigh(0.5 * (matrix + matrix.T))
 
     @staticmethod
     def _positive_part(values: Array, vectors: Array) -> Array:

@@ -9,13 +9,11 @@ from compose.kernels.jit import kernel
 FORCING, MOST_SWEEPS = 1e-2, 200
 #: The most times that a column's active set is enlarged, or its sweeps tightened.
 MOST_ROUNDS = 8
-#: The work (about a second) after which a sweep pauses, so that the driver hears from the method.
-MOST_WORK = 4e9
 
 
 @kernel(fastmath=True)
 def sweep_columns(
-    W: Array, lower: Array, upper: Array, regressions: Array, precisions: Array, first: int
+    W: Array, lower: Array, upper: Array, regressions: Array, precisions: Array, first: int, most_work: float
 ) -> tuple[float, float, int]:
     """Maximise over each column of W in turn. Returns about what log det has gained, the work, and the next column.
 
@@ -26,7 +24,7 @@ def sweep_columns(
     active, block = np.empty(n, np.uint64), np.empty(n * n)
     column, part, inverses = np.empty(n), np.empty(n), 1.0 / np.diag(W)
     for done, j in enumerate(range(np.uint64(first), n)):
-        if work > MOST_WORK:
+        if work > most_work:
             return gain, work, first + done
         beta, low, high = regressions[j], lower[j], upper[j]
         target, remainder = -1.0, 0.0

@@ -6,11 +6,14 @@ import numpy as np
 import scipy.sparse as sp
 from numpy import uintp as unsigned
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.kernels.jit import kernel
 
 #: A node is yet to be eliminated, stands for the clique that its elimination made, or has been absorbed.
 WAITING, CLIQUE, GONE = 0, 1, 2
+#: The entries of lists that the search reads between two looks at the clock: some 50 ms.
+STINT = 5_000_000
 
 
 def column_heights(size: int, firsts: Array, seconds: Array, hub_degree: int, most_entries: int) -> Array:
@@ -65,15 +68,29 @@ def _ordered(
     states, members = np.where(is_hub, GONE, WAITING).astype(np.int8), np.empty(room + size, np.uint32)
     lists, hubs = graph.indices.astype(np.uint32), int(is_hub.sum())
     degrees = np.minimum(work[1] + by_fill * work[2], size)
-    done, least = _eliminate(lists, states, members, work, degrees, hubs, by_fill, heights)
-    return done, least, work[10, :done]
+    progress = np.zeros(3, np.int64)
+    while _eliminate(lists, states, members, work, degrees, hubs, by_fill, heights, progress, STINT):
+        budget.check()
+    return int(progress[0]), int(progress[2]), work[10, : progress[0]]
 
 
 @kernel()
 def _eliminate(
-    lists: Array, states: Array, members: Array, work: Array, degrees: Array, hubs: int, by_fill: bool, heights: Array
-) -> tuple[int, int]:
-    """A node's list holds the nodes beside it, of which the eliminated ones stand for cliques of `members`."""
+    lists: Array,
+    states: Array,
+    members: Array,
+    work: Array,
+    degrees: Array,
+    hubs: int,
+    by_fill: bool,
+    heights: Array,
+    progress: Array,
+    stint: int,
+) -> bool:
+    """Go on from `progress` for one stint, and say whether there is more to do.
+
+    A node's list holds the nodes beside it, of which the eliminated ones stand for cliques of `members`.
+    """
     starts, lengths, near_hubs, heads, nexts, befores = work[0], work[1], work[2], work[3], work[4], work[5]
     member_starts, counts, outside, marks, order, size = work[6], work[7], work[8], work[9], work[10], heights.size
 
@@ -91,11 +108,11 @@ def _eliminate(
         else:
             heads[degrees[i]] = nexts[i]
 
-    for i in range(size):
+    done, used, least = progress[0], progress[1], progress[2]
+    for i in range(0 if done else size):
         if states[i] == WAITING:
             enqueue(i)
-    done, used, least = 0, 0, 0
-    while done < size - hubs:
+    while done < size - hubs and stint > 0:
         while heads[least] < 0:
             least += 1
         if used + size >= members.size or 2 * least > size - hubs - done:
@@ -119,6 +136,7 @@ def _eliminate(
         for member in range(begin, used):
             i = members[unsigned(member)]
             dequeue(i)
+            stint -= lengths[i]
             for entry in range(starts[i], starts[i] + lengths[i]):
                 j = lists[unsigned(entry)]
                 if states[j] == CLIQUE and j != pivot:
@@ -157,4 +175,5 @@ def _eliminate(
             degrees[i] = degree
             least = min(least, degrees[i])
             enqueue(i)
-    return done, least
+    progress[0], progress[1], progress[2] = done, used, least
+    return stint <= 0

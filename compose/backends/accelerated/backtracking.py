@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from typing import TypeVar
 
+from compose import budget
+
 Trial = TypeVar("Trial")
 
 #: The least and the most that a rejected step is multiplied by. Between them, the measured curvature decides.
@@ -32,6 +34,7 @@ def backtrack(
         trial, ratio = attempt(step)
         if ratio <= 1 + DESCENT_SLACK:
             return trial
+        budget.check()
         factor = margin / ratio if math.isfinite(ratio) else AFTER_OVERFLOW
         if not (step := step * min(max(factor, factors[0]), factors[1])):
             break

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import count
 
+from compose import budget
 from compose.arrays import Array, Weights, dot
 
 #: Images that are updated by increments are computed afresh once in this many iterations.
@@ -52,6 +53,7 @@ def fista(
     """`descend` takes one proximal gradient step from a point with its images. `refresh` computes a point's images."""
     momentum, base, base_images = momentum or Momentum(), x, images
     for k in count(1):
+        budget.check()
         if (new := descend(base, base_images)) is None:
             return
         yield new

@@ -12,13 +12,13 @@ from itertools import count
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import EPSILON, Array, compact, dot, length
 from compose.backends.accelerated.anderson import LEAST_MEMORY, Anderson
 from compose.backends.accelerated.faces import AT_REST, Face, has_faces
 from compose.backends.base import Estimate, Iterate
 from compose.backends.splits.parts import Part, ProxPart, assemble
 from compose.backends.splits.two_block import Block, is_equation
-from compose.budget import memory_budget
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Box
 from compose.operators import CALL_COST, Operator, as_operator
@@ -85,7 +85,7 @@ class Polisher:
     def forecast(self, face: Face) -> float:
         """The work of an attempt from this face; infinite if its Hessian must be singular, or is too large."""
         unknowns = face.size + self._free.size
-        if unknowns > self._rows or 24 * self._rows * max(unknowns, face.width) > memory_budget():
+        if unknowns > self._rows or 24 * self._rows * max(unknowns, face.width) > budget.memory_budget():
             return math.inf
         return self._free_cost + TYPICAL_FACES * (self._face_cost(face) + TYPICAL_STEPS * self._step_cost(face))
 
@@ -109,7 +109,9 @@ class Polisher:
         """The polished point, if the face has settled, the run has cost enough, and the attempt succeeds."""
         face, last = self.face_of(point), self._last_leaders
         self._last_leaders, forecast = face.leaders, self.forecast(face)
-        self.is_affordable = FAILURE_WEIGHT * self.work + forecast <= run_work
+        self.is_affordable = (
+            FAILURE_WEIGHT * self.work + forecast <= run_work and forecast <= budget.current().work_left
+        )
         if not self.is_affordable or last is None:
             return None
         is_settled = np.setxor1d(face.leaders, last, assume_unique=True).size <= SETTLED_SHARE * face.size
@@ -145,6 +147,7 @@ class Polisher:
         for step in count():
             if not system or self.work >= most_work:
                 return
+            budget.check()
             self.work += self._step_cost(face)
             pulls = list(map(_pull, terms, arguments, self._ys, self._weights))
             free_slope = sum((each.adjoint(y) for each, y in zip(self._free_maps, pulls, strict=True)), free_costs)

@@ -6,6 +6,7 @@ from functools import cache, cached_property, partial
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import EPSILON, Array, dot
 from compose.atoms import NegLogDet
 from compose.atoms.spectral import log_det
@@ -19,7 +20,10 @@ from compose.kernels.covariance import sweep_columns
 from compose.operators import CALL_COST, Operator
 from compose.operators.base import like_ratio
 from compose.operators.matrices import spread
+from compose.operators.solves.decompositions import inverse
 
+#: The work (about a second) after which a sweep pauses, so that the driver hears from the method.
+MOST_WORK = 4e9
 #: Below this order other methods finish long before Numba has loaded, which takes about this much work.
 LEAST_ORDER, LOADING_WORK = 64, 2e9
 #: The forecast: the share of the entries that are not zero, and the number of sweeps.
@@ -139,7 +143,7 @@ class CovarianceSelection:
         assert self._cold is not None
         X, dual = self._square(self._select.apply(start.x)), start.duals[self._at]
         if X.any() and math.isfinite(log_det(X := (X + X.T) / 2)):
-            aim = np.linalg.inv(X) if dual is None else self._square(dual) / -self._weight
+            aim = inverse(X) if dual is None else self._square(dual) / -self._weight
             if warm := self._definite_near((aim + aim.T) / 2):
                 return *warm, np.eye(self.n) - X / X.diagonal()[:, None], X.diagonal().copy()
         W, value = self._cold
@@ -150,7 +154,9 @@ class CovarianceSelection:
         usual = self.estimate().per_iteration
         column, gain, sweeps = 0, 0.0, 0
         while column or not sweeps or gain > EPSILON:
-            more, work, following = sweep_columns(W, self._lower, self._upper, regressions, precisions, column)
+            budget.check()
+            most = max(min(MOST_WORK, budget.current().work_left), 0.0)
+            more, work, following = sweep_columns(W, self._lower, self._upper, regressions, precisions, column, most)
             gain, column, sweeps = more + gain * bool(column), following, sweeps + (not following)
             pair = cache(partial(self._pair, W, regressions, precisions))
             value, may_pass = value + more, False

@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights, dot
 from compose.backends.coordinate.active_set import face_cost, newton_step
 from compose.backends.coordinate.loss import WorkingSet
@@ -54,7 +55,7 @@ class ModelSolver:
         """A point at which the model's squared residual is about `forcing` times that at the centre."""
         x, size, cost = centre, centre.size, working.gram_cost
         floor = FLAT * working.scales
-        can_factor = size <= MOST_GRAM
+        can_factor = size <= MOST_GRAM and cost + face_cost(size) <= budget.current().work_left
         is_small = size <= self._most_without_sweeps and cost <= CHEAP_GRAM
         prefers_gram = is_small or self._trail.wants_gram or cost <= -0.5 * math.log(forcing) * working.sweep_cost
         if working.loss.is_separable and not (can_factor and prefers_gram):
@@ -62,11 +63,12 @@ class ModelSolver:
             if self._single and sweeper.cancels:
                 self._single, sweeper = False, Sweeper(working.hessian(hessians, False), centre, gradient, penalty)
             decrement = dot(residual, residual / np.maximum(sweeper.hessian.diagonal, floor))
-            budget = min(cost + face_cost(size) / 2, MOST_WORK) if can_factor else MOST_WORK
-            x, done = sweeper.run(x, decrement, forcing, budget / working.sweep_cost, guess)
+            most = min(cost + face_cost(size) / 2, MOST_WORK) if can_factor else MOST_WORK
+            x, done = sweeper.run(x, decrement, forcing, _sweeps(most, working.sweep_cost), guess)
             if done or not can_factor:
                 return x
             self._trail.wants_gram, guess = True, None
+        budget.require("A Gram matrix of the working set", cost)
         gram, forcing = working.gram(hessians), min(forcing, GRAM_FORCING)
         diagonal = np.maximum(gram.diagonal(), floor)
         decrement = dot(residual, residual / diagonal)
@@ -74,10 +76,10 @@ class ModelSolver:
             Sweeper(Hessian.of_gram(gram), centre, gradient, penalty) if size > self._most_without_sweeps else None
         )
         forcing *= SMALL_FORCING if by_gram and size <= MOST_WITHOUT_SWEEPS else 1.0
-        work, budget, target = 0.0, face_cost(size) / 2, forcing * decrement
+        work, most, target = 0.0, face_cost(size) / 2, forcing * decrement
         for _ in range(MOST_NEWTON_STEPS):
             if by_gram is not None:
-                x, done = by_gram.run(x, decrement, forcing, budget / (CALL_COST + size * (100 + size / 2)), guess)
+                x, done = by_gram.run(x, decrement, forcing, _sweeps(most, CALL_COST + size * (100 + size / 2)), guess)
                 if done:
                     break
                 guess = None
@@ -88,10 +90,16 @@ class ModelSolver:
             if not (gain := -dot(move, slope + 0.5 * turn) - penalty.change(x, new)) > 0:
                 break
             # From here on, sweeps only help the Newton steps to find which coordinates are free.
-            x, work, budget = new, work + budget + cost, cost / 8
+            x, work, most = new, work + most + cost, cost / 8
             if work > MOST_WORK or gain <= 0.1 * target or _decrement(penalty, x, slope + turn, diagonal) <= target:
                 break
         return x
+
+
+def _sweeps(work: float, cost: float) -> float:
+    """As many as this work pays for, and the time allows. Out of the cache they take twice their usual cost."""
+    budget.check()
+    return min(work / cost, max(budget.current().work_left / (2 * cost), 1.0))
 
 
 def _decrement(penalty: Penalty, x: Array, gradient: Array, diagonal: Array) -> float:

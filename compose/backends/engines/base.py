@@ -12,6 +12,7 @@ from typing import Any, ClassVar, Generic, Literal, Protocol, TypeVar
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.backends.base import Iterate
 from compose.backends.interior_point.factorising import FactorisingMethod
@@ -21,6 +22,8 @@ Verdict = Literal["infeasible", "unbounded"]
 
 #: No engine is asked for less than this relative error, which is about what rounding leaves of a Newton step.
 TIGHTEST = 1e-13
+#: An engine stores and orders dense data as if it were sparse. For each entry, that delays its first step by this much.
+DENSE_ENTRY_COST = 4000.0
 
 
 @dataclass(frozen=True)
@@ -118,10 +121,11 @@ class Engine(FactorisingMethod, Generic[Data]):
     def iterate(self, start: Point) -> Iterator[Iterate]:
         interrupt, size = Interrupt(), None
         for index in np.roll(np.arange(len(self.setups)), -self.kept.setup):
-            self.require_step()
+            self.require_start(DENSE_ENTRY_COST * (self.forecast.entries - self.forecast.sparse_entries))
             setup = self.setups[index]
             with np.errstate(all="ignore"):
                 data = self.translate(setup.scaled)
+            budget.require(f"A factorisation by {self.name}", 2 * self.estimate().per_iteration)
             goal = Goal(max(setup.share * self.options.tol, TIGHTEST), size and size / data.value_scale)
             with interrupt.deferred():
                 answer = self.run(data, goal, interrupt)

@@ -123,14 +123,17 @@ class Clarabel(Engine[ClarabelData]):
         return ClarabelData(self.form, scaled)
 
     def run(self, data: ClarabelData, goal: Goal, interrupt: Interrupt) -> Answer:
-        allowed = budget.current()
+        allowed, last_call = budget.current(), None
 
         def should_stop(info: Any) -> bool:
+            nonlocal last_call
+            now = allowed.elapsed
+            step, last_call = 0.0 if last_call is None else now - last_call, now
             # Its own gap is relative to 1 at least, and to an objective without our constant.
             size = min(abs(info.cost_primal + data.constant), goal.objective_size or math.inf)
             is_closed = abs(info.cost_primal - info.cost_dual) <= goal.accuracy * size and info.ktratio <= 1
             is_solved = is_closed and max(info.res_primal, info.res_dual) <= goal.accuracy
-            return is_solved or interrupt.is_pending or not allowed.seconds_left
+            return is_solved or interrupt.is_pending or not allowed.seconds_left or step > allowed.seconds_to_cutoff
 
         solver = self._load(data, _settings(goal, self.options.verbose))
         solver.set_termination_callback(should_stop)

@@ -10,7 +10,6 @@ from compose.backends.base import Estimate
 from compose.backends.engines.base import Answer, Goal, Interrupt, Setup, Verdict, same_pattern
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
 from compose.backends.interior_point.forecast import Fill
-from compose.budget import SECONDS_PER_UNIT
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
@@ -42,12 +41,23 @@ class PIQP(QuadraticEngine):
         settings.eps_abs, settings.eps_rel = goal.accuracy, goal.accuracy / 10
         settings.eps_duality_gap_abs = goal.accuracy * min(size or 1.0, 1.0)
         settings.eps_duality_gap_rel = goal.accuracy
-        affordable = budget.current().seconds_left / (self.estimate().per_iteration * SECONDS_PER_UNIT)
         allowed = math.inf if (left := budget.current().iterations_left) is None else left
-        settings.max_iter = max(1, int(min(MOST_STEPS, affordable, allowed)))
+        settings.max_iter = max(1, int(min(MOST_STEPS, self._affordable_steps(solver), allowed)))
         status, result = solver.solve(), solver.result
         y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
         return Answer(result.x.copy(), y, result.info.iter, _VERDICTS.get(status.name))
+
+    def _affordable_steps(self, solver: Any) -> float:
+        """Where the forecast leaves room for doubt, a run of one step is timed. Any run factorises once to start."""
+        allowed = budget.current()
+        if allowed.work_left >= MOST_STEPS * self.estimate().per_iteration:
+            return MOST_STEPS
+        solver.settings.max_iter, before = 1, allowed.elapsed
+        solver.solve()
+        step = (allowed.elapsed - before) / 2
+        if 2 * step > allowed.seconds_to_cutoff:
+            raise budget.OutOfTime(f"A step of {self.name} takes {step:.2g} s, too long for what time_limit left")
+        return allowed.seconds_left / step - 1 if step else MOST_STEPS
 
     def _load(self, data: QuadraticProgramme, verbose: bool) -> Any:
         import piqp

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights, dot
 from compose.atoms import Norm2
 from compose.backends.accelerated.fista import Momentum, ProximalStep, fista
@@ -194,7 +195,9 @@ class ClippedDualProx(DualProx):
 
     def _ascend(self, v: Array, step: float, base: Array) -> tuple[Array, float, int]:
         rows = self._entries, self._saddle.split.offset, self._unit_steps / step, self._boxes[0], self._balls
-        return clipped_ascent(*rows, self._boxes[1], v, step, base, self.y, self._most, self._enough)
+        # The compiled loop cannot be interrupted, and fewer steps only leave a less exact prox.
+        most = int(min(self._most, max(budget.current().work_left / self.step_cost(self._saddle), 2)))
+        return clipped_ascent(*rows, self._boxes[1], v, step, base, self.y, most, self._enough)
 
 
 def dual_prox_for(saddle: Saddle) -> type[DualProx]:

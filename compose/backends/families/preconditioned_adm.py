@@ -8,6 +8,7 @@ from itertools import count
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.backends.accelerated.anderson import Anderson
 from compose.backends.accelerated.penalties import COSTLY, AdaptivePenalties, first_penalties, quotient
@@ -92,13 +93,13 @@ class PreconditionedADM(Accelerated):
     @cached_property
     def _factor_costs(self) -> tuple[float, float]:
         """For y's metric and for the rows, the work of a factorisation; 0 where a diagonal has to do."""
-        blocks, budget = self.blocks, WORTH_ITERATIONS * self._plain_cost + NEGLIGIBLE_WORK
+        blocks, most = self.blocks, WORTH_ITERATIONS * self._plain_cost + NEGLIGIBLE_WORK
         size, rows = blocks.main.size, blocks.row_count
         tied = sum(blocks.form.terms[index].operator.entries for index in blocks.tied)
         curved = sum(term.operator.entries for term in self.g.terms)
         for_y = whitening_cost(size) + size * (curved + tied + 2 * rows * size) / 12
-        for_rows = whitening_cost(rows) + rows * (tied + rows * size * (for_y <= budget)) / 12
-        return for_y * (for_y <= budget) if for_y < math.inf else 0.0, for_rows if for_rows <= budget else 0.0
+        for_rows = whitening_cost(rows) + rows * (tied + rows * size * (for_y <= most)) / 12
+        return for_y * (for_y <= most) if for_y < math.inf else 0.0, for_rows if for_rows <= most else 0.0
 
     def estimate(self) -> Estimate:
         (for_y, for_rows), size, rows = self._factor_costs, self.blocks.main.size, self.blocks.row_count
@@ -144,6 +145,7 @@ class PreconditionedADM(Accelerated):
         return [near(term) for term in self.g.terms]
 
     def _metric(self, f: ProxPart, penalties: Array, curvatures: list[Weights]) -> Metric:
+        budget.require("Whitening the constraint", sum(self._factor_costs))
         A, B = self.blocks.other_operator, self.blocks.main_operator
         steps = np.ones(self.blocks.other.size)
         for select, penalty in zip(f.selections, penalties, strict=True):

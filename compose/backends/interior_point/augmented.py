@@ -1,14 +1,17 @@
 """Factorisations of a whole quasi-definite Newton system, whose pattern stays the same from step to step."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.operators.matrices import with_values
-from compose.operators.solves.factorisations import dense_cholesky, sparse_ldl
+from compose.operators.solves.factorisations import dense_cholesky, dense_lu, sparse_ldl
+from compose.operators.solves.sparse import FACTOR_COST, SETUP_COST, factor_costs
 from compose.operators.solves.supernodal import Supernodal
 
 Solve = Callable[[Array], Array]
@@ -21,6 +24,8 @@ DENSE_ADVANTAGE = 12.0
 WIDEST_BAND = 64
 #: With fewer entries than this, the compiled supernodal factorisation does not repay the wait for Numba.
 COMPILED_ENTRIES = 60_000
+#: SuperLU's ordering, COLAMD, ignores a row with this many times the root of the order in entries.
+DENSE_ROW = 10
 
 
 class Augmented:
@@ -50,8 +55,28 @@ class Augmented:
     def always_pivots(self) -> bool:
         return self._dense
 
+    def affords_pivoting(self, most_work: float) -> bool:
+        """Whether an LU factorisation takes at most this work, and fits the budget."""
+        return self._dense or any(
+            work <= most_work and budget.affords(work, memory) for work, memory in self._lu_costs()
+        )
+
+    def _lu_costs(self) -> Iterator[tuple[float, float]]:
+        """Bounds on its work and bytes, the quickest to find first."""
+        width = self._band[2]
+        yield FACTOR_COST * self.size * (width + 10.0) ** 2, 24.0 * self.size * width
+        if width > WIDEST_BAND:
+            # Whatever the pivots, each of L and U lies within the Cholesky factor of KᵀK (George and Ng, 1985).
+            ones = with_values(self._upper, np.ones(self._upper.nnz))
+            whole = sp.csr_array(ones + ones.T)
+            short = whole[np.diff(whole.indptr) <= DENSE_ROW * math.sqrt(self.size)]
+            products = float(np.square(np.diff(short.indptr), dtype=float).sum())
+            if budget.affords(SETUP_COST * products, 40 * min(products, self.size**2)):
+                yield from factor_costs(short.T @ short)
+
     def factor(self, entries: Array, diagonal: Array, pivoting: bool = False, blocks: Sequence[Array] = ()) -> Solve:
         """Raises LinAlgError on a zero pivot."""
+        budget.check()
         if blocks and not self._is_filled:
             entries = np.concatenate([entries, *(each[at] for each, at in zip(blocks, self._triangles, strict=True))])
             blocks = ()
@@ -100,8 +125,6 @@ class Augmented:
         return solver.solve
 
     def _dense_lu(self, values: Array, blocks: Sequence[Array]) -> Solve:
-        from scipy.linalg.lapack import dgetrf, dgetrs
-
         matrix = np.zeros((self.size, self.size), order="F")
         rows, columns, _ = self._merged
         matrix[rows, columns] = matrix[columns, rows] = values
@@ -113,10 +136,7 @@ class Augmented:
         self._is_definite = False
         if blocks:
             matrix = np.where(np.tri(self.size, dtype=bool), matrix, matrix.T)
-        factors, pivots, singular = dgetrf(matrix, overwrite_a=True)
-        if singular:
-            raise np.linalg.LinAlgError("The Newton system is singular.")
-        return lambda right: dgetrs(factors, pivots, right)[0]
+        return dense_lu(matrix)
 
     @cached_property
     def _band(self) -> tuple[Array, Array, int]:

@@ -237,9 +237,9 @@ def _start(programme: Programme) -> EmbeddedPoint:
     return EmbeddedPoint(programme, x, z, s, 1.0, 1.0)
 
 
-def embed(programme: Programme) -> Iterator[EmbeddedPoint]:
+def embed(programme: Programme, most_pivoting: float) -> Iterator[EmbeddedPoint]:
     """The iterates, for as long as they make progress."""
-    system, at = ConeSystem(programme), _start(programme)
+    system, at = ConeSystem(programme, most_pivoting), _start(programme)
     degree = 1 + sum(cone.degree for cone in programme.cones)
     record, least, idle = np.inf, np.inf, 0
     for _ in range(MOST_STEPS):

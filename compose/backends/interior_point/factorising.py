@@ -42,6 +42,8 @@ class FactorisingMethod(Method):
         # Tracing the fill is left to the planner, which does it only for a method that could win.
         return too_large(self.least_estimate())
 
-    def require_step(self) -> None:
-        """A factorisation cannot be interrupted, so it must fit the budget before it begins."""
-        budget.require(f"A factorisation by {self.name}", self.estimate().per_iteration, self.estimate().memory)
+    def require_start(self, extra_work: float = 0.0) -> None:
+        """The set-up and two factorisations, for a starting point and for one step, come before the first iterate."""
+        estimate = self.estimate()
+        work = extra_work + estimate.setup + 2 * estimate.per_iteration
+        budget.require(f"A factorisation by {self.name}", work, estimate.memory)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix
 from compose.atoms import ConvexAtom, NegLogDet, Norm2, NuclearNorm, PNorm, Power, QuadForm, QuadOverLin
 from compose.atoms.spectral import OfEigenvalues, SingularNorm
@@ -16,19 +17,14 @@ from compose.backends.interior_point.piecewise import has_pieces, is_kept_dense
 from compose.canonical.form import Form, Term
 from compose.functions import Function, GroupNorm, PSDCone
 from compose.functions.rows import OverRows
-from compose.kernels.ordering import column_heights
 from compose.operators.matrices import is_array
 from compose.operators.solves.factorisations import sparse_ldl
-from compose.operators.solves.sparse import estimate_fill
+from compose.operators.solves.sparse import estimate_fill, traced_heights
 
 #: Up to this order, or with so few entries, the worst fill costs less than loading Numba would, and is guessed.
 GUESSED_FRONT, GUESSED_ENTRIES = 500, 6000
 #: The guess: this many entries of fill for each entry of the matrix.
 GUESSED_FILL = 2.0
-#: A node with this many times the mean degree, and at least this many neighbours, is ordered last.
-HUB_RATIO, HUB_DEGREE = 10, 64
-#: The symbolic factorisation stops at this many entries of L for each edge, so it costs a few Newton steps at most.
-TRACED_FILL = 12
 #: Loading Numba takes 0.5 s. A factorisation takes less if a breadth-first ordering bounds its work by this, since
 #: minimum degree does some ten times better; unless the graph is so large that the solve dwarfs either.
 FACTORED_WORK, FACTORED_EDGES = 3e9, 60_000
@@ -213,8 +209,7 @@ class Forecast:
             return Fill(self.least_fill.entries + self.products / 4, self.least_fill.work + self.products)
         nodes, firsts, seconds = self._graph()
         if (heights := _factored_heights(nodes, firsts, seconds)) is None:
-            hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // nodes)
-            heights = column_heights(nodes, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
+            heights = traced_heights(nodes, firsts, seconds)
         added = max(float(heights.sum()) - self.sparse_entries, 0.0)
         return Fill(self.least_fill.entries + added, self.least_fill.work + float(heights @ heights) / 2)
 
@@ -257,7 +252,7 @@ def _factored_heights(nodes: int, firsts: Array, seconds: Array) -> Array | None
     entries, work = estimate_fill(sp.csr_array(upper + upper.T))
     if work <= TIGHT_BOUND * firsts.size:
         return np.full(nodes, entries / nodes - 1)
-    found = sparse_ldl(upper) if work <= FACTORED_WORK else None
+    found = sparse_ldl(upper) if work <= min(FACTORED_WORK, budget.current().work_left) else None
     return None if found is None else np.diff(found[0].factors()[0].indptr).astype(float)
 
 

@@ -1,11 +1,12 @@
 """The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
 
+import math
 from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from compose import budget
 from compose.arrays import Array, Matrix
 from compose.backends.interior_point.augmented import Augmented
 from compose.backends.interior_point.conic import Programme
@@ -15,10 +16,13 @@ from compose.backends.interior_point.symmetric import Semidefinite
 
 
 class ConeSystem:
-    """Vectors hold the part for x, then the part for z. The cones must have been rescaled before `factor`."""
+    """Vectors hold the part for x, then the part for z. The cones must have been rescaled before `factor`.
 
-    def __init__(self, programme: Programme) -> None:
-        self.programme, self.pivots = programme, False
+    It falls back on a sparse LU factorisation only if that takes at most the work `most_pivoting`.
+    """
+
+    def __init__(self, programme: Programme, most_pivoting: float = math.inf) -> None:
+        self.programme, self.pivots, self._most_pivoting = programme, False, most_pivoting
         #: Whether the last direction needed no refinement, so that the next predictor needs no check.
         self.is_accurate = False
         self._size = size = programme.q.size
@@ -43,8 +47,6 @@ class ConeSystem:
             self._patterns.append((places[rows], places[columns]))
             order += cone.extra_signs.size
         self._order, self._P = order, None
-        # Pivoting may fill the whole matrix.
-        self._may_pivot = order**3 / 10 <= budget.current().most_optional_work
 
     def _lay_out(self, P: Matrix) -> None:
         self._P, entries = P, sp.coo_array(P)
@@ -57,6 +59,10 @@ class ConeSystem:
     @property
     def can_pivot(self) -> bool:
         return not (self.pivots or self._system.always_pivots)
+
+    @cached_property
+    def _may_pivot(self) -> bool:
+        return self._system.affords_pivoting(self._most_pivoting)
 
     def retreat(self) -> bool:
         """Turn to a stabler way to factor the system, if there is one."""

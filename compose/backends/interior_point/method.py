@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate
 from compose.backends.interior_point.conic import Conic, as_saddle
@@ -21,7 +22,6 @@ from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
 from compose.backends.interior_point.settled import MOST_KEPT, Narrowed, Settling
 from compose.backends.interior_point.work import conic_estimate, piecewise_plans
-from compose.budget import fits
 from compose.canonical.form import Point
 
 #: The method's own measure of error is on the high side, so a point is worth testing at this multiple of `tol`.
@@ -40,6 +40,8 @@ CHEAP_POLISH, DEAR_POLISH = (12, 3), (4, 2)
 RAY_RATIO = 1e-3
 #: A check of the rows that are left out takes a product with all of them, and is made once in so many steps.
 CHECK_SPACING = 3
+#: A factorisation with pivoting that costs less than this (about 5 s) is tried however short the run has been.
+CHEAP_PIVOTING = 2e10
 
 _VERDICTS: tuple[Literal["infeasible", "unbounded"], ...] = ("infeasible", "unbounded")
 Reader = Callable[[Array, Array], Point]
@@ -95,6 +97,11 @@ class InteriorPoint(FactorisingMethod):
         r"\mu \leftarrow \langle s, z \rangle / \nu",
     )
 
+    @property
+    def _most_pivoting(self) -> float:
+        """Every later step would pivot too, so a successor is the better hope if one costs more than a whole run."""
+        return max(self.estimate().total, CHEAP_PIVOTING) if self.has_successor else math.inf
+
     @cached_property
     def _piecewise(self) -> tuple[Piecewise, NewtonSystem]:
         with np.errstate(all="ignore"):
@@ -121,22 +128,22 @@ class InteriorPoint(FactorisingMethod):
 
     def iterate(self, start: Point) -> Iterator[Iterate]:
         """A point near the boundary is a bad start for following the central path, so `start` is not used."""
-        self.require_step()
+        self.require_start()
         for state in self._follow_path():
             yield state
-            self.require_step()
+            budget.require("A Newton step", self.estimate().per_iteration)
 
     def _follow_path(self) -> Iterator[Iterate]:
         run = _Run(self.options.tol, self.estimate().per_iteration < CHEAP_STEP)
         if self.forecast.is_piecewise:
             (piecewise, system), before = self._piecewise, None
-            settling = Settling(system.saddle)
+            settling, system.most_pivoting = Settling(system.saddle), self._most_pivoting
             for at in follow(system):
                 yield from run.polished(system, piecewise.point, before, at)
                 if at.error > POLISHED_ERROR and (narrowed := settling.narrowed(before, at)):
                     yield from self._on_fewer_rows(narrowed, piecewise.point)
                 before = at
-        if run.error > FINISHED_ERROR and fits(conic_estimate(self.forecast, self.forecast.fill).memory):
+        if run.error > FINISHED_ERROR and self._affords_cones():
             yield from self._through_cones(run)
         if run.best is not None:
             yield Iterate(run.best, test_now=True)
@@ -154,13 +161,17 @@ class InteriorPoint(FactorisingMethod):
         if run.best is not None:
             yield Iterate(run.best, test_now=run.error <= TESTED_ERROR * self.options.tol)
 
+    def _affords_cones(self) -> bool:
+        conic = conic_estimate(self.forecast, self.forecast.fill)
+        return budget.fits(conic.memory) and conic.setup + conic.per_iteration <= budget.current().work_left
+
     def _through_cones(self, run: _Run) -> Iterator[Iterate]:
         primal = Conic(self.form)
         conic = Dual(primal) if has_smaller_dual(primal.programme) else primal
         programme, before = conic.programme, None
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
-        system = NewtonSystem(as_saddle(programme), "sparse") if is_plain else None
-        for state in embed(programme):
+        system = NewtonSystem(as_saddle(programme), "sparse", self._most_pivoting) if is_plain else None
+        for state in embed(programme, self._most_pivoting):
             x, z = state.x / state.tau, state.z / state.tau
             if state.tau <= RAY_RATIO * state.kappa:
                 ray, gains = partial(conic.ray, state.x, state.z), (programme.b @ state.z, programme.q @ state.x)

@@ -1,7 +1,10 @@
 """The Newton system of a saddle: the choice of a reduction, iterative refinement, and the retreat to a stabler one."""
 
+import math
+
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array
 from compose.backends.interior_point.augmented import SMALL
 from compose.backends.interior_point.bands import WIDEST, bandwidth
@@ -54,10 +57,13 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
 
 
 class NewtonSystem:
-    """[P, Mᵀ; M, -D]. `plan` is the way to factor it that the forecast found quickest."""
+    """[P, Mᵀ; M, -D]. `plan` is the way to factor it that the forecast found quickest.
 
-    def __init__(self, saddle: Saddle, plan: str) -> None:
-        self.saddle = saddle
+    It falls back on a sparse LU factorisation only if that takes at most the work `most_pivoting`.
+    """
+
+    def __init__(self, saddle: Saddle, plan: str, most_pivoting: float = math.inf) -> None:
+        self.saddle, self.most_pivoting = saddle, most_pivoting
         self._reductions, self._was_refined = _reductions(saddle, plan), False
         self.description, self.spare_solves = self._reductions[0].description, self._reductions[0].spare_solves
 
@@ -67,6 +73,7 @@ class NewtonSystem:
         if self._was_refined and self._reductions[0].is_rough:
             self._reductions = self._reductions[1:]
         for boost in BOOSTS:
+            budget.check()
             try:
                 self._solve = self._reductions[0].factor(D, balance, boost)
                 return
@@ -77,7 +84,8 @@ class NewtonSystem:
 
     def retreat(self) -> bool:
         """Factor the same matrix by the next stabler reduction, if there is one."""
-        if len(self._reductions) == 1:
+        if len(self._reductions) == 1 or not self._reductions[1].is_affordable(self.most_pivoting):
+            self._reductions = self._reductions[:1]
             return False
         self._reductions = self._reductions[1:]
         self.factor(self._D, self._balance)

@@ -14,7 +14,7 @@ from compose.backends.interior_point.bands import Band, band_cholesky, band_solv
 from compose.backends.interior_point.piecewise import Saddle, span
 from compose.backends.interior_point.rows import MixedMatrix
 from compose.operators.matrices import SLAB, gram, rescale, slabs, to_dense
-from compose.operators.solves.factorisations import dense_cholesky
+from compose.operators.solves.factorisations import dense_cholesky, dense_lu
 from compose.operators.solves.rows import Pairs
 
 PairSolve = Callable[[Array, Array], tuple[Array, Array]]
@@ -51,6 +51,10 @@ class Reduction(ABC):
 
     @abstractmethod
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve: ...
+
+    def is_affordable(self, most_work: float) -> bool:
+        """Whether to fall back on it, if pivoting in a sparse factorisation may take this much work."""
+        return True
 
     def image(self, dx: Array, dy: Array, right_y: Array) -> Array:
         """M dx, for the last factorisation's answer to a system with this `right_y`."""
@@ -120,6 +124,9 @@ class Whole(Reduction):
 class Pivoted(Whole):
     description = "an LU factorisation of the saddle-point system"
     pivots, regularisation = True, SLIGHT
+
+    def is_affordable(self, most_work: float) -> bool:
+        return self._system[0].affords_pivoting(most_work)
 
 
 class PivotedBand(Pivoted):
@@ -210,8 +217,6 @@ class Bordered(Normal):
     image = Reduction.image
 
     def factor(self, D: Array, balance: float, boost: float) -> PairSolve:
-        from scipy.linalg.lapack import dgetrf, dgetrs
-
         (count, size), split, shift = self.matrix.shape, len(self.matrix.dense), boost * SLIGHT
         weights = self._weights(D, shift * balance)
         heavy = (weights * balance > HEAVY) & (self.matrix.lengths > 1) & (np.arange(count) >= self._steady[0])
@@ -223,13 +228,11 @@ class Bordered(Normal):
         corner = np.diag(-1 / weights[kept])
         weights[kept] = 0.0
         whole = np.block([[self._gram(weights, shift / balance, boost), border.T], [border, corner]])
-        factors, pivots, singular = dgetrf(whole.T, overwrite_a=True)
-        if singular:
-            raise np.linalg.LinAlgError("The Newton system is singular.")
+        solve = dense_lu(whole.T)
 
         def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
             right = np.concatenate([right_x + self.matrix.adjoint(weights * right_y), right_y[kept]])
-            both = dgetrs(factors, pivots, right)[0]
+            both = solve(right)
             dy = weights * (self.matrix.apply(both[:size]) - right_y)
             dy[kept] = both[size:]
             return both[:size], dy

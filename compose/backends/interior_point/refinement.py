@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, dot, length
 from compose.kernels.steps import weighted_size
 
@@ -28,6 +29,7 @@ def refined(
     best, least, idle = guess, weighted_size(weights, left), 0
     basis: list[tuple[Array, Array]] = []
     while least > goal and idle < 2 and len(basis) < MOST_ROUNDS:
+        budget.check()
         move = solve(np.where(weights > 0, left, 0.0))
         image = weights * multiply(move)
         for earlier_move, earlier_image in basis:

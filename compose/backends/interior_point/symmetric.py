@@ -12,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
+from compose.operators.solves.decompositions import eigenvalues, svd
 
 NO_ENTRIES = np.zeros(0, dtype=np.intp)
 #: Wider second-order cones enter the Newton system as a diagonal and two columns, instead of a full block.
@@ -275,7 +276,7 @@ class Semidefinite(Cone):
 
     def rescale(self, s: Array, z: Array) -> None:
         s_factor, z_factor = np.linalg.cholesky(self._unpack(s)), np.linalg.cholesky(self._unpack(z))
-        left, self._values, right = np.linalg.svd(z_factor.T @ s_factor)
+        left, self._values, right = svd(z_factor.T @ s_factor)
         roots = np.sqrt(self._values)
         self._s, self._root, self._inverse = s, s_factor @ right.T / roots, (z_factor @ left / roots).T
         self._transposed, self._inverse = self._inverse.T, np.ascontiguousarray(self._inverse)
@@ -319,7 +320,7 @@ class Semidefinite(Cone):
 
     def reach(self, ds: Array, dz: Array) -> float:
         roots = np.sqrt(self._values)
-        lowest = np.linalg.eigvalsh(np.array(self._scaled(ds, dz)) / np.outer(roots, roots))[:, 0]
+        lowest = eigenvalues(np.array(self._scaled(ds, dz)) / np.outer(roots, roots))[:, 0]
         return reach(np.ones(2), lowest)
 
     def row_scales(self, sums: Array, counts: Array) -> Array:

@@ -10,11 +10,10 @@ from compose.backends.interior_point.augmented import COMPILED_ENTRIES
 from compose.backends.interior_point.bands import WIDEST
 from compose.backends.interior_point.forecast import Fill, Forecast, MatrixCone
 from compose.backends.interior_point.schur import COMPILED_COST, cross_cost, entrywise_cost, whitening_cost
+from compose.operators.solves.supernodal import SUPERNODAL
 
 #: The cost of a multiply-add in a dense factorisation or Gram matrix, and in a sparse one.
 DENSE, SPARSE = 0.2, 2.5
-#: The same in a supernodal one.
-SUPERNODAL = 0.5
 
 
 def _sparse_cost(counts: Forecast) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Weights, dot, length
 from compose.backends.accelerated.backtracking import backtrack
 from compose.backends.splits.parts import ComposedPart, Prox, adopt_copy
@@ -48,6 +49,7 @@ class LinearisedProx:
             return (move, slope, seen), t * (seen + least) / CURVATURE_SLACK
 
         for _ in range(MOST_INNER_STEPS):
+            budget.check()
             if (found := backtrack(attempt, 1 / (self._curvature + least), (0.1, 1.0), 1 / CURVATURE_SLACK)) is None:
                 break
             move, self._slope, seen = found

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights, compact
 from compose.atoms import QuadForm, SumSquares
 from compose.backends.splits.parts import SAME_CURVATURE, Duals, ProxPart, SmoothPart
@@ -17,6 +18,7 @@ from compose.canonical.form import Form, Term
 from compose.functions import Function, WeightedSum
 from compose.operators import Select
 from compose.operators.solves.factorisations import definite_solver
+from compose.operators.solves.sparse import require_factor
 
 #: The most coordinates for which the Hessian of a least-squares term is formed and factorised.
 LARGEST_GRAM = 5000
@@ -171,6 +173,8 @@ class FullQuadratic(StronglyConvex):
 
     @cached_property
     def _solve(self) -> Callable[[Array], Array] | None:
+        if sp.issparse(self._hessian):
+            require_factor(self._hessian)
         return definite_solver(self._hessian, SINGULAR_PIVOT)
 
     @property
@@ -185,13 +189,17 @@ class FullQuadratic(StronglyConvex):
             return float(np.linalg.eigvalsh(sp.csr_array(self._hessian).toarray())[0])
         from scipy.sparse.linalg import LinearOperator, eigsh
 
-        inverse = LinearOperator(self._hessian.shape, matvec=self._solve, dtype=float)
+        inverse = LinearOperator(self._hessian.shape, matvec=self._checked_solve, dtype=float)
         start = np.random.default_rng(0).standard_normal(self.form.size)
         return 1 / float(eigsh(inverse, k=1, which="LA", v0=start, tol=1e-6, return_eigenvectors=False)[0])
 
-    def minimiser(self, slope: Array) -> Array:
+    def _checked_solve(self, right: Array) -> Array:
         assert self._solve is not None
-        return self._solve(slope - self.slope_at_origin)
+        budget.check()
+        return self._solve(right)
+
+    def minimiser(self, slope: Array) -> Array:
+        return self._checked_solve(slope - self.slope_at_origin)
 
     def anchored(self, slope: Array, metric: float, anchor: Array) -> Array:
         return (self.minimiser(slope) + metric * anchor) / (1 + metric)

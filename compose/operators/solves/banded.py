@@ -7,14 +7,13 @@ from functools import cached_property
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights
-from compose.budget import fits
 from compose.kernels.banded import factor_band, solve_band
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import gram
 from compose.operators.solves.base import Equations, Method, Solve
-from compose.operators.solves.dense import cholesky_cost
-from compose.operators.solves.factorisations import LIGHT, STEADY, dense_cholesky, guarded
+from compose.operators.solves.factorisations import LIGHT, STEADY, cholesky_cost, dense_cholesky, guarded
 from compose.operators.solves.rows import Pairs, stacked_rows, stacked_weights
 
 #: Bands at least this long and at most this wide go to the compiled loops.
@@ -28,6 +27,7 @@ WIDEST = 400
 def band_factor(band: Array, main: Array) -> tuple[Solve, Callable[[], Array]] | None:
     """A solve with the band whose diagonal is replaced by `main`, and a way to get its pivots."""
     size, width = band.shape
+    budget.check()
     if size >= COMPILED_LENGTH and width <= COMPILED_WIDTH:
         factor, diagonals = np.empty((size + width, width)), (0,) * width
 
@@ -86,7 +86,7 @@ class Banded(Method):
     @classmethod
     def propose(cls, equations: Equations, to_beat: float) -> Method | None:
         entries = equations.entries
-        if 400 * CALL_COST + 100 * entries >= to_beat or not fits(80 * entries):
+        if 400 * CALL_COST + 100 * entries >= to_beat or not budget.fits(80 * entries):
             return None
         if equations.row_products > min(LONGEST_ROWS, equations.columns / 3) * entries:
             return None
@@ -102,7 +102,9 @@ class Banded(Method):
             if 0 < is_border.sum() <= LONGEST_ROWS:
                 options.append(cls(equations, rows, is_border))
         # A wide band over half of the columns is a full matrix, which dense products form more quickly.
-        able = (each for each in options if fits(each.memory) and each._width <= max(WIDEST, equations.columns / 2))
+        able = (
+            each for each in options if budget.fits(each.memory) and each._width <= max(WIDEST, equations.columns / 2)
+        )
         return min(able, key=lambda each: each.total_cost, default=None)
 
     @cached_property

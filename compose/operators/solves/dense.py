@@ -12,14 +12,10 @@ from compose.budget import fits
 from compose.operators.base import CALL_COST, Operator
 from compose.operators.matrices import proportion, to_dense
 from compose.operators.solves.base import Equations, Method, Solve
-from compose.operators.solves.factorisations import LIGHT, STEADY, cholesky_solver
+from compose.operators.solves.factorisations import LIGHT, STEADY, cholesky_cost, cholesky_solver
 
 #: The most columns for which the Gram matrix of an operator that can only be applied is written out.
 MOST_OPAQUE_COLUMNS = 128
-
-
-def cholesky_cost(size: float) -> float:
-    return 20 * CALL_COST + size**2 * (25 + size / 25)
 
 
 def can_write_gram(operator: Operator) -> bool:

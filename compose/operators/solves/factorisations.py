@@ -6,7 +6,9 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import EPSILON, Array, Matrix
+from compose.operators.base import CALL_COST
 from compose.operators.matrices import is_array, to_dense, weigh
 from compose.operators.solves.base import Solve
 
@@ -63,10 +65,15 @@ def _with_ridge(attempt: Attempt[Factor], diagonal: Array, share: float) -> tupl
     raise np.linalg.LinAlgError("The matrix of a linear system is not positive semidefinite.")
 
 
+def cholesky_cost(size: float) -> float:
+    return 20 * CALL_COST + size**2 * (25 + size / 25)
+
+
 def cholesky_factor(array: Array, ridge: Array | None = None) -> tuple[Array, Array] | None:
     """The lower factor of array + diag(ridge) and its pivots; None unless that is positive definite."""
+    budget.require("A dense factorisation", cholesky_cost(len(array)))
     if ridge is not None and ridge.any():
-        array = array.copy()
+        array = array.copy(order="K")
         array.flat[:: len(array) + 1] += ridge
     try:
         lower = np.linalg.cholesky(array)
@@ -84,6 +91,7 @@ def dense_cholesky(array: Array, ridge: Array | None = None) -> tuple[Solve, Arr
         found = cholesky_factor(array.T, ridge)
         lower, failed = (array, 1) if found is None else (np.asfortranarray(found[0]), 0)
     else:
+        budget.check()
         lower = np.array(array.T, dtype=float, order="F")
         np.einsum("ii->i", lower)[:] += 0.0 if ridge is None else ridge
         lower, failed = dpotrf(lower, lower=1, clean=0, overwrite_a=1)
@@ -99,6 +107,17 @@ def dense_cholesky(array: Array, ridge: Array | None = None) -> tuple[Solve, Arr
     return solve, lower.diagonal() ** 2
 
 
+def dense_lu(array: Array) -> Solve:
+    """A solve by LU with partial pivoting, which overwrites an array in Fortran order. Raises LinAlgError."""
+    from scipy.linalg.lapack import dgetrf, dgetrs
+
+    budget.require("A dense factorisation", 2 * cholesky_cost(len(array)))
+    factors, pivots, singular = dgetrf(array, overwrite_a=True)
+    if singular:
+        raise np.linalg.LinAlgError("The matrix of a linear system is singular.")
+    return lambda right: dgetrs(factors, pivots, right)[0]
+
+
 def sparse_ldl(upper: Matrix, solver: Any = None) -> tuple[Any, Array] | None:
     """A qdldl solver for this upper triangle, and the pivots in the order of its rows; None if one is zero.
 
@@ -106,6 +125,7 @@ def sparse_ldl(upper: Matrix, solver: Any = None) -> tuple[Any, Array] | None:
     """
     import qdldl
 
+    budget.check()
     try:
         if solver is None:
             solver = qdldl.Solver(upper, upper=True)
@@ -134,6 +154,7 @@ def definite_solver(matrix: Matrix, least_pivot: float) -> Solve | None:
 
 def inverse_factor(array: Array, ridge: float) -> Array:
     """W with WᵀW the inverse of a semidefinite matrix, once at least the share `ridge` of its diagonal is added."""
+    budget.require("A dense factorisation", 3 * cholesky_cost(len(array)))
     return _inverse_triangle(_with_ridge(lambda added: cholesky_factor(array, added), array.diagonal(), ridge)[0])
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import EPSILON, Array, Weights, dot
 from compose.operators.base import CALL_COST
 from compose.operators.solves.base import DEFAULT_TOLERANCE, Equations, Method, Solve, WarmSolve, reciprocal
@@ -58,6 +59,7 @@ class ConjugateGradients(Method):
                 # Rounding leaves a residual in the null space of a singular system, which steps only amplify.
                 if not target < error <= DIVERGED * least:
                     break
+                budget.check()
                 image = equations.multiply(weights, diagonal, direction)
                 curvature = dot(direction, image)
                 if not curvature > 0:

@@ -16,6 +16,7 @@ from compose.operators.matrices import to_dense
 from compose.operators.products import ratio
 from compose.operators.solves.banded import Banded
 from compose.operators.solves.base import Equations, Method, Solve, cheapest, reciprocal
+from compose.operators.solves.decompositions import eigh
 from compose.operators.solves.dense import DenseCholesky, can_write_gram, gram_cost
 from compose.operators.solves.sparse import SparseLDL
 from compose.operators.solves.spectral import Diagonal
@@ -40,7 +41,7 @@ def _terms_and_axes(equations: Equations) -> tuple[Terms, list[Axis]]:
 
 
 def _eigen(matrix: Array) -> tuple[Array, Array]:
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = eigh(matrix)
     return np.where(values > 4 * EPSILON * len(values) ** 0.5 * values[-1], values, 0.0), vectors
 
 

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array, Matrix, Weights
-from compose.budget import fits
+from compose.kernels.ordering import column_heights
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import column_squares, with_values
 from compose.operators.solves.base import Equations, Method, Solve, refined
@@ -26,6 +27,12 @@ SETUP_COST = 300.0
 SAMPLED_COLUMNS = 16
 #: With long rows set aside, the rest may be singular. This share of the diagonal keeps its pivots positive.
 STATIC_RIDGE = 1e-10
+#: A node with this many times the mean degree, and at least this many neighbours, is ordered last.
+HUB_RATIO, HUB_DEGREE = 10, 64
+#: The symbolic factorisation stops at this many entries of L for each edge, so it costs a few Newton steps at most.
+TRACED_FILL = 12
+#: The cost of a multiply-add of the Cholesky factor, in qdldl or in SuperLU, which computes both triangles.
+FACTOR_COST = 3.0
 
 
 def _hub_degree(size: int) -> float:
@@ -62,6 +69,40 @@ def estimate_fill(pattern: Matrix) -> tuple[float, float]:
     separator, envelope = float(widths.max()), float(widths.sum())
     fill = min(envelope, 3 * separator**2 + 35 * size)
     return fill + size, min(float(np.square(widths).sum()) / 2, 15 * max(separator**3, envelope))
+
+
+def traced_heights(size: int, firsts: Array, seconds: Array) -> Array:
+    """The heights of the columns of a fill-reducing factor, for the graph with these edges. It needs Numba."""
+    hub_degree = max(HUB_DEGREE, HUB_RATIO * 2 * firsts.size // size)
+    return column_heights(size, firsts, seconds, hub_degree, TRACED_FILL * firsts.size + 200_000)
+
+
+def factor_costs(pattern: Matrix) -> Iterator[tuple[float, float]]:
+    """The work and the bytes of factorising a symmetric matrix: by bounds that are ever closer, and dearer to find."""
+    size = pattern.shape[0]
+    yield FACTOR_COST * size**3 / 6, 12.0 * size**2
+    entries, work = estimate_fill(sp.csr_array(pattern))
+    yield FACTOR_COST * work + 200 * entries, 24 * entries
+    upper = sp.triu(pattern, 1, format="coo")
+    heights = traced_heights(size, upper.row, upper.col)
+    yield FACTOR_COST * float(heights @ heights) / 2 + 200 * heights.sum(), 24 * heights.sum()
+
+
+def require_factor(matrix: Matrix) -> None:
+    """Raise unless there is time to factorise this symmetric sparse matrix."""
+    for work, _ in factor_costs(matrix):
+        if work <= budget.current().work_left:
+            return
+        budget.check()
+    budget.require("A sparse factorisation", work)
+
+
+def symmetric_lu(matrix: Matrix) -> Any:
+    """SuperLU's factors of a symmetric matrix, with pivots from the diagonal. Raises RuntimeError if it is singular."""
+    from scipy.sparse.linalg import splu
+
+    require_factor(matrix)
+    return splu(sp.csc_array(matrix), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
 
 
 class SparseLDL(Method):
@@ -103,7 +144,7 @@ class SparseLDL(Method):
         if products > size * _hub_degree(size) and _is_all_hubs(rows[~is_long]):
             return None
         method = cls(equations, rows, is_long)
-        return method if fits(method.memory) else None
+        return method if budget.fits(method.memory) else None
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_idle": []}

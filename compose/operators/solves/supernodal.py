@@ -5,10 +5,14 @@ from functools import partial
 import numpy as np
 import scipy.sparse as sp
 
+from compose import budget
 from compose.arrays import Array
 from compose.kernels.ordering import elimination_order
 from compose.kernels.supernodal import SHORT, factor_nodes, lay_out, locate, postordered, solve_nodes
 from compose.operators.solves.base import Solve
+
+#: The cost of one of its multiply-adds.
+SUPERNODAL = 0.5
 
 
 class Supernodal:
@@ -20,6 +24,8 @@ class Supernodal:
         graph = half + half.T
         pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
         order, parents, self.heights = postordered(*pattern, elimination_order(graph))
+        self._work = SUPERNODAL * float(np.square(self.heights, dtype=float).sum()) / 2
+        budget.require("A sparse factorisation", self._work, 8.0 * self.heights.sum())
         starts = np.append(0, np.cumsum(self.heights, dtype=np.int64))
         ends, factor_rows, row_starts, ranks = lay_out(*pattern, order, parents, starts)
         short = self.heights[self.heights <= SHORT]
@@ -31,4 +37,5 @@ class Supernodal:
 
     def factor(self, entries: Array) -> Solve | None:
         """None if a pivot is zero or not finite. It overwrites the factor that an earlier solve reads."""
+        budget.require("A sparse factorisation", self._work)
         return self._solve if factor_nodes(self._layout, entries, self._values) else None

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from functools import cached_property
 
+from compose import budget
 from compose.arrays import Weights
 from compose.errors import ShapeError
 from compose.operators.base import Operator
@@ -29,7 +30,7 @@ class NormalSystem:
     `uniform` says that the weights and the shift will be scalars. A singular system gives one of its solutions.
     """
 
-    _keeps_factor = False
+    _keeps_factor = _is_set_up = False
     _kept: tuple[Hashable, WarmSolve] | None = None
 
     def __init__(self, operators: Sequence[Operator], columns: int, uniform: bool = False) -> None:
@@ -75,12 +76,19 @@ class NormalSystem:
         if self._equations.uniform and any(map(is_array, (*weights, shift))):
             return self._general.factor(weights, shift)
         if not self._keeps_factor:
-            return self._method.factor_warm(weights, shift)
+            return self._factored(weights, shift)
         key = key_of([*weights, shift])
         if self._kept is None or self._kept[0] != key:
             self._kept = None  # Its memory is free for the next.
-            self._kept = key, self._method.factor_warm(weights, shift)
+            self._kept = key, self._factored(weights, shift)
         return self._kept[1]
+
+    def _factored(self, weights: Sequence[Weights], shift: Weights) -> WarmSolve:
+        method = self._method
+        setup = 0.0 if self._is_set_up else method.setup_cost
+        budget.require(f"Setting up a linear system ({method.kind})", setup + method.factor_cost)
+        solve, self._is_set_up = method.factor_warm(weights, shift), True
+        return solve
 
 
 @reusable

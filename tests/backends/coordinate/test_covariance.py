@@ -65,7 +65,7 @@ def test_a_small_model_does_not_wait_for_the_kernel():
 
 @pytest.mark.parametrize("unit", [1e-8, 1e8])
 def test_units_and_paused_sweeps_change_nothing(unit, monkeypatch):
-    monkeypatch.setattr(kernel, "MOST_WORK", 1000)
+    monkeypatch.setattr(covariance, "MOST_WORK", 1000)
     monkeypatch.setattr(covariance, "sweep_columns", kernel.sweep_columns.interpreted)
     X = co.Variable((N, N), symmetric=True)
     problem = co.Problem(co.trace(unit * S @ X) - co.log_det(X) + 0.1 * unit * co.l1(X))
