@@ -1,5 +1,6 @@
 """Array types and the few helpers that every layer uses."""
 
+import functools
 import math
 from typing import Any, TypeAlias
 
@@ -15,10 +16,18 @@ Matrix: TypeAlias = Any
 
 EPSILON = float(np.finfo(float).eps)
 _DOT_PIECE = 8192
+#: From this many entries (128 KB), glibc at first gives each array pages of its own.
+MAPPED_SIZE = 1 << 14
 
-# glibc hands freed memory back at once, so that each large temporary faults its pages in anew, until it has seen a
-# larger block freed (mallopt(3), M_MMAP_THRESHOLD). This block is never touched, and is just under its limit.
-np.empty(31 << 20, dtype=np.uint8)
+
+@functools.cache
+def keep_freed_pages() -> None:
+    """Spare large temporaries their page faults, which take up to a tenth of a solve on an image or a matrix.
+
+    glibc hands freed memory back at once until it has seen a larger block freed (mallopt(3), M_MMAP_THRESHOLD). This
+    block is never touched, and is just under the limit of that rule.
+    """
+    np.empty(31 << 20, dtype=np.uint8)
 
 
 def dot(a: Array, b: Array) -> float:

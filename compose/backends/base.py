@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, Literal
 
-from compose.arrays import Array
+from compose.arrays import MAPPED_SIZE, Array, keep_freed_pages
 from compose.canonical.form import Form, Point
 
 
@@ -119,6 +119,8 @@ class Method(ABC):
 
     def __init__(self, form: Form, options: Options, workspace: Workspace | None = None) -> None:
         self.form, self.options, self.workspace = form, options, workspace or Workspace()
+        if form.size >= MAPPED_SIZE:
+            keep_freed_pages()
 
     @abstractmethod
     def refusal(self) -> str | None:

@@ -1,8 +1,8 @@
 """How NumPy, pandas, SciPy and PyLops hand an operation over to an expression.
 
-NumPy and sparse arrays defer by protocol. The `dot` methods behind `@` in pandas and in both kinds of
-`LinearOperator` have no such protocol: they convert or apply their operand at once. So each is wrapped, when its
-library is imported, to defer to an expression; for every other operand it runs as before.
+NumPy, sparse arrays and pandas' arithmetic defer by protocol. But in pandas and in both kinds of `LinearOperator`, `@`
+calls `dot`, which heeds no priority and converts or applies its operand at once. So `dot` is wrapped to defer to an
+expression; for every other operand it runs as before. That waits until the process has its first expression.
 """
 
 import functools
@@ -99,7 +99,7 @@ def _adapt(module: ModuleType) -> None:
 
 
 class _AdaptOnImport:
-    """An import hook, so that compose need not import these libraries, or be imported after them."""
+    """An import hook, since no code of ours need run between a library's import and its product with an expression."""
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in _EAGER_CLASSES:
@@ -118,8 +118,27 @@ class _AdaptOnImport:
         return spec
 
 
-def install() -> None:
-    for name in _EAGER_CLASSES:
-        if sys.modules.get(name) is not None:
-            _adapt(sys.modules[name])
-    sys.meta_path.insert(0, _AdaptOnImport())
+@functools.cache
+def _adapt_libraries() -> None:
+    loaded = [module for name in _EAGER_CLASSES if (module := sys.modules.get(name)) is not None]
+    for module in loaded:
+        _adapt(module)
+    if len(loaded) < len(_EAGER_CLASSES):
+        sys.meta_path.insert(0, _AdaptOnImport())
+
+
+def adapt_at_first_expression(kind: Any) -> None:
+    """Whether it is built or unpickled. Later ones are built at no cost."""
+    initialise = kind.__init__
+
+    @functools.wraps(initialise)
+    def initialise_first(*args: Any, **options: Any) -> None:
+        _adapt_libraries()
+        kind.__init__ = initialise
+        initialise(*args, **options)
+
+    def restore(expression: Expression, state: dict[str, Any]) -> None:
+        _adapt_libraries()
+        vars(expression).update(state)
+
+    kind.__init__, kind.__setstate__ = initialise_first, restore

@@ -16,4 +16,4 @@ def install() -> None:
     vars(builders).update({builder.__name__: builder for builder in _BUILDERS})
     Expression.__array_ufunc__ = foreign.UfuncHook()
     Expression.__array_function__ = foreign.array_function
-    foreign.install()
+    foreign.adapt_at_first_expression(Expression)
