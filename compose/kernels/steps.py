@@ -1,4 +1,4 @@
-"""The vector arithmetic of a predictor-corrector step. Each distance from a bound pairs with a multiplier."""
+"""The vector arithmetic of a predictor-corrector step. Each slack pairs with a multiplier."""
 
 from compose.arrays import Array
 from compose.kernels.entrywise import Entrywise, each, number, peak, summed
@@ -56,14 +56,14 @@ def quadratic_value(v: Array, linear: Array, factors: Array) -> float:
 
 
 @Entrywise
-def predict(moves: Array, distances: Array, multipliers: Array) -> tuple[float, float, float, float]:
+def predict(moves: Array, slacks: Array, multipliers: Array) -> tuple[float, float, float, float]:
     """The steepest relative fall and rise, and the sums of the gap's terms of first and second order in the moves.
 
     The predictor changes each multiplier by -1 - share, relatively. The moves are overwritten by those terms' sum.
     """
     fall, rise, linear, square = 0, 0, 0.0, 0.0
     for i in each(moves.size):
-        share, first = moves[i] / distances[i], moves[i] * multipliers[i]
+        share, first = moves[i] / slacks[i], moves[i] * multipliers[i]
         second = first * share
         fall, rise = max(fall, peak(-share)), max(rise, peak(share))
         linear += summed(first)
@@ -73,18 +73,20 @@ def predict(moves: Array, distances: Array, multipliers: Array) -> tuple[float, 
 
 
 @Entrywise
-def press(errors: Array, trust: float, target: float, distances: Array) -> None:
-    """Overwrite the second-order errors by the pressures that make up for them and reach the target."""
+def centring_terms(errors: Array, trust: float, target: float, slacks: Array) -> None:
+    """Overwrite the second-order errors -Δs·Δλ by the centring terms (target - trust·Δs·Δλ)/s."""
     for i in each(errors.size):
-        errors[i] = (trust * errors[i] + target) / distances[i]
+        errors[i] = (trust * errors[i] + target) / slacks[i]
 
 
 @Entrywise
-def respond(changes: Array, moves: Array, pressure: Array, distances: Array, multipliers: Array) -> tuple[float, float]:
-    """Write the multipliers' changes, and give the steepest relative falls of a distance and of a multiplier."""
+def multiplier_steps(
+    changes: Array, moves: Array, centring: Array, slacks: Array, multipliers: Array
+) -> tuple[float, float]:
+    """Write Δλ = centring - λ - λ·Δs/s, and give the steepest relative falls of a slack and of a multiplier."""
     dual = primal = 0
     for i in each(moves.size):
-        share = moves[i] / distances[i]
-        changes[i] = change = pressure[i] - multipliers[i] - multipliers[i] * share
+        share = moves[i] / slacks[i]
+        changes[i] = change = centring[i] - multipliers[i] - multipliers[i] * share
         dual, primal = max(dual, peak(-share)), max(primal, peak(-change / multipliers[i]))
     return number(dual), number(primal)

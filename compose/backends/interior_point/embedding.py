@@ -17,11 +17,11 @@ from compose.backends.interior_point.conic import Programme
 from compose.backends.interior_point.kkt import ConeSystem
 from compose.backends.interior_point.path import (
     EXACT,
+    FALLBACK_ERROR,
     LEAST_SIZE,
     LEAST_VALUE,
     MODEL_ALLOWANCE,
     MOST_STEPS,
-    RETREAT_ERROR,
     SHORT_STEP,
     SHORTENING,
 )
@@ -32,7 +32,7 @@ from compose.backends.interior_point.symmetric import reach
 HALVING_STEPS = 15
 #: Below this error only the error counts as progress, and it must halve within three steps.
 NEARLY_SOLVED = 1e-7
-#: The shares of the defect to which the predictor and the corrector are refined, and up to which one is usable.
+#: The shares of the KKT error to which the predictor and the corrector are refined, and up to which one is usable.
 PREDICTOR_SHARE, CORRECTOR_SHARE, SOUND_SHARE = 0.03, 1e-4, 0.1
 #: How far towards the boundary the predictor and the corrector go.
 PREDICTOR_REACH, CORRECTOR_REACH = 0.9999, 0.99
@@ -95,14 +95,15 @@ class EmbeddedPoint:
         return np.concatenate([np.abs(self.x) + floors[0], np.abs(self.z) + floors[1]])
 
     @cached_property
-    def defect(self) -> float:
+    def kkt_error(self) -> float:
+        """<s, z> + τκ + <weights, |residual|>."""
         return self.gap + dot(self.weights, np.abs(self.residual))
 
     @cached_property
     def error(self) -> float:
         """About how far the objective at x/τ may be from the optimum, relatively."""
         value = dot(self.x, self.model[1] + self._bent / (2 * self.tau)) / self.tau + self.model[2]
-        return self.defect / self.tau / self.tau / (abs(value) + LEAST_VALUE)
+        return self.kkt_error / self.tau / self.tau / (abs(value) + LEAST_VALUE)
 
     def moved(self, direction: "Direction", step: float) -> "EmbeddedPoint":
         x, z, s = self.x + step * direction.x, self.z + step * direction.z, self.s + step * direction.s
@@ -170,8 +171,8 @@ class _Newton:
         if accuracy is None:
             unknowns = self._solve(right)
         else:
-            unknowns, defect = refined(self._solve, self._multiply, right, self._weights, accuracy * at.defect)
-            self.is_sound = defect <= SOUND_SHARE * at.defect
+            unknowns, residual = refined(self._solve, self._multiply, right, self._weights, accuracy * at.kkt_error)
+            self.is_sound = residual <= SOUND_SHARE * at.kkt_error
             self.system.is_accurate = self.is_sound and self._solves == 1
         rest, theta = unknowns[:-1], unknowns[-1]
         dz = rest[size:] + theta * at.z
@@ -218,7 +219,7 @@ def _advance(system: ConeSystem, at: EmbeddedPoint, degree: int) -> EmbeddedPoin
             offset[part] = cone.offset(trust * predicted.s[part], predicted.z[part], target)
         last_offset = at.tau * at.kappa + trust * predicted.tau * predicted.kappa - target
         move = newton.direction(1 - centring, offset, last_offset, CORRECTOR_SHARE)
-        if not newton.is_sound and at.error > RETREAT_ERROR and system.retreat():
+        if not newton.is_sound and at.error > FALLBACK_ERROR and system.fall_back():
             return _advance(system, at, degree)
         step = _admissible(at, move, min(1.0, CORRECTOR_REACH * _longest(at, move)), degree, 1.0)
         best = max(best, (step, move), key=lambda pair: pair[0])
@@ -247,7 +248,7 @@ def embed(programme: Programme, most_pivoting: float) -> Iterator[EmbeddedPoint]
             at = _advance(system, at, degree)
         except np.linalg.LinAlgError:
             return
-        if not (np.isfinite(at.defect) and at.tau > LEAST_TAU):
+        if not (np.isfinite(at.kkt_error) and at.tau > LEAST_TAU):
             return
         yield at
         # Near a solution only the error counts; elsewhere a falling μ may be leading to a ray.

@@ -1,4 +1,4 @@
-"""The Newton system of a cone programme, [P, Aᵀ; A, -H], regularised."""
+"""The KKT system of a cone programme, [P, Aᵀ; A, -H], regularised."""
 
 import math
 from collections import defaultdict
@@ -64,7 +64,7 @@ class ConeSystem:
     def _may_pivot(self) -> bool:
         return self._system.affords_pivoting(self._most_pivoting)
 
-    def retreat(self) -> bool:
+    def fall_back(self) -> bool:
         """Turn to a stabler way to factor the system, if there is one."""
         quick = [each for each in self._condensed if each.by_crosses]
         for each in quick:

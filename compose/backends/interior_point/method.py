@@ -16,7 +16,7 @@ from compose.backends.interior_point.dual import Dual, has_smaller_dual
 from compose.backends.interior_point.embedding import embed
 from compose.backends.interior_point.factorising import FactorisingMethod
 from compose.backends.interior_point.forecast import Fill
-from compose.backends.interior_point.newton import NewtonSystem
+from compose.backends.interior_point.newton import KKTSystem
 from compose.backends.interior_point.path import EXACT, Position, follow
 from compose.backends.interior_point.piecewise import Piecewise
 from compose.backends.interior_point.polish import polish, reached_ends
@@ -61,14 +61,14 @@ class _Run:
             self.error, self.best = error, point
         return Iterate(point, {"x": x, "y": y}, test_now and error <= self._tested_error)
 
-    def polished(self, system: NewtonSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
+    def polished(self, system: KKTSystem, read: Reader, before: Position | None, at: Position) -> Iterator[Iterate]:
         """The position, and then the steps of its polish if one is due."""
 
         def offer(position: Position, test_now: bool) -> Iterate:
             return self.offer(partial(read, position.x, position.y), position.x, position.y, position.error, test_now)
 
         best = at
-        if before is not None and at.distances.size and at.error <= self._next_polish:
+        if before is not None and at.slacks.size and at.error <= self._next_polish:
             self._next_polish = POLISH_SPACING * at.error
             for candidate in polish(system, at, reached_ends(before, at), self._rounds):
                 yield offer(at, False)
@@ -76,7 +76,7 @@ class _Run:
                     best, self._waits, self._next_polish = candidate, 0, 0.0
                     break
         self._waits -= at.error <= self._tested_error
-        yield offer(best, self._waits < 0 or not at.distances.size)
+        yield offer(best, self._waits < 0 or not at.slacks.size)
 
 
 class InteriorPoint(FactorisingMethod):
@@ -103,11 +103,11 @@ class InteriorPoint(FactorisingMethod):
         return max(self.estimate().total, CHEAP_PIVOTING) if self.has_successor else math.inf
 
     @cached_property
-    def _piecewise(self) -> tuple[Piecewise, NewtonSystem]:
+    def _piecewise(self) -> tuple[Piecewise, KKTSystem]:
         with np.errstate(all="ignore"):
             piecewise = Piecewise(self.form)
         plans = piecewise_plans(self.forecast, self.forecast.fill)
-        return piecewise, NewtonSystem(piecewise.saddle, min(plans, key=lambda name: plans[name].total))
+        return piecewise, KKTSystem(piecewise.saddle, min(plans, key=lambda name: plans[name].total))
 
     def refusal(self) -> str | None:
         for term in self.form.terms:
@@ -151,7 +151,7 @@ class InteriorPoint(FactorisingMethod):
     def _on_fewer_rows(self, narrowed: Narrowed, read: Reader) -> Iterator[Iterate]:
         """Its errors hold only if the guess does, so it keeps its own record of them."""
         run, before = _Run(self.options.tol, MOST_KEPT * self.estimate().per_iteration < CHEAP_STEP), narrowed.start
-        system = NewtonSystem(before.saddle, "dense")
+        system = KKTSystem(before.saddle, "dense")
         for step, at in enumerate(follow(system, before)):
             if step % CHECK_SPACING == 0 and narrowed.is_belied(at):
                 return
@@ -170,7 +170,7 @@ class InteriorPoint(FactorisingMethod):
         conic = Dual(primal) if has_smaller_dual(primal.programme) else primal
         programme, before = conic.programme, None
         is_plain = programme.polyhedral_rows == programme.b.size and not programme.curves
-        system = NewtonSystem(as_saddle(programme), "sparse", self._most_pivoting) if is_plain else None
+        system = KKTSystem(as_saddle(programme), "sparse", self._most_pivoting) if is_plain else None
         for state in embed(programme, self._most_pivoting):
             x, z = state.x / state.tau, state.z / state.tau
             if state.tau <= RAY_RATIO * state.kappa:

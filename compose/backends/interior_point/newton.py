@@ -1,4 +1,4 @@
-"""The Newton system of a saddle: the choice of a reduction, iterative refinement, and the retreat to a stabler one."""
+"""The KKT system of a saddle: the choice of a reduction, iterative refinement, and the fallback on a stabler one."""
 
 import math
 
@@ -28,8 +28,8 @@ from compose.kernels.steps import weighted_residual
 
 #: Below this order a general sparse factorisation is quicker than looking for a band.
 LEAST_BANDED = 200
-#: The largest order at which a dense LU factorisation is an acceptable retreat.
-LARGEST_RETREAT = 4000
+#: The largest order at which a dense LU factorisation is an acceptable fallback.
+LARGEST_FALLBACK = 4000
 #: With fewer columns or products than these, a Gram matrix is too small a part of a step for its precision to matter.
 SINGLE_COLUMNS, SINGLE_PRODUCTS = 40, 1e7
 
@@ -40,7 +40,7 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     (count, size), dense = matrix.shape, len(matrix.dense)
     if count + size <= SMALL:
         return [Pivoted(saddle)]
-    careful: list[Reduction] = [Bordered(saddle)] if size <= LARGEST_RETREAT else []
+    careful: list[Reduction] = [Bordered(saddle)] if size <= LARGEST_FALLBACK else []
     if plain and 0 < dense < size / 2 and size >= LEAST_BANDED and bandwidth(matrix.sparse) <= WIDEST:
         return [Woodbury(saddle), *(careful if dense > 10 else [Pivoted(saddle)])]
     if plain and not dense and size >= LEAST_BANDED and 1 < matrix.lengths.max(initial=0) <= WIDEST + 1:
@@ -56,7 +56,7 @@ def _reductions(saddle: Saddle, plan: str) -> list[Reduction]:
     return [Whole(saddle), *(careful if careful and is_tall else [Pivoted(saddle)])]
 
 
-class NewtonSystem:
+class KKTSystem:
     """[P, Mᵀ; M, -D]. `plan` is the way to factor it that the forecast found quickest.
 
     It falls back on a sparse LU factorisation only if that takes at most the work `most_pivoting`.
@@ -79,10 +79,10 @@ class NewtonSystem:
                 return
             except np.linalg.LinAlgError:
                 continue
-        if not self.retreat():
+        if not self.fall_back():
             raise np.linalg.LinAlgError("The Newton system cannot be factored.")
 
-    def retreat(self) -> bool:
+    def fall_back(self) -> bool:
         """Factor the same matrix by the next stabler reduction, if there is one."""
         if len(self._reductions) == 1 or not self._reductions[1].is_affordable(self.most_pivoting):
             self._reductions = self._reductions[:1]
@@ -106,12 +106,12 @@ class NewtonSystem:
     def solve(self, right_x: Array, right_y: Array, weights: Array, goal: float) -> tuple[Array, Array, float]:
         """Refine until the weighted sum of the residuals, which comes last, is below `goal`."""
         (dx, dy), saddle, size = self._solve(right_x, right_y), self.saddle, right_x.size
-        defect = weighted_residual(weights[:size], right_x, saddle.coupled(dx, dy), 1.0, saddle.diagonal, dx)
+        residual = weighted_residual(weights[:size], right_x, saddle.coupled(dx, dy), 1.0, saddle.diagonal, dx)
         image = self._reductions[0].image(dx, dy, right_y)
-        defect += weighted_residual(weights[size:], right_y, image, -1.0, self._D, dy)
-        if defect <= goal:
-            return dx, dy, defect
+        residual += weighted_residual(weights[size:], right_y, image, -1.0, self._D, dy)
+        if residual <= goal:
+            return dx, dy, residual
         self._was_refined = True
         right, guess = np.append(right_x, right_y), np.append(dx, dy)
-        both, defect = refined(self._rough_whole, self._multiply, right, weights, goal, guess)
-        return both[:size], both[size:], defect
+        both, residual = refined(self._rough_whole, self._multiply, right, weights, goal, guess)
+        return both[:size], both[size:], residual

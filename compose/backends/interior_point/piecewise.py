@@ -35,8 +35,8 @@ def span(index: Array) -> Array | slice:
 class Saddle:
     """min over x, max over low ≤ y ≤ high of <cost, x> + xᵀPx/2 + <y, matrix x + offset> - Σ softness·y²/2.
 
-    P is `hessian` plus `diagonal`. Each finite end of an interval has a distance from y and a multiplier; vectors of
-    those hold the low ends first.
+    P is `hessian` plus `diagonal`. Each finite end of an interval has a slack, its distance from y, and a
+    multiplier; vectors of those hold the low ends first.
     """
 
     matrix: MixedMatrix
@@ -79,11 +79,11 @@ class Saddle:
         """The gradient in x, but for the cost and P's `diagonal`."""
         return self.matrix.adjoint(y) if self.hessian is None else self.matrix.adjoint(y) + self.hessian @ x
 
-    def distances(self, y: Array) -> Array:
+    def slacks(self, y: Array) -> Array:
         return np.concatenate([(y - self.low)[self.lower], (self.high - y)[self.upper]])
 
     def at_ends(self, moves: Array) -> Array:
-        """How the distances change when y does."""
+        """How the slacks change when y does."""
         below, above = moves[self.lower], moves[self.upper]
         both = np.empty(below.size + above.size)
         both[: below.size] = below

@@ -267,9 +267,9 @@ class Woodbury(Reduction):
         solve_small = _cholesky(small)
 
         def solve_pair(right_x: Array, right_y: Array) -> tuple[Array, Array]:
-            pulled = divide(right_x + below.adjoint(weights * right_y[split:]))
-            top = solve_small(pulled @ whitened - right_y[:split])
-            dx = divide(pulled - whitened @ top, "T")
+            whitened_right = divide(right_x + below.adjoint(weights * right_y[split:]))
+            top = solve_small(whitened_right @ whitened - right_y[:split])
+            dx = divide(whitened_right - whitened @ top, "T")
             return dx, np.concatenate([top, weights * (below.apply(dx) - right_y[split:])])
 
         return solve_pair

@@ -40,8 +40,8 @@ def refined(
         basis.append((move / size, image / size))
         guess = guess + dot(weights * left, image) / size**2 * move
         left = right - multiply(guess)
-        defect = weighted_size(weights, left)
-        idle = 0 if defect < 0.5 * least else idle + 1
-        if defect < least:
-            best, least = guess, defect
+        residual = weighted_size(weights, left)
+        idle = 0 if residual < 0.5 * least else idle + 1
+        if residual < least:
+            best, least = guess, residual
     return best, least

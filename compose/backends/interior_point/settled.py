@@ -24,16 +24,16 @@ LEAST_ENTRIES = 200_000
 
 
 class Narrowed:
-    """The saddle in which the rows that are not `kept` have their y at the end that they push it to."""
+    """The saddle in which the rows that are not `kept` have their y at the end that the sign of their value gives."""
 
     def __init__(self, at: Position, kept: Array) -> None:
         saddle, dense = at.saddle, at.saddle.matrix.dense
         self._whole, self._kept, self._signs = (
             saddle,
             kept,
-            np.where(kept, 0.0, np.sign(at.push)) * at.weights[at.x.size :],
+            np.where(kept, 0.0, np.sign(at.row_values)) * at.weights[at.x.size :],
         )
-        self._fixed = fixed = np.where(kept, 0.0, np.where(at.push > 0, saddle.high, saddle.low))
+        self._fixed = fixed = np.where(kept, 0.0, np.where(at.row_values > 0, saddle.high, saddle.low))
         self._offset = saddle.offset - saddle.softness * fixed
         narrowed = replace(
             saddle,
@@ -43,7 +43,7 @@ class Narrowed:
             **{name: getattr(saddle, name)[kept] for name in ("offset", "low", "high", "softness")},
         )
         ends = np.append(kept[saddle.lower], kept[saddle.upper])
-        self.start = Position(narrowed, at.x, at.y[kept], at.distances[ends], at.multipliers[ends])
+        self.start = Position(narrowed, at.x, at.y[kept], at.slacks[ends], at.multipliers[ends])
 
     def widened(self, y: Array) -> Array:
         whole = self._fixed.copy()
@@ -51,9 +51,9 @@ class Narrowed:
         return whole
 
     def is_belied(self, at: Position) -> bool:
-        """Whether the rows that have crossed their kinks now count for more than the position's own defect."""
+        """Whether the rows that have crossed their kinks now count for more than the position's own KKT error."""
         crossings = self._signs * (self._whole.matrix.apply(at.x) + self._offset)
-        return bool(-crossings.sum(where=crossings < 0) > at.defect)
+        return bool(-crossings.sum(where=crossings < 0) > at.kkt_error)
 
 
 class Settling:
@@ -75,10 +75,10 @@ class Settling:
         if not (at.error < SETTLING_ERROR and at.gap < GOOD_STEP * before.gap):
             return None
         saddle, (count, size) = self._saddle, self._saddle.matrix.dense.shape
-        push, y, low, high = (v[:count] for v in (at.push, at.y, saddle.low, saddle.high))
-        moves = np.abs(push - before.push[:count]) / self._lengths
-        safety = np.abs(push) / self._lengths / np.maximum(moves, np.sqrt(np.mean(moves**2)))
-        is_nearer = np.where(push > 0, high - y < y - low, y - low < high - y)
+        row_values, y, low, high = (v[:count] for v in (at.row_values, at.y, saddle.low, saddle.high))
+        moves = np.abs(row_values - before.row_values[:count]) / self._lengths
+        safety = np.abs(row_values) / self._lengths / np.maximum(moves, np.sqrt(np.mean(moves**2)))
+        is_nearer = np.where(row_values > 0, high - y < y - low, y - low < high - y)
         safety[~is_nearer] = 0.0
         kept = np.ones(at.y.size, dtype=bool)
         kept[:count] = ~(safety > max(self._moves, np.partition(safety, LEAST_KEPT * size)[LEAST_KEPT * size]))
