@@ -163,6 +163,16 @@ def test_a_set_up_that_does_not_fit_is_not_begun(name, clock):
         next(iterates)
 
 
+def test_highs_does_not_begin_on_more_free_columns_than_it_has_time_for(clock):
+    terms = (
+        Term(WeightedSum(atoms.Square(), 1.0, 2000, 1), identity(2000)),
+        Term(Box(0.0, 1.0, 2), as_operator(SCATTERED[:2])),
+    )
+    form = Form(terms, np.ones(2000))
+    with Budget(1), pytest.raises(OutOfTime, match="first step"):
+        next(METHODS["highs"](form, Options()).iterate(form.origin()))
+
+
 @pytest.mark.parametrize("name", ["piqp", "clarabel"])
 def test_an_engine_goes_by_the_time_that_its_steps_take(name, clock):
     method, iterates = linear_programme(name)

@@ -45,6 +45,7 @@ class HiGHS(QuadraticEngine):
         )
 
     def run(self, data: QuadraticProgramme, goal: Goal, interrupt: Interrupt) -> Answer:
+        budget.require("The first step of highs", _first_step_work(data))
         solver = self._load(data, self.options.verbose)
         tolerance = min(max(10 * goal.accuracy, LEAST_TOLERANCE), 1e-7)
         left = budget.current().iterations_left
@@ -88,6 +89,12 @@ class HiGHS(QuadraticEngine):
             solver.setBasis(basis)
         self.kept.solver, self.kept.data = solver, data
         return solver
+
+
+def _first_step_work(data: QuadraticProgramme) -> float:
+    """Its active set method reads no clock until it has a basis for the free columns and has factored their Hessian."""
+    free = float(np.count_nonzero(np.isinf(data.low) & np.isinf(data.high))) if data.P.nnz else 0.0
+    return 250 * free**2 + 1.2 * max(free - data.equations, 0.0) ** 3
 
 
 def _answer(solver: Any, data: QuadraticProgramme) -> Answer:
