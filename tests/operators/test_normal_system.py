@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.sparse.linalg import aslinearoperator
 
+from compose import budget
 from compose import operators as ops
 from compose.errors import ShapeError
 from compose.operators.matrices import to_dense
@@ -173,9 +174,9 @@ def test_the_choice_follows_the_structure(kind, uniform, build):
 def test_a_factor_that_does_not_fit_is_not_attempted(monkeypatch):
     operators = [ops.Dense(np.ones((1500, 1500)))]
     assert ops.NormalSystem(operators, 1500, True).exact
-    monkeypatch.setattr(base, "memory_budget", lambda: 1e6)
+    assert budget.memory_budget() > 1e7
+    monkeypatch.setattr(budget, "memory_budget", lambda: 1e6)
     assert not ops.NormalSystem(operators, 1500, True).exact
-    assert ops.memory_budget() > 1e7
 
 
 def test_a_sparse_matrix_that_would_fill_in_is_not_factorised():
