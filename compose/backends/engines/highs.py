@@ -92,9 +92,11 @@ class HiGHS(QuadraticEngine):
 
 
 def _first_step_work(data: QuadraticProgramme) -> float:
-    """Its active set method reads no clock until it has a basis for the free columns and has factored their Hessian."""
-    free = float(np.count_nonzero(np.isinf(data.low) & np.isinf(data.high))) if data.P.nnz else 0.0
-    return 250 * free**2 + 1.2 * max(free - data.equations, 0.0) ** 3
+    """Its active set method reads no clock while it builds a basis, and factors the Hessian of the free columns."""
+    if not data.P.nnz:
+        return 0.0
+    free = float(np.count_nonzero(np.isinf(data.low) & np.isinf(data.high)))
+    return 15.0 * data.cost.size**2 + 250 * free**2 + 1.2 * max(free - data.equations, 0.0) ** 3
 
 
 def _answer(solver: Any, data: QuadraticProgramme) -> Answer:
