@@ -28,7 +28,7 @@ class PSDCone(ProjectedSet):
 
     def _spectrum(self, u: Array) -> tuple[Array, Array]:
         matrix = u.reshape(self.n, self.n)
-        if not np.isfinite(u).all():  # A diverging run is for its driver to notice; LAPACK would raise.
+        if not np.isfinite(u).all():  # A diverging run is for the solve loop to notice; LAPACK would raise.
             return np.full(self.n, -np.inf), np.full_like(matrix, np.nan)
         return eigh(0.5 * (matrix + matrix.T))
 

@@ -4,12 +4,15 @@ from fractions import Fraction
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array
 from compose.operators.base import Operator
 from compose.operators.matrices import Triplets
 
 #: The most entries that are written out for an accurate product.
 MOST_ENTRIES = 2e7
+#: The work for each entry, in some twenty array operations.
+ENTRY_WORK = 200.0
 
 
 def can_be_accurate(operator: Operator) -> bool:
@@ -30,6 +33,7 @@ def accurate_product(triplets: Triplets, x: Array, offset: Array) -> tuple[Array
     their upper parts add up exactly (Rump, Ogita and Oishi 2008).
     """
     rows, columns, values = triplets
+    budget.require("A product in higher precision", ENTRY_WORK * values.size)
     factors, count = x[columns], offset.size
     terms = values * factors
     (a, b), (c, d) = _halves(values), _halves(factors)

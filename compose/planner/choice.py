@@ -7,9 +7,11 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+from compose import budget
 from compose.backends.base import Estimate, Method, Options, Workspace
 from compose.backends.interior_point.factorising import too_large
 from compose.backends.splits.parts import ComposedPart, SmoothPart
+from compose.budget import OutOfTime
 from compose.canonical.blocks import Block, Components
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
@@ -109,7 +111,13 @@ class Candidate:
         self.name, self.rewritten, self._price = name, rewritten, partial(prices, reshaped=rewritten.form)
         self.method = METHODS[name](rewritten.form, options, workspace)
         is_barred = not self.method.takes_distributed and any(t.function.distributed for t in rewritten.form.terms)
-        self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
+        #: Whether it is only the time limit that stands in its way.
+        self.is_late = False
+        try:
+            self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
+        except OutOfTime as reason:
+            budget.check()
+            self.refusal, self.is_late = str(reason), True
 
     @cached_property
     def cost(self) -> Cost:
@@ -152,6 +160,8 @@ class Choice:
         self.form, self.options, self._asked = form, options, method
         self._automatic = isinstance(method, str) and method == "auto"
         self._allowed = self._names(method)
+        #: Whether another method may take over.
+        self.has_alternatives = len(self._allowed) > 1 and not (options.textbook or options.steps)
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
         self._prices = Prices()
         self._candidates: dict[str, Candidate] = {}
@@ -230,10 +240,14 @@ class Choice:
         for candidate in sorted(able, key=lambda each: each.least_cost.expected):
             if candidate.least_cost.expected >= below:
                 break
-            if candidate.cost.expected < below and not (
-                too_large(candidate.cost.estimate) or self._superseded(candidate)
-            ):
-                best, below = candidate, candidate.cost.expected
+            if candidate.least_cost.estimate.per_iteration > budget.current().work_left:
+                continue
+            try:
+                cost = candidate.cost
+                if cost.expected < below and not (too_large(cost.estimate) or self._superseded(candidate)):
+                    best, below = candidate, cost.expected
+            except OutOfTime:
+                budget.check()
         return best
 
     def _patience(self, default: Candidate) -> float:
@@ -264,6 +278,8 @@ class Choice:
         candidates = [self.candidate(name) for name in self._allowed]
         able = [each for each in candidates if each.refusal is None]
         if not able:
+            if late := next((each for each in candidates if each.is_late), None):
+                raise OutOfTime(late.refusal)
             reasons = "; ".join(f"{each.name} does not apply: {_clause(each.refusal)}" for each in candidates)
             raise PlanningError(
                 reasons + (". " if self._automatic else '. Use method="auto" to let the planner choose.')

@@ -55,6 +55,7 @@ class Methods:
 
     def _attempt(self, prepared: Prepared, start: Point) -> Attempt:
         self.current, self.run.method = prepared, prepared.method.name
+        prepared.method.has_successor = self.planned.has_alternatives
         self.iteration = Iteration(self.run, prepared, self.successors, self.nearest, self.is_relaxed)
         return self.iteration.attempt(start)
 

@@ -22,7 +22,7 @@ from compose.operators.base import like_ratio
 from compose.operators.matrices import spread
 from compose.operators.solves.decompositions import inverse
 
-#: The work (about a second) after which a sweep pauses, so that the driver hears from the method.
+#: The work (about a second) after which a sweep pauses, so that the solve loop hears from the method.
 MOST_WORK = 4e9
 #: Below this order other methods finish long before Numba has loaded, which takes about this much work.
 LEAST_ORDER, LOADING_WORK = 64, 2e9

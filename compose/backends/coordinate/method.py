@@ -27,7 +27,7 @@ from compose.operators.base import AFFORDABLE_ENTRIES
 FEWEST_ENTERING = 64
 #: The method gives up after this many iterations that improve neither the objective nor the residual.
 STALLED_ITERATIONS = 8
-#: A longer run is watched by the driver, since it may be heading for infinity.
+#: A longer run is watched by the solve loop, since it may be heading for infinity.
 USUAL_ITERATIONS = 40
 #: The share of its squared residual that a model may keep: while coordinates wait to enter, at most, and at least.
 PARTIAL_FORCING, LOOSEST_FORCING, TIGHTEST_FORCING = 1e-2, 0.1, 1e-20

@@ -22,7 +22,7 @@ from compose.operators.explicit import COMPILED_FROM
 MOST_GRAM = 2500
 #: Up to this many coordinates, and this cost of their Gram matrix (2 ms), Newton steps do everything without Numba.
 MOST_WITHOUT_SWEEPS, CHEAP_GRAM = 200, 8e6
-#: The work after which a model is left as it is, so that the driver hears from the method.
+#: The work after which a model is left as it is, so that the solve loop hears from the method.
 MOST_WORK = 1e9
 #: Each Newton step fixes many coordinates, so a model that needs more than this is cycling.
 MOST_NEWTON_STEPS = 30

@@ -122,7 +122,7 @@ class GridDualFISTA(DualFISTA):
         momentum, agreement, next_gap = Momentum(), 0.0, 1.0
         names = LazyNames(x=lambda: run.image(run.state[2]), y=lambda: run.dual(tv.weight / mu))
         for k in count(1):
-            if run.rounding and next_gap == math.inf:  # The driver wants more than the gap that was aimed at.
+            if run.rounding and next_gap == math.inf:  # The loop wants more than the gap that was aimed at.
                 run.convert(np.float64)
             weights = np.array([momentum.next_weight(restart=agreement < 0 and not step) for step in range(DEPTH)])
             agreement = run.advance(weights, AVERAGING / (AVERAGING + np.arange(DEPTH * (k - 1), DEPTH * k)))

@@ -28,7 +28,7 @@ LEAST_STEP, MOST_STEP = 0.01, 1e12
 LEAST_MOVE = 1e-13
 #: The length of the move that measures the first curvature, beside the size of the terms' arguments.
 PROBE = 1e-3
-#: For this long, tests wait for the objective to settle. After that the driver needs them to see a stall.
+#: For this long, tests wait for the objective to settle. After that the loop needs them to see a stall.
 EARLY_ITERATIONS = 30
 #: The forecast where the smooth part is separable, and where a map brings in a condition number.
 SEPARABLE_ITERATIONS, COUPLED_ITERATIONS = 30, 200

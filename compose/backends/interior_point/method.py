@@ -1,4 +1,4 @@
-"""The interior point method, as the planner and the driver see it."""
+"""The interior point method, as the planner and the solve loop see it."""
 
 import math
 from collections.abc import Callable, Iterator

@@ -5,6 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 
+from compose import budget
 from compose.arrays import Array, Weights
 from compose.canonical.form import Form, Point, Term
 from compose.canonical.rewrites.base import Rewritten
@@ -87,6 +88,8 @@ def orthogonalise(form: Form) -> Rewritten | None:
     data = [term.operator for term in form.terms if term.operator.selection() is None]
     rows = sum(term.function.size for term in form.terms)
     if not data or rows * form.size**2 > MOST_WORK or not all(can_be_accurate(t.operator) for t in form.terms):
+        return None
+    if not budget.affords(100 * rows * form.size**2):
         return None
     stacked = to_dense(vstack(data).matrix())
     for _ in range(EQUILIBRATIONS):  # Rows in different units are not what makes columns collinear.
