@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, dot
+from compose.budget import OutOfTime
 from compose.canonical.form import Form, Point
 from compose.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, sum_of_minima, zero_dual
 from compose.certificate.feasibility import Feasibility
@@ -96,11 +97,18 @@ class _Test:
         return found if found.error <= self.aim or dual.norms_gap > PROVEN_ROOM * self.aim * found.unit else None
 
     def in_full(self, point: Point) -> Verdict:
-        primal, aim = Primal(self.certificate.sizes, point.x), self.aim
+        primal = Primal(self.certificate.sizes, point.x)
         feasibility = Feasibility(primal)
         if not primal.is_finite or not np.isfinite((dual := Dual.completed(primal, point.duals)).residual).all():
             return Verdict(feasibility)
         found = Verdict(feasibility, dual, unit=primal.scale)
+        try:
+            return self._with_evidence(found, dual, point)
+        except OutOfTime:  # The objective and the residuals are known all the same.
+            return found
+
+    def _with_evidence(self, found: Verdict, dual: Dual, point: Point) -> Verdict:
+        primal, feasibility, aim = found.primal, found.feasibility, self.aim
         if may_be_zero(primal, dual, self.tol):
             if self.effort.work and (strict := self._without_zero_level(found, dual)):
                 return strict

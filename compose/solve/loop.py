@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from compose.budget import Budget, OutOfTime
+from compose.budget import FORECAST_ERROR, SECONDS_PER_UNIT, Budget, OutOfTime
 from compose.certificate import Certificate, Effort, Verdict, is_attained, snapped
 from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM
 from compose.errors import MemoryLimitError
@@ -23,8 +24,8 @@ def solve(run: Run, attempts: Iterable[Attempt]) -> Outcome:
         accuracy = _accuracy(run, ending)
         if accuracy < math.inf and run.last_point and (objection := _take(run, [_confirmation(run)])):
             ending, accuracy = objection, math.inf
-    with np.errstate(all="ignore"):
-        run.lacks_digits |= bool(run.best and is_short_of_digits(run.best))
+        with suppress(OutOfTime):
+            run.lacks_digits |= bool(run.best and is_short_of_digits(run.best))
     return run.outcome(status_of(ending, accuracy, run.tol), ending)
 
 
@@ -113,12 +114,11 @@ def _verify_last(run: Run, ending: Ending) -> None:
     assert run.last_point is not None
     is_kept = run.is_handed_over or (run.has_passed and ending in (Ending.ITERATIONS, Ending.TIME))
     work = run.repair_work if ending is Ending.ITERATIONS else 0.0
-    # An iterate is worth one test however late it is. A starting point is not.
-    with Budget() if run.budget.iterations else run.budget.share(None):
-        try:
-            _verify(run, run.trial(run.last_point(), work, keep="if better" if is_kept else "always"))
-        except OutOfTime:
-            return
+    budgets = [run.budget.share(None)]
+    if run.budget.iterations:  # An iterate is worth one usual test however late it is. A starting point is not.
+        budgets.append(Budget(FORECAST_ERROR * SECONDS_PER_UNIT * run.certificate.cost))
+    with max(budgets, key=lambda each: each.seconds_to_cutoff), suppress(OutOfTime):
+        _verify(run, run.trial(run.last_point(), work, keep="if better" if is_kept else "always"))
 
 
 def _accuracy(run: Run, ending: Ending) -> float:
@@ -130,12 +130,10 @@ def _accuracy(run: Run, ending: Ending) -> float:
     if ending not in (Ending.STALLED, Ending.OVER_BUDGET) or run.tol >= LOOSE_TOL:
         return math.inf
     candidates = [run.best]
-    try:
-        if run.last_point:
+    if run.last_point:
+        with suppress(OutOfTime):
             effort = Effort(LOOSE_TOL, min(run.final_work, run.budget.work_left))
             candidates.append(Certificate(run.certificate.form, LOOSE_TOL).verify(run.best.point, effort, run.bound))
-    except OutOfTime:
-        pass
     if (closest := min(candidates, key=lambda each: each.error)).error > LOOSE_TOL:
         return math.inf
     run.best = closest

@@ -104,3 +104,13 @@ def test_memory_that_runs_out_while_compiling_is_an_error_of_compose(monkeypatch
     monkeypatch.setattr("compose.canonical.model.Model.compiled", lambda *_: np.empty(2**50))
     with pytest.raises(co.ComposeError, match="8.00 PiB"):
         fused()[0].solve()
+
+
+def test_the_last_test_begins_no_decomposition_that_does_not_fit(monkeypatch):
+    rng, x = np.random.default_rng(0), co.Variable(2000, nonneg=True)
+    B = rng.standard_normal((40, 2000))
+    problem = co.Problem(-rng.random(2000) @ x, [co.quad_form(x, B.T @ B) <= 1, co.sum(x) == 1])
+    Clock(monkeypatch, tick=1e-4)
+    monkeypatch.setattr(np.linalg, "eigh", lambda *_: pytest.fail("decomposed"))
+    problem.solve("admm", time_limit=0.5)
+    assert problem.status == "user_limit" and "eigendecomposition" in problem.result.notes[0]

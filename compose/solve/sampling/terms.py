@@ -153,7 +153,7 @@ class RowTerm:
         rounding = SPREAD * ROUNDING * float(np.median(model.magnitude(theta, sample.rows)))
         if model.atom is None:
             sizes = np.minimum(at.reach / SPREAD, np.maximum(at.resolution, np.minimum(at.reach, 1 / SPREAD)))
-            errors = tol * self.term.operator.magnitude(at.borne_out(sizes)).reshape(model.shape)
+            errors = tol * self.term.operator.magnitude(at.confirmed(sizes)).reshape(model.shape)
             scales = RowScales(ROUNDING, errors, tol * LEVERAGE, self._is_equation)
             return replace(probe, band=max(TIED_SLACK * float(distances.mean()), rounding), scales=scales)
         # The widest band in which the rows' distances from the kink add up to what the bound can spare.
