@@ -236,41 +236,48 @@ def written(case):
 
 
 def verdict(seed, **options):
-    """Either "right", or "undecided: ..." for a status that is true but not definite, or "false: ..."."""
-    case = case_for(seed)
-    problem, truth = written(case), case.blocks[0].status
+    problem = written(case := case_for(seed))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", co.ComposeWarning)
         problem.solve(**{"time_limit": 10} | options)
-    optimum, bound = sum(block.optimum for block in case.blocks), problem.result.lower_bound
+    return judged(case, problem.result)
+
+
+def judged(case, result, copies=1):
+    """Either "right", or "undecided: ..." for a status that is true but not definite, or "false: ..."."""
+    truth, optimum, bound = case.blocks[0].status, sum(block.optimum for block in case.blocks), result.lower_bound
     # An optimum of zero is judged by the least unit among the blocks that have an objective.
     costly = [block for block in case.blocks if block.c.any() or block.rows[-1].kind == "squares"] or case.blocks
     size, slack = abs(optimum) or min(block.unit for block in costly), sum(block.slack for block in case.blocks)
-    slack += 0.0 if optimum else sum(4 * rounding(block) for block in case.blocks)
+    slack += 0.0 if optimum else sum(4 * copies * rounding(block) for block in case.blocks)
     if bound is not None and truth != "infeasible" and (truth == "unbounded" or bound > optimum + slack + 1e-12 * size):
         return f"false: lower bound {bound} for {truth} {optimum}"
-    if problem.status == "user_limit":
+    if result.status == "user_limit":
         return f"undecided: user_limit for {truth}"
-    if not problem.status.startswith(truth):
-        return f"false: {problem.status} for {truth}"
+    if not result.status.startswith(truth):
+        return f"false: {result.status} for {truth}"
     if truth == "optimal":
-        if not abs(problem.value - optimum) <= (1e-5 if problem.status == "optimal" else 1e-3) * size + slack:
-            return f"false: {problem.status} {problem.value} for {optimum}"
-        if problem.status != "optimal":
+        if not abs(result.value - optimum) <= (1e-5 if result.status == "optimal" else 1e-3) * size + slack:
+            return f"false: {result.status} {result.value} for {optimum}"
+        if result.status != "optimal":
             return "undecided: optimal_inaccurate"
     return "right"
 
 
-def main(count=3000, first=0, method="auto"):
-    tally = Counter()
-    for seed in range(int(first), int(first) + int(count)):
+def tally(count, first, verdict_of, remark):
+    counts = Counter()
+    for seed in range(first, first + count):
         started = time.process_time()
-        found = verdict(seed, method=method)
-        tally[found.partition(":")[0]] += 1
+        found = verdict_of(seed)
+        counts[found.partition(":")[0]] += 1
         if found != "right" or time.process_time() - started > 2:
-            described = f"{FAMILIES[seed % 5]}, {' '.join(case_for(seed).changes)}"
+            described = f"{FAMILIES[seed % 5]}, {' '.join(case_for(seed).changes)}, {remark(seed)}"
             print(f"seed {seed}, {described}: {found} ({time.process_time() - started:.1f} s)", flush=True)
-    print(f"{count} problems: {tally['right']} right, {tally['undecided']} undecided, {tally['false']} false")
+    print(f"{count} problems: {counts['right']} right, {counts['undecided']} undecided, {counts['false']} false")
+
+
+def main(count=3000, first=0, method="auto"):
+    tally(int(count), int(first), lambda seed: verdict(seed, method=method), lambda _: method)
 
 
 if __name__ == "__main__":

@@ -92,10 +92,13 @@ def linearize(root: Expression, states: Container[Expression] = ()) -> Affine:
     return Affine(dict(reversed(parts.items())), offset if offset is not None and offset.any() else None, root.width)
 
 
-def distribute(root: Expression, weight: float, totals: dict[Expression, Array]) -> list[tuple[Expression, Array]]:
+def distribute(
+    root: Expression, weight: float, totals: dict[Expression, Array], in_magnitude: bool = False
+) -> list[tuple[Expression, Array]]:
     """Write weight · root as Σ <weights, leaf> over constants and atoms, which are returned, and variables.
 
     The weights of variables and states are added to `totals`, which holds an array for each of them.
+    `in_magnitude` gives the sizes of the terms that the weights add up.
     """
     incoming = {id(root): np.full(root.width, weight)}
     leaves = []
@@ -110,12 +113,18 @@ def distribute(root: Expression, weight: float, totals: dict[Expression, Array])
             leaves.append((node, weights))
         for child, operator in edges:
             if child in totals and isinstance(operator, Select) and weights.size < child.width // 8:
-                np.add.at(totals[child], operator.index, weights * operator.weights)
+                np.add.at(
+                    totals[child], operator.index, weights * (np.abs if in_magnitude else np.asarray)(operator.weights)
+                )
                 continue
             if isinstance(operator, Ones):
                 pulled = np.broadcast_to(weights, child.width)
+            elif operator is None:
+                pulled = weights
             else:
-                pulled = weights if operator is None else operator.adjoint(np.ascontiguousarray(weights))
+                pulled = (operator.adjoint_magnitude if in_magnitude else operator.adjoint)(
+                    np.ascontiguousarray(weights)
+                )
             if child in totals:
                 totals[child] += pulled
             else:

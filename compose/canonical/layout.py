@@ -1,6 +1,7 @@
 """Where each variable lives in the form's flat vector."""
 
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,15 @@ class Layout:
             width = self.embeddings[leaf].shape[1] if leaf in self.embeddings else leaf.width
             self.blocks[leaf] = range(self.size, self.size + width)
             self.size += width
+
+    @cached_property
+    def complex_parts(self) -> Array | None:
+        """Which coordinates are the real and imaginary parts of complex variables, if any are."""
+        blocks = [self.blocks[each] for each in self.variables if each.is_complex and each not in self.embeddings]
+        found = np.zeros(self.size if blocks else 0, dtype=bool)
+        for block in blocks:
+            found[block.start : block.stop] = True
+        return found if blocks else None
 
     def operator(self, affine: Affine) -> Operator:
         blocks = [

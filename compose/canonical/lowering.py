@@ -11,7 +11,12 @@ from compose.atoms import Abs, ConvexAtom, Norm1, Square, SumSquares
 from compose.canonical.affine import Affine, constant_coordinates, distribute, linearize
 from compose.canonical.form import Definition, Form, Point, Term
 from compose.canonical.layout import Layout
-from compose.canonical.rounding import drop_cancelled_costs, without_rounding_rows
+from compose.canonical.rounding import (
+    drop_cancelled_costs,
+    faint_parts,
+    without_rounding_columns,
+    without_rounding_rows,
+)
 from compose.canonical.states import unstable_states
 from compose.expressions import (
     Apply,
@@ -129,6 +134,8 @@ class Canonicalizer:
         for leaf, weights in totals.items():
             if weights.any():
                 layout.write(linear, leaf, weights)
+        if layout.complex_parts is not None:
+            linear[faint_parts(np.abs(linear), layout.complex_parts)] = 0.0
         origins = [self._origins.get(function) for function, _, _ in pending]
         form = self._place(pending, maps, layout, linear, constant)
         is_complex = {index: constraint.expression.is_complex for constraint, index, _ in readers}
@@ -253,10 +260,14 @@ class Canonicalizer:
         known, self._operators = self._operators if blocks == self._blocks else {}, {}
         self._blocks = blocks
 
+        def placed(affine: Affine) -> Operator:
+            found = layout.operator(affine)
+            return found if layout.complex_parts is None else without_rounding_columns(found, layout.complex_parts)
+
         def operator(affine: Affine) -> Operator:
             budget.check()
             if affine not in self._operators:
-                self._operators[affine] = known.get(affine) or layout.operator(affine)
+                self._operators[affine] = known.get(affine) or placed(affine)
             return self._operators[affine]
 
         terms = tuple(

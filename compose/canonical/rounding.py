@@ -1,4 +1,4 @@
-"""Rows and costs that are nothing but rounding, and that would clash, bind or make a ray if they were read exactly."""
+"""Rows, columns and costs that are only rounding, and would clash, bind or make a ray if they were read exactly."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -6,15 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from compose import budget
-from compose.arrays import EPSILON, Array
+from compose.arrays import Array
 from compose.canonical.affine import distribute
 from compose.canonical.form import Form, Term
+from compose.canonical.rewrites.base import LEFT_OF_ZERO
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.expressions import Expression, walk
 from compose.functions import Box
-
-#: What a short sum or a small matrix product leaves of a zero, relative to the numbers that went into it.
-LEFT_OF_ZERO = 16 * EPSILON
+from compose.operators import Operator, chain, diagonal
 
 
 def without_rounding_rows(form: Form, constraints: dict[int, bool]) -> Form:
@@ -46,22 +45,37 @@ def _opened(term: Term, is_complex: bool) -> Term:
     return replace(term, function=opened) if free.any() else term
 
 
+def without_rounding_columns(operator: Operator, is_complex: Array) -> Operator:
+    """The map without the real or imaginary part of a variable that it reads only as rounding beside the other part.
+
+    The imaginary part of h̄ᵢhᵢ is such a coefficient. `is_complex` marks the coordinates of complex variables.
+    """
+    is_faint = faint_parts(np.sqrt(operator.column_squares()), is_complex)
+    return chain(operator, diagonal(1.0 - is_faint)) if is_faint.any() else operator
+
+
+def faint_parts(sizes: Array, is_complex: Array) -> Array:
+    found, own = np.zeros(sizes.size, dtype=bool), sizes[is_complex]
+    found[is_complex] = (own > 0) & (own <= LEFT_OF_ZERO * _partners(own))
+    return found
+
+
 def _partners(values: Array) -> Array:
     """Real and imaginary parts alternate."""
     return values.reshape(-1, 2)[:, ::-1].ravel()
 
 
 def drop_cancelled_costs(totals: dict[Expression, Array], summands: Sequence[tuple[Expression, float]]) -> None:
-    """Zero the costs that are only what rounding left when the objective's terms cancelled. They would make a ray."""
+    """Zero the costs that are only what rounding left of a sum or a product that cancels. They would make a ray."""
     sizes = np.abs(np.concatenate([np.zeros(0), *(total for total in totals.values() if total.any())]))
-    if len(summands) < 2 or not ((sizes > 0) & (sizes <= LEFT_OF_ZERO * sizes.max(initial=1.0))).any():
+    if not ((sizes > 0) & (sizes <= LEFT_OF_ZERO * sizes.max(initial=1.0))).any():
         return
-    gross = {variable: np.zeros(total.size) for variable, total in totals.items()}
-    for summand, sign in summands:
+    terms_of = {variable: np.zeros(total.size) for variable, total in totals.items()}
+    for summand, _ in summands:
         below = walk([summand], lambda node: () if node in totals else node.args)
         own = {node: np.zeros(node.width) for node in below if node in totals}
-        list(distribute(summand, sign, own))
+        distribute(summand, 1.0, own, in_magnitude=True)
         for variable, cost in own.items():
-            gross[variable] += np.abs(cost)
+            terms_of[variable] += cost
     for variable, total in totals.items():
-        total[np.abs(total) <= LEFT_OF_ZERO * gross[variable]] = 0.0
+        total[np.abs(total) <= LEFT_OF_ZERO * terms_of[variable]] = 0.0

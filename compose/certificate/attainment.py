@@ -60,7 +60,7 @@ def is_attained(found: Verdict, effort: float) -> bool:
         repair = Repair(form, {index: curvature_weight(dual, index) for index in smooth}, free)
         if not repair.is_within(effort):
             return True
-        z = repair.direction(dual.residual)
+        z = repair.direction(dual)
         stride = max(float(np.abs(form.terms[index].operator.apply(z)).max()) for index in levelling)
         size = max(float(np.abs(primal.arguments[index]).max()) for index in levelling)
         if stride <= 1e-5 * size or (strides and stride < 0.2 * strides[-1]):

@@ -9,7 +9,8 @@ from scipy.linalg import lstsq
 
 from compose import budget
 from compose.arrays import Array, Matrix
-from compose.canonical.rewrites.recentre import RANK_CUT
+from compose.certificate.tolerances import RANK_CUT
+from compose.functions import Function, PSDCone
 from compose.operators import NormalSystem, as_operator
 
 #: Entries below these shares of the largest are tried as zeros.
@@ -30,6 +31,17 @@ def without_noise(sizes: Array) -> Iterator[Array]:
         if (count := int(np.count_nonzero(kept))) not in (seen, 0):
             seen = count
             yield kept
+
+
+def own_sizes(function: Function, v: Array) -> Array:
+    """What each entry's rounding is relative to: itself, or in a semidefinite matrix √(vᵢᵢvⱼⱼ).
+
+    So no entry of a cone is lost beside another that is far larger.
+    """
+    if not isinstance(function, PSDCone):
+        return np.abs(v)
+    roots = np.sqrt(np.abs(v[:: function.n + 1]))
+    return np.outer(roots, roots).ravel()
 
 
 def cancelled(matrix: Matrix, v: Array, effort: float) -> Array | None:

@@ -13,6 +13,7 @@ import numpy as np
 
 from compose.arrays import Array, dot, length
 from compose.canonical.form import Form, Term
+from compose.certificate.cancellation import own_sizes
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING, sum_rounding
@@ -95,12 +96,16 @@ class Dual:
         for term, y, select in zip(self.form.terms, self._summands, self.primal.sizes.selections, strict=True):
             if select is None and not with_data:
                 continue
-            operator, y = term.operator, entry_sizes(term.function, y)
+            operator, y = term.operator, own_sizes(term.function, y)
             if columns.size <= FEW_COLUMNS and operator.cost > max(1e5, 4 * columns.size * y.size):
                 total += y @ abs(operator.columns(columns))
             else:
                 total += operator.adjoint_magnitude(y)[columns]
         return total
+
+    def noise(self, columns: Array) -> float:
+        """The length of the residual's rounding in these coordinates, for columns of unit length."""
+        return ROUNDING * length(self.magnitude(columns) / self.primal.sizes.columns[columns])
 
     @cached_property
     def rough_residual(self) -> float:
@@ -148,13 +153,6 @@ class Dual:
             if functions[index].quadratic or functions[index].is_gauge:
                 inside[index] = factor**2 * value
         return Dual(self.primal, [factor * y for y in self.ys], inside, factor * self.residual)
-
-
-def entry_sizes(function: Function, y: Array) -> Array:
-    """|y|, but that the entries of a cone share the rounding of its projection."""
-    if function.separable or not function.indicator:
-        return np.abs(y)
-    return np.abs(y) + function.pool(np.abs(y))
 
 
 def is_costly(function: Function) -> bool:
@@ -217,6 +215,9 @@ class Absorbers:
         return np.hstack(found)
 
     def absorbed(self, dual: Dual) -> Dual:
+        if self.form.size <= FEW_COLUMNS and self.form.linear.any():
+            # A dual far above a faint cost would leave its rounding in it, so the move is made twice.
+            dual = dual.changed(self._moves(dual, dual.residual))
         residual = dual.residual
         moved = dual.changed(self._moves(dual, residual))
         moved.residual = np.zeros(residual.size)

@@ -12,12 +12,11 @@ from compose import budget
 from compose.arrays import Array, Matrix, dot, length
 from compose.atoms.base import DUAL_REACH
 from compose.canonical.blocks import pieces_of
-from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, without_noise
-from compose.certificate.dual import entry_sizes
+from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, own_sizes, without_noise
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
 from compose.certificate.tolerances import CURVED_ROUNDING, ROUNDING, SPREAD, sum_rounding
-from compose.functions import Box
+from compose.functions import Box, Function, PSDCone
 from compose.functions.domain import domain_of
 from compose.operators import vstack
 from compose.operators.accurate import can_be_accurate
@@ -66,11 +65,24 @@ class Farkas:
             found.append(sizes if term.function.separable else term.function.pool(sizes) + 0 * sizes)
         return np.concatenate(found)
 
+    def _shares(self, y: Array) -> Array:
+        """Each entry beside the largest in its cone. An entry of a matrix counts as the lesser diagonal entry."""
+        found = []
+        for term, part in zip(self.terms, self.split(y), strict=True):
+            sizes = np.abs(part)
+            if isinstance(cone := term.function, PSDCone):
+                sizes = np.minimum.outer(sizes[:: cone.n + 1], sizes[:: cone.n + 1]).ravel()
+            found.append(
+                sizes / (term.function.pool(sizes) + 1e-300) if not term.function.separable else 1.0 + 0 * sizes
+            )
+        return np.concatenate(found)
+
     def proof(self, y: Array, effort: float) -> Array | None:
         """Multipliers near y that prove the constraints inconsistent, if any are found within the effort."""
         for kept in without_noise(self.weights(y)):
-            if (found := self.polished(y * kept, effort)) is not None:
-                return found
+            for entries in without_noise(self._shares(y) * kept):
+                if (found := self.polished(y * entries, effort)) is not None:
+                    return found
         return None
 
     def polished(self, y: Array, effort: float, nearly: float = NEARLY) -> Array | None:
@@ -83,6 +95,8 @@ class Farkas:
                 return None
             if self._proves(y, gain, residual, terms):
                 return y / np.abs(y).max()
+            if not residual.any():
+                return None
             columns = self.primal.sizes.columns
             left = length(residual / columns) / length(terms / columns)
             if left > nearly or self.matrix is None:
@@ -127,7 +141,7 @@ class Farkas:
     def _normals(self, y: Array) -> tuple[Array, list[float]]:
         """The nearest multipliers at which the sets' support functions are finite, and those functions."""
         pairs = [
-            term.function.dual_point(part, u) if part.any() else (part, 0.0)
+            _normal(term.function, part, u) if part.any() else (part, 0.0)
             for term, part, u in zip(self.terms, self.split(y), self.touched(y), strict=True)
         ]
         return np.concatenate([normal for normal, _ in pairs]), [support for _, support in pairs]
@@ -153,10 +167,11 @@ class Farkas:
         for index, term, part, support in zip(self.indices, self.terms, self.split(y), supports, strict=True):
             if part.any():
                 u = self.primal.arguments[index] + self.primal.violations.get(index, 0.0)
-                sizes = entry_sizes(term.function, part)
+                # The entries of a cone share the rounding of its projection.
+                sizes = np.abs(part) + (0.0 if term.function.separable else term.function.pool(np.abs(part)))
                 gain += dot(part, u) - support - ROUNDING * (abs(support) + dot(sizes, self.primal.magnitude(index)))
                 residual += term.operator.adjoint(part)
-                terms += term.operator.adjoint_magnitude(sizes)
+                terms += term.operator.adjoint_magnitude(own_sizes(term.function, part))
         return gain, residual, terms
 
     def is_flat(self, y: Array) -> bool:
@@ -180,6 +195,15 @@ class Farkas:
         """How large a feasible point might be, and how far from x."""
         high, size = np.nan_to_num(self.primal.sizes.implied[1], posinf=0.0), np.abs(self.primal.x)
         return np.maximum(size, high), np.maximum(Feasibility(self.primal).resolution, high * (SPREAD * size < high))
+
+
+def _normal(function: Function, y: Array, u: Array) -> tuple[Array, float]:
+    """A semidefinite multiplier keeps its zero rows, which the projection's rounding would fill."""
+    if not isinstance(function, PSDCone):
+        return function.dual_point(y, u)
+    diagonal = -y[:: function.n + 1]
+    kept = np.outer(*[diagonal > ROUNDING * diagonal.max()] * 2).ravel()
+    return function.dual_point(y * kept, u)[0] * kept, 0.0
 
 
 def contradiction(primal: Primal, duals: Sequence[Array | None], effort: float) -> tuple[Array, ...] | None:

@@ -6,17 +6,26 @@ from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import Array, dot
+from compose.arrays import Array, dot, length
 from compose.budget import OutOfTime
 from compose.canonical.form import Form, Point
 from compose.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, sum_of_minima, zero_dual
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
+from compose.certificate.rank import fitted_maps, has_unresolved_rank
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
 from compose.certificate.stationarity import Stationarity
 from compose.certificate.streamed import Streamed
-from compose.certificate.tolerances import LEFTOVER, LOOSE_TOL, PROVEN_ROOM, ROUNDING, SPREAD, UNCHECKED
+from compose.certificate.tolerances import (
+    ILL_CONDITIONED,
+    LEFTOVER,
+    LOOSE_TOL,
+    PROVEN_ROOM,
+    ROUNDING,
+    SPREAD,
+    UNCHECKED,
+)
 from compose.certificate.verdict import Bound, Effort, RepairReport, Verdict, higher, stronger
 from compose.certificate.zero import may_be_zero, objective_unit
 from compose.operators import CALL_COST
@@ -32,6 +41,8 @@ SEARCH_COST = 30
 NEAR_MISS = 30.0
 #: A proven gap this far above the residuals' estimate rests on an old bound, and says less about progress.
 STALE_BOUND = 1e3
+#: Up to this many entries, the QR factorisation of a fit's data costs little time or memory.
+SMALL_FIT = 2e5
 #: The largest quadratic form that is factorised to take up a residual.
 MOST_FACTORED_ROWS = 1000
 
@@ -41,7 +52,7 @@ class Certificate:
 
     def __init__(self, form: Form, tol: float) -> None:
         self.form, self.tol, self.sizes = form, tol, Sizes(form)
-        self.streamed = Streamed.of(self.sizes)
+        self.streamed, self.fitted = Streamed.of(self.sizes), fitted_maps(form)
         #: The usual work of one test.
         self.cost = 60 * (CALL_COST + form.size) + sum(
             3 * term.operator.cost + 2 * term.function.prox_cost + 60 * CALL_COST for term in form.terms
@@ -51,7 +62,7 @@ class Certificate:
         """`known` is a bound that some other dual point has proven. It is evidence, like the point's own duals."""
         test = _Test(self, effort, known)
         found = test.by_slabs(point) or test.in_full(point)
-        return replace(found, bound=test.bound, repair=test.report)
+        return replace(found, bound=test.bound, repair=test.report, has_flat_direction=test.has_flat_direction)
 
     @cached_property
     def origin(self) -> Primal:
@@ -83,7 +94,7 @@ class _Test:
     def __init__(self, certificate: Certificate, effort: Effort, known: Bound | None) -> None:
         self.certificate, self.form, self.tol = certificate, certificate.form, certificate.tol
         self.effort, self.aim = effort, effort.aim
-        self.bound, self.report = known, RepairReport()
+        self.bound, self.report, self.has_flat_direction = known, RepairReport(), False
 
     def by_slabs(self, point: Point) -> Verdict | None:
         """The streamed test's verdict, unless it lacks digits, or fails where a repair might succeed."""
@@ -112,7 +123,8 @@ class _Test:
         if may_be_zero(primal, dual, self.tol):
             if self.effort.work and (strict := self._without_zero_level(found, dual)):
                 return strict
-            found = replace(found, unit=objective_unit(feasibility, primal.scale, self.tol, min(self.tol, LEFTOVER)))
+            unit = objective_unit(feasibility, primal.scale, dual.term_sizes, self.tol, min(self.tol, LEFTOVER))
+            found = replace(found, unit=unit)
         if not found.unit:
             self._bound_by_floor(primal)
         elif ROUNDING * dual.term_sizes > max(aim, self.tol) * found.unit:
@@ -167,7 +179,7 @@ class _Test:
             return
         if directions:
             repair = free_repair(dual, absorbers)
-            z = repair.direction(dual.residual)
+            z = repair.direction(dual)
             if self._is_ambiguous(dual, repair, z, unit):
                 return
             dual = repair.applied(dual, z, z)
@@ -175,7 +187,9 @@ class _Test:
 
     def _is_ambiguous(self, dual: Dual, repair: Repair, step: Array, unit: float) -> bool:
         """Whether the solution depends on columns so nearly dependent that their last digits would change it."""
-        primal = dual.primal.plain or dual.primal
+        primal, fitted = dual.primal.plain or dual.primal, self.certificate.fitted
+        if repair.is_singular and fitted and has_unresolved_rank(fitted, repair.free):
+            return True
         return not repair.has_clear_rank and primal.rounding(dual.ys, step) > self.tol * unit
 
     def _by_kkt_residuals(self, found: Verdict, dual: Dual, is_guess: bool) -> Verdict:
@@ -188,14 +202,23 @@ class _Test:
         near = max(dual.complementarity() / PROVEN_ROOM, primal.violation_cost(dual.ys) / 2)
         if near > aim * unit or (rough**2 > SPREAD * aim and not is_guess) or found.primal_residual > aim:
             return found if found.estimated_error <= STALE_BOUND * estimate.estimated_error else estimate
+        fitted = self.certificate.fitted
         is_coarse = primal.plain is not None or ROUNDING * dual.term_sizes > self.tol * unit
-        if not is_coarse and self._bound_by(dual) and (found := found.against(self.bound, dual)).error <= aim:
+        if (
+            not is_coarse
+            and self._hides_no_slope(dual)
+            and self._bound_by(dual)
+            and (found := found.against(self.bound, dual)).error <= aim
+        ):
             return found
         unchecked = _by_residuals(found, dual, _dual_error(dual, aim, UNCHECKED))
         passes, spare = unchecked.error <= aim, self.effort.work - ROUND_COST * self.certificate.cost
         is_due = spare >= 0 and rough <= self.effort.most_residual
         repairs = full_repairs(dual, self.certificate.absorbers) if is_due or (passes and self.effort.work) else []
-        if passes and repairs and repairs[0].is_dense:
+        if passes and repairs and (repairs[0].is_dense or fitted):
+            # Small residuals do not count until a Newton step has searched the nearly flat directions.
+            if not (repairs[0].is_dense or repairs[0].is_within(spare)):
+                repairs.sort(key=lambda each: each.cost)
             spare = math.inf
         elif passes and repairs:
             found, spare = unchecked, OPTIONAL_SHARE * spare
@@ -206,7 +229,17 @@ class _Test:
             if not repair.is_dense and aim < found.error < math.inf:
                 # A repair's error is about proportional to the residual that it starts from.
                 self.report = self.report._replace(residual_needed=rough * aim / found.error)
-        return found if found.estimated_error <= max(STALE_BOUND * estimate.estimated_error, self.tol) else estimate
+        is_stale = found.estimated_error > max(STALE_BOUND * estimate.estimated_error, self.tol)
+        return replace(estimate, lacks_digits=found.lacks_digits) if is_stale else found
+
+    def _hides_no_slope(self, dual: Dual) -> bool:
+        """Whether a residual that passes for zero needs no Newton step. Small fits always get one, with its rank."""
+        if not (fitted := self.certificate.fitted):
+            return True
+        if sum(each.entries for each in fitted) <= SMALL_FIT:
+            return False
+        scales = self.certificate.sizes.columns
+        return dual.is_feasible and length(dual.residual / scales) <= dual.noise(np.arange(self.form.size))
 
     def _affordable(self, repairs: list[Repair], work: float) -> Repair | None:
         """The first that is within the work. If none is, looking again is worth it only with half as much more."""
@@ -227,11 +260,13 @@ class _Test:
         travelled, decrement, round_cost = np.zeros(self.form.size), 0.0, ROUND_COST * self.certificate.cost
         for done in range(REPAIR_ROUNDS):
             self.report = self.report._replace(work=self.report.work + round_cost)
-            z, before = repair.direction(dual.residual), dual.rough_residual
+            z, before = repair.direction(dual, bool(self.certificate.fitted) and not done), dual.rough_residual
             travelled, decrement = travelled + z, decrement + abs(dot(z, dual.residual)) / 2
             if self._is_ambiguous(dual, repair, travelled, found.unit):
                 return replace(best, lacks_digits=True)
             if done == 0:
+                is_flat = decrement > max(self.tol, (ILL_CONDITIONED * before) ** 2) * found.unit
+                self.has_flat_direction = is_flat and bool(self.certificate.fitted)
                 best = stronger(best, replace(unchecked, objective_error=unchecked.objective_error + decrement))
                 if best.error <= aim and is_curved and round_cost > OPTIONAL_SHARE * self.effort.work:
                     return best

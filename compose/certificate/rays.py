@@ -6,11 +6,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from compose.arrays import Array, dot, length
+from compose.arrays import Array, Weights, dot, length
 from compose.canonical.form import Term
-from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, without_noise
+from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, own_sizes, without_noise
 from compose.certificate.primal import Primal, projected
 from compose.certificate.tolerances import CURVED_ROUNDING, sum_rounding
+from compose.functions import Function, PSDCone
 from compose.operators import vstack
 from compose.operators.accurate import can_be_accurate
 
@@ -59,6 +60,19 @@ def _is_flat(term: Term) -> bool:
     return term.function.full_domain or term.function.separable
 
 
+def _inside(function: Function, u: Array, noise: Array) -> Array | None:
+    """The nearest point of the domain, unless an entry must move by more than its own noise."""
+    if function.separable:
+        return u if np.array_equal(function.nearest(u), u) else None
+    # A matrix is judged at a unit diagonal, where its projection resolves every row.
+    units: Weights = (
+        np.where((sizes := own_sizes(function, u)) > 0, sizes, 1.0) if isinstance(function, PSDCone) else 1.0
+    )
+    inside = function.nearest(u / units) * units
+    allowed = function.pool(noise / units) * units if function.homogeneous else noise
+    return inside if (np.abs(inside - u) <= allowed).all() else None
+
+
 def values_along(
     primal: Primal, direction: Array, distances: tuple[float, ...], allowance: float = 0.0
 ) -> Iterator[float]:
@@ -85,9 +99,7 @@ def values_along(
                 parts.append(primal.values[index])
                 continue
             far = primal.arguments[index] + distance * moves[index]
-            inside = term.function.nearest(far)
-            allowed = 0.0 if term.function.separable else term.function.pool(2 * distance * noises[index])
-            if not (np.abs(inside - far) <= allowed).all():
+            if (inside := _inside(term.function, far, 2 * distance * noises[index])) is None:
                 return
             parts.append(term.function.value(inside))
         value = sum(parts)

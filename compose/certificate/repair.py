@@ -13,8 +13,8 @@ from scipy.linalg.lapack import dpocon, dpotrs
 
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.canonical.form import Form
-from compose.canonical.rewrites.recentre import ILL_CONDITIONED, RANK_CUT
 from compose.certificate.dual import Absorbers, Dual
+from compose.certificate.tolerances import ILL_CONDITIONED, RANK_CUT
 from compose.operators import NormalSystem, Operator, Select, as_operator, chain, transpose
 from compose.operators.base import CALL_COST
 from compose.operators.matrices import to_dense
@@ -26,6 +26,8 @@ KINK_WEIGHT = 1e4
 MOST_QR_WORK, MOST_SPARSE_QR_WORK = 2e8, 4e6
 #: The largest dense Hessian that stands for itself rather than being replaced by its diagonal.
 MOST_HESSIAN_ROWS = 200
+#: The most conjugate gradient steps after a factorisation. A few go to each nearly flat direction.
+FLAT_STEPS = 30
 
 
 class Repair:
@@ -45,11 +47,20 @@ class Repair:
         self.is_dense = bool(self.flats.size) or (self._work <= most and self._rows * self._unknowns < 4e6)
         #: False once QR has found columns that are neither clearly dependent nor clearly independent.
         self.has_clear_rank = True
+        #: True once it has left out directions that are dependent to RANK_CUT.
+        self.is_singular = False
+
+    @cached_property
+    def _operators(self) -> list[Operator]:
+        return [self._restricted(self.form.terms[index].operator) for index in self.weights]
+
+    @cached_property
+    def _diagonals(self) -> list[Weights]:
+        return [np.diagonal(each) if np.ndim(each) == 2 else each for each in self.weights.values()]
 
     @cached_property
     def _system(self) -> NormalSystem:
-        operators = [self._restricted(self.form.terms[index].operator) for index in self.weights]
-        return NormalSystem(operators, self.free.size, not any(map(np.ndim, self.weights.values()))).for_one_use()
+        return NormalSystem(self._operators, self.free.size, not any(map(np.ndim, self.weights.values()))).for_one_use()
 
     def _restricted(self, operator: Operator) -> Operator:
         if self.free.size == self.form.size:
@@ -83,10 +94,9 @@ class Repair:
         return self.is_dense or self._system.exact
 
     @cached_property
-    def _solve(self) -> Callable[[Array], Array]:
+    def _solve(self) -> Callable[..., Array]:
         if not self.is_dense:
-            diagonals = [np.diagonal(w) if np.ndim(w) == 2 else w for w in self.weights.values()]
-            return self._system.factor(diagonals, 0.0)
+            return self._system.factor(self._diagonals, 0.0)
         blocks = [np.zeros((1, self._unknowns))]
         for index, weight in self.weights.items():
             operator = self.form.terms[index].operator
@@ -106,15 +116,43 @@ class Repair:
                 return lambda residual: dpotrs(stacked, residual / lengths)[0] / lengths
         _, values, basis = np.linalg.svd(stacked, full_matrices=False)
         kept = values > RANK_CUT * values[0]
+        self.is_singular = not kept.all()
         self.has_clear_rank = kept.all() or values[0] <= ILL_CONDITIONED * values[kept].min(initial=np.inf)
         basis, squares = basis[kept] / lengths, values[kept] ** 2
         return lambda residual: (basis @ residual / squares) @ basis
 
-    def direction(self, residual: Array) -> Array:
+    def _to_rounding(self, dual: Dual) -> Array:
+        """Solve AᵀWA·z = r until what is left of r is rounding, which finds directions down to that slope.
+
+        A factor of AᵀWA resolves only the root of that, so it serves to precondition conjugate gradients.
+        """
+        scales, left = dual.primal.sizes.columns[self.free], dual.residual[self.free]
+        noise = dual.noise(self.free)
+        if not self.is_exact:
+            size = length(left / scales)
+            return self._solve(left, None, noise / size) if size > noise else np.zeros(left.size)
+        z, direction, fall = np.zeros(left.size), np.zeros(left.size), math.inf
+        for _ in range(FLAT_STEPS):
+            if not length(left / scales) > noise:
+                break
+            fall, before = dot(left, step := self._solve(left)), fall
+            direction = step + fall / before * direction
+            images = [each.apply(direction) for each in self._operators]
+            weighed = [weight * image for weight, image in zip(self._diagonals, images, strict=True)]
+            if not (curvature := sum(map(dot, images, weighed))) > 0:
+                break
+            z += fall / curvature * direction
+            left = left - fall / curvature * sum(a.adjoint(w) for a, w in zip(self._operators, weighed, strict=True))
+        return z
+
+    def direction(self, dual: Dual, to_rounding: bool = False) -> Array:
         """z, which is minus the Newton step."""
         if not self._unknowns or not self.weights:
             return np.zeros(self.form.size)
-        solution = self._solve(np.concatenate([residual[self.free], residual @ self.flats]))
+        if to_rounding and not self.is_dense:
+            solution = self._to_rounding(dual)
+        else:
+            solution = self._solve(np.concatenate([dual.residual[self.free], dual.residual @ self.flats]))
         z = self.flats @ solution[self.free.size :]
         z[self.free] += solution[: self.free.size]
         return z if math.isfinite(dot(z, z)) else np.zeros(self.form.size)

@@ -6,15 +6,10 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, Weights
-from compose.canonical.blocks import Components
 from compose.canonical.form import Form, Term
-from compose.canonical.rewrites.recentre import STAND_IN
-from compose.certificate.tolerances import LEFTOVER, ROUNDING
+from compose.certificate.tolerances import LEFTOVER, REACH, ROUNDING, STAND_IN
 from compose.functions import Box, Epigraph, Function, Sublevel
 from compose.operators import Operator
-
-#: How many rows without constants a size is carried across. Variables further off take the median of the others.
-REACH = 3
 
 
 class Sizes:
@@ -55,10 +50,7 @@ class Sizes:
 
     @cached_property
     def negligible(self) -> list[Weights]:
-        """For each row, what rounding or an earlier solve may have left of a zero.
-
-        A constant is that only beside larger ones that are connected to it.
-        """
+        """What an earlier solve may leave of a zero: LEFTOVER·min(1, the term's largest constant, |aᵢ|ᵀhigh)."""
         largest = (float(each.max(initial=0.0)) for each in self._written)
         suspect = [min(LEFTOVER, max(self.rounding, LEFTOVER * each)) for each in largest]
         pairs = list(zip(self._written, suspect, strict=True))
@@ -66,12 +58,6 @@ class Sizes:
             return [0.0] * len(pairs)
         operators = [term.operator for term in self.form.terms]
         typical = _carried(operators, [(each * (each > most)).sum(axis=0) for each, most in pairs], self.form.size)[1]
-        if (unreached := typical == 0).any() and not unreached.all():
-            labels = found.labels if (found := Components.of(self.form)) else np.zeros(self.form.size)
-            is_connected = np.isin(labels, labels[~unreached])
-            typical[unreached] = (is_connected * np.median((typical * self.columns)[~unreached]) / self.columns)[
-                unreached
-            ]
         return [
             np.minimum(most, LEFTOVER * each.magnitude(typical)) for each, most in zip(operators, suspect, strict=True)
         ]

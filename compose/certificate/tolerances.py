@@ -4,6 +4,7 @@ import math
 from typing import SupportsFloat
 
 from compose.arrays import EPSILON
+from compose.canonical.rewrites.recentre import ILL_CONDITIONED, RANK_CUT, STAND_IN  # noqa: F401
 
 #: The error of a sum, relative to its terms: half an ulp each for the datum, the variable and the product, and the
 #: rest for the additions, whose errors are mostly far below their bound.
@@ -16,8 +17,12 @@ PROVEN_ROOM = 8.0
 LOOSE_TOL = 1e-4
 #: The data implies the size of a variable only roughly, and a factor of this is allowed for either way.
 SPREAD = 1e2
+#: How many rows without constants a size is carried across. Variables further off take the median of the others.
+REACH = 3
 #: The share of a constant or a cost that a residual may be, so that the loosest promise holds for each one alone.
 RESOLUTION = 10 * LOOSE_TOL
+#: The most that a row's scale may exceed its own constant: at the default tol, the constant is met to RESOLUTION.
+LEVERAGE = RESOLUTION / 1e-6
 #: Data is often an earlier solution, whose zeros are only as small as the default tol. A constant below this, beside
 #: 1 and beside the others in its constraint, counts as such a zero.
 LEFTOVER = 1e-6
@@ -27,6 +32,8 @@ UNCHECKED = 1e-3
 #: A ray on the boundary of a curved cone cannot be moved onto a subspace exactly, so its sums cancel only this far.
 #: That is six digits above rounding, which is what the last steps of an interior point method keep.
 CURVED_ROUNDING = 1e-10
+#: Columns that cancel this far in higher precision are exactly dependent. Rounding one entry would leave far more.
+EXACT_DEPENDENCE = 1e-3 * EPSILON
 
 
 def sum_rounding(count: SupportsFloat) -> float:

@@ -68,6 +68,8 @@ class Verdict:
     evaluated: Primal | None = None
     #: Whether the rounding of doubles is too coarse here for the accuracy asked for.
     lacks_digits: bool = False
+    #: Whether a Newton step gained far more than the residual r suggests, (r/σ)², along a slope σ below 1e-6.
+    has_flat_direction: bool = False
     #: False if the objective only tends to its value here as x grows.
     is_attained: bool = True
     #: The higher of the bound that the test was given and those that it found.

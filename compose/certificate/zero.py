@@ -24,29 +24,26 @@ def may_be_zero(primal: Primal, dual: Dual, tol: float) -> bool:
     return primal.scale <= tol * largest * float(np.abs(form.linear / sizes.columns).sum())
 
 
-def objective_unit(feasibility: Feasibility, size: float, tol: float, x_tol: float) -> float:
-    """What the objective's error is relative to: its size, plus z/tol if that is below the zero level z."""
-    zero = zero_level(feasibility, x_tol)
-    return size + zero / tol if size <= zero else size
+def objective_unit(feasibility: Feasibility, size: float, term_sizes: float, tol: float, x_tol: float) -> float:
+    """What the objective's error is relative to: its size, plus z/tol if that is below the zero level z.
 
-
-def zero_level(feasibility: Feasibility, tol: float) -> float:
-    """The larger of Σᵢ |Δfᵢ| when x errs by ZERO·|x|, and of minᵢ |Δfᵢ| when x errs by tol/SPREAD of its size."""
-    primal = feasibility.primal
+    z is the objective's rounding, or if that is more, the usual x_tol/SPREAD·max(1, its terms). Both are lowered to
+    what the objective's cheapest part changes by, when the variables err by that share of their sizes.
+    """
+    primal, share = feasibility.primal, x_tol / SPREAD
+    x, costs = np.abs(primal.x), np.abs(primal.form.linear)
     # An x that has outgrown the data has rounding errors to match, and they excuse nothing.
-    size = np.minimum(np.abs(primal.x), feasibility.reach)
-    rounding = sum(_changes(primal, ZERO * size, ZERO)) + ZERO * dot(np.abs(primal.form.linear), size)
-    rounding += ZERO * sum(map(abs, primal.values))
-    sizes, costs = np.minimum(feasibility.reach, feasibility.resolution), np.abs(primal.form.linear)
+    errors, values = ZERO * np.minimum(x, feasibility.reach), sum(map(abs, primal.values))
+    zero = sum(_changes(primal, errors, ZERO)) + dot(costs, errors) + ZERO * values
+    sizes = np.minimum(feasibility.reach, feasibility.resolution)
     # A cost on a variable of millions may be cancelled by the constant, and what is left is no zero.
-    errors = tol / SPREAD * np.clip(sizes, np.minimum(feasibility.reach, 1 / SPREAD), SPREAD)
-    parts = np.append(_changes(primal, tol / SPREAD * feasibility.confirmed(sizes), 0.0), costs * errors)
-    least = float(parts.min(initial=np.inf, where=parts > 0))
-    if least == np.inf:
-        return rounding
-    # Where large parts cancel, their rounding must not swallow a small part whole.
-    cancels = dot(costs, np.abs(primal.x)) + sum(map(abs, primal.values)) > SPREAD * rounding
-    return max(least, min(rounding, SPREAD**2 * least) if cancels and costs.any() else rounding)
+    linear = costs * np.clip(sizes, np.minimum(feasibility.reach, 1 / SPREAD), SPREAD)
+    parts = np.append(_changes(primal, share * np.minimum(sizes, np.maximum(x, 1.0)), 0.0), share * linear)
+    if (least := float(parts.min(initial=np.inf, where=parts > 0))) < np.inf:
+        # Where large parts cancel, their rounding must not swallow a small part whole.
+        cancels = costs.any() and dot(costs, x) + values > SPREAD * zero
+        zero = max(min(least, share * max(1.0, term_sizes)), min(zero, SPREAD**2 * least) if cancels else zero)
+    return size + zero / tol if size <= zero else size
 
 
 def _changes(primal: Primal, errors: Array, share: float) -> list[float]:

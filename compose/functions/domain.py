@@ -19,7 +19,8 @@ class Domain(ProjectedSet):
         # From a point inside, the way to the edge would be taken off the normal.
         far = self.nearest(u + step * y) + step * y
         touch = self.nearest(far)
-        normal = (far - touch) / step
+        # Each side of a box has the entry itself as its normal, and no rounding need enter.
+        normal = y * (far != touch) if self.function.separable else (far - touch) / step
         return normal, dot(normal, touch)
 
     def graph(self, builder: ConeBuilder, u: Forms) -> None:

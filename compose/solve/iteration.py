@@ -53,6 +53,8 @@ class Iteration:
         self._converged_at: int | None = None
         #: Whether the relaxation has turned out to be unbounded.
         self.has_run_away = False
+        #: Whether a test has found a direction that is too flat for the method's steps.
+        self.has_flat_direction = False
 
     def attempt(self, start: Point) -> Attempt:
         run, budget, prepared = self._run, self._run.budget, self._prepared
@@ -146,7 +148,9 @@ class Iteration:
                 yield from claims.from_drift(run, found, self._tested)
         is_at_rest = count > 20 and _same(point, self._given)
         self._given, self._tested = point, found.point if found.primal.is_finite else None
-        if found.estimated_error <= run.tol and found.dual_residual <= UNCHECKED * run.tol and not run.has_passed:
+        is_stationary = found.estimated_error <= run.tol and found.dual_residual <= UNCHECKED * run.tol
+        self.has_flat_direction |= found.has_flat_direction
+        if (is_stationary or self.has_flat_direction) and not run.has_passed:
             self._converged_at = self._converged_at or count
             is_at_rest |= count >= 2 * self._converged_at + 20
         if (is_at_rest and not run.is_literal) or self._should_give_way():

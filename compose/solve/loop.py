@@ -24,8 +24,6 @@ def solve(run: Run, attempts: Iterable[Attempt]) -> Outcome:
         accuracy = _accuracy(run, ending)
         if accuracy < math.inf and run.last_point and (objection := _take(run, [_confirmation(run)])):
             ending, accuracy = objection, math.inf
-        with suppress(OutOfTime):
-            run.lacks_digits |= bool(run.best and is_short_of_digits(run.best))
     return run.outcome(status_of(ending, accuracy, run.tol), ending)
 
 
@@ -82,6 +80,7 @@ def _verify(run: Run, trial: Trial) -> Ending | None:
     run.bound = verdict.bound or run.bound
     if not verdict.error <= run.tol and trial.keep == "if it passes":
         return None
+    run.lacks_digits |= verdict.lacks_digits and verdict.backward_error <= LOOSE_TOL
     run.latest = verdict
     if run.best is None or trial.keep == "always" or is_better(verdict, run.best, run.tol):
         run.best = verdict
@@ -103,10 +102,6 @@ def is_better(new: Verdict, old: Verdict, tol: float) -> bool:
     if is_clear and lower.dual and lower.primal_residual <= min(higher.primal_residual, tol):
         return lower is new
     return min(new.estimated_error, 1.0) <= min(old.estimated_error, 1.0)
-
-
-def is_short_of_digits(verdict: Verdict) -> bool:
-    return verdict.lacks_digits and verdict.backward_error <= LOOSE_TOL
 
 
 def _verify_last(run: Run, ending: Ending) -> None:

@@ -1,14 +1,20 @@
 """What is tried when a method ends without an answer: a table from what went wrong to the attempt that may mend it."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from compose.arrays import Array
-from compose.canonical.form import Point
+from compose.canonical.form import Form, Point
 from compose.canonical.rewrites import Rewritten
 from compose.canonical.rewrites.recentre import drop_far_bounds, move_origin, orthogonalise
+from compose.canonical.rewrites.units import change_units
 from compose.certificate import Verdict
+from compose.certificate.tolerances import LOOSE_TOL, SPREAD
 from compose.errors import PlanningError
 from compose.planner import Choice, Prepared
 from compose.report.outcome import Ending
@@ -16,7 +22,6 @@ from compose.solve import claims
 from compose.solve.blocks import independent_blocks
 from compose.solve.handover import Successors
 from compose.solve.iteration import Iteration
-from compose.solve.loop import is_short_of_digits
 from compose.solve.run import CHEAP_WORK, Attempt, Run
 from compose.solve.schedule import RepairSchedule
 
@@ -33,10 +38,12 @@ class Methods:
     def __init__(self, run: Run, choice: Choice) -> None:
         self.run, self.planned, self.current = run, choice, choice.prepared
         self.successors, self.coordinates = Successors(run, choice), Rewritten(choice.form)
+        #: The points that the origin has been moved to, and that the cones take their units from.
         self.origin: Array | None = None
-        self.moves = 0
+        self.units: Array | None = None
+        self.moves = self.changes_of_units = 0
         self.may_relax, self.is_relaxed = not run.is_literal, False
-        self.has_tried_orthogonal = self.has_split = False
+        self.has_tried_orthogonal = self.has_split = self.has_flat_direction = False
         #: Of all the failed methods' points, the one with the least backward error.
         self.nearest: Verdict | None = None
 
@@ -48,7 +55,6 @@ class Methods:
             failed = self.iteration
             seen = (each for each in (run.latest, run.best, self.nearest) if each)
             self.nearest = min(seen, key=lambda each: each.backward_error, default=None)
-            run.lacks_digits = self.nearest is not None and is_short_of_digits(self.nearest)
             for row in RECOVERIES:
                 if self.iteration is failed and row.applies(self):
                     yield row.attempt(self)
@@ -79,9 +85,10 @@ class Methods:
     def rewritten(self, name: str, relax: bool = False) -> Prepared | None:
         """The method with the present origin, bounds and columns; None if no method applies there."""
         form = self.planned.form
-        whole = Rewritten(form) if self.origin is None else move_origin(form, self.origin)
+        whole = Rewritten(form).then(*([] if self.units is None else [partial(change_units, x=self.units)]))
+        whole = whole if self.origin is None else whole.then(partial(move_origin, origin=self.origin))
         relaxed = whole.then(drop_far_bounds) if self.may_relax and (relax or self.is_relaxed) else whole
-        coordinates = relaxed.then(orthogonalise) if self.has_tried_orthogonal else relaxed
+        coordinates = relaxed.then(self.orthogonalised) if self.has_tried_orthogonal else relaxed
         try:
             choice = self.planned.moved(coordinates.form, name)
         except PlanningError:
@@ -89,6 +96,10 @@ class Methods:
         self.coordinates, self.is_relaxed = coordinates, relaxed is not whole
         self.successors = Successors(self.run, choice)
         return self.in_coordinates(choice.prepared)
+
+    def orthogonalised(self, form: Form) -> Rewritten | None:
+        """On suspicion it may cost as much as the run's last test, and more once that has found a flat direction."""
+        return orthogonalise(form, math.inf if self.has_flat_direction else self.run.final_work)
 
     def in_coordinates(self, prepared: Prepared) -> Prepared:
         return replace(prepared, rewritten=self.coordinates.then(lambda _: prepared.rewritten))
@@ -127,8 +138,29 @@ def _may_have_collinear_columns(methods: Methods) -> bool:
 
 def _orthogonalise(methods: Methods) -> Attempt:
     methods.has_tried_orthogonal = True
-    is_collinear = orthogonalise(methods.coordinates.form) is not None
+    latest = methods.run.latest
+    methods.has_flat_direction = methods.iteration.has_flat_direction or bool(latest and latest.has_flat_direction)
+    is_collinear = methods.orthogonalised(methods.coordinates.form) is not None
     return methods.go_on_with(methods.rewritten(methods.current.method.name) if is_collinear else None)
+
+
+def _has_uneven_cones(methods: Methods) -> bool:
+    """Whether the last point is far from 1 in a cone's present units. Only an interior point method minds that."""
+    found = methods.run.latest or methods.run.best
+    if methods.run.is_literal or not methods.current.dependable or methods.changes_of_units == MOST_MOVES:
+        return False
+    if found is None or not np.isfinite(found.primal.x).all():
+        return False
+    form = methods.planned.form
+    present = methods.units is not None and change_units(form, methods.units)
+    return change_units(present.form if present else form, found.primal.x) is not None
+
+
+def _change_units(methods: Methods) -> Attempt:
+    found = methods.run.latest or methods.run.best
+    assert found is not None
+    methods.changes_of_units, methods.units = methods.changes_of_units + 1, found.primal.x
+    return methods.go_on_with(methods.rewritten(methods.current.method.name, True))
 
 
 def _has_far_origin(methods: Methods) -> bool:
@@ -139,7 +171,10 @@ def _has_far_origin(methods: Methods) -> bool:
     has_rival = methods.successors.has_dependable
     if methods.moves >= (1 if has_rival and not is_dependable else MOST_MOVES):
         return False
-    is_far = nearest.lacks_digits or (nearest.feasibility.is_far and nearest.gap <= 10 * run.tol)
+    # The rows may look met only because the origin is far away.
+    by_constants = nearest.feasibility.by_constants
+    looks_met = by_constants < LOOSE_TOL and nearest.feasibility.error > SPREAD * by_constants
+    is_far = nearest.lacks_digits or (looks_met and nearest.gap <= 10 * run.tol)
     return is_far or (is_dependable and not has_rival)
 
 
@@ -173,6 +208,7 @@ RECOVERIES = (
     Recovery("one block is lost in another's rounding", _may_be_lost_in_rounding, _solve_blocks_apart),
     Recovery("the far bounds matter", _needs_far_bounds, _restore_far_bounds),
     Recovery("the columns are nearly collinear", _may_have_collinear_columns, _orthogonalise),
+    Recovery("a cone's entries are far from 1", _has_uneven_cones, _change_units),
     Recovery("the origin is far from the solution", _has_far_origin, _move_origin),
     Recovery("the method does not suit the problem", _has_successor, _hand_over),
     Recovery("there is no solution", lambda _: True, lambda methods: claims.from_last_point(methods.run)),

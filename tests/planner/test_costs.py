@@ -68,7 +68,7 @@ def test_independent_blocks_get_their_own_methods():
 
 
 def test_no_fill_is_traced_for_a_method_that_cannot_win(monkeypatch):
-    monkeypatch.setattr("compose.backends.interior_point.forecast.column_heights", lambda *_: pytest.fail("traced"))
+    monkeypatch.setattr("compose.backends.interior_point.forecast.traced_heights", lambda *_: pytest.fail("traced"))
     U = co.Variable((512, 512))
     plan = co.Problem(co.sum_squares(U - rng.random(U.shape)) + 0.1 * co.tv(U)).plan()
     assert plan.method == "proximal_ama" and "at the least" in plan.rejected["clarabel"]

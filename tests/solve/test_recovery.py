@@ -38,6 +38,11 @@ def raw_powers(monkeypatch):
     return co.Problem(co.sum_squares(np.vander(t, 4) @ co.Variable(4) - y)), "proximal_gradient", least
 
 
+def large_exponential(monkeypatch):
+    t, x = co.Variable(), co.Variable()
+    return co.Problem(x, [co.exp(t) <= x, t >= 60]), "interior_point", np.exp(60)
+
+
 def far_origin(monkeypatch):
     y, x = np.round(np.arange(40) + 8 * np.random.default_rng(0).standard_normal(40)) / 4, co.Variable(40)
     least = np.sum((isotonic_regression(y).x - y) ** 2)
@@ -61,6 +66,7 @@ CASES = {
     "one block is lost in another's rounding": two_blocks,
     "the far bounds matter": far_bound_that_is_reached,
     "the columns are nearly collinear": raw_powers,
+    "a cone's entries are far from 1": large_exponential,
     "the origin is far from the solution": far_origin,
     "the method does not suit the problem": method_that_fails,
     "there is no solution": run_that_ends_along_a_ray,

@@ -16,7 +16,7 @@ def too_large(estimate: Estimate) -> str | None:
 
 
 class FactorisingMethod(Method):
-    conditioning = ("zeros", "recurrences", "levels")
+    conditioning = ("hermitian", "zeros", "recurrences", "levels")
 
     @cached_property
     def forecast(self) -> Forecast:

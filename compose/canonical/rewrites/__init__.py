@@ -6,6 +6,7 @@ from compose.canonical.rewrites.distributed import standardise_distributed
 from compose.canonical.rewrites.eliminate import eliminate_determined
 from compose.canonical.rewrites.gather import gather_absolute_values, gather_bounds, pair_sides
 from compose.canonical.rewrites.gram import use_gram_matrix
+from compose.canonical.rewrites.hermitian import keep_hermitian_parts
 from compose.canonical.rewrites.levels import bound_each_entry, introduce_levels
 from compose.canonical.rewrites.merge_proxes import merge_proxes
 from compose.canonical.rewrites.monotone import recognise_monotone
@@ -47,6 +48,7 @@ RESHAPING: dict[str, Rewrite] = {
     "affine_set": project_on_affine_set,
     "levels": introduce_levels,
     "monotone": recognise_monotone,
+    "hermitian": keep_hermitian_parts,
     "zeros": drop_zeros_along_axes,
     "recurrences": lift_recurrences,
 }

@@ -7,7 +7,7 @@ from typing import TypeGuard
 import numpy as np
 
 from compose import budget
-from compose.arrays import Array
+from compose.arrays import EPSILON, Array
 from compose.atoms import Abs
 from compose.canonical.form import Form, Point, Term
 from compose.functions import Function, WeightedSum
@@ -15,6 +15,8 @@ from compose.operators import Select
 
 #: A power of two, so that scaling by it is exact, and beyond any offset.
 FAR = 2.0**160
+#: What a short sum or a small matrix product leaves of a zero, relative to the numbers that went into it.
+LEFT_OF_ZERO = 16 * EPSILON
 
 
 @dataclass(frozen=True)

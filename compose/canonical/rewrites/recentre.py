@@ -23,8 +23,8 @@ ILL_CONDITIONED = 1e6
 #: A singular value this far below the largest is the rounding of dependent columns (about 45 ulps).
 RANK_CUT = 1e-14
 EQUILIBRATIONS = 4
-#: Rows times columns squared, up to which the maps are orthogonalised; each costs some twenty array operations.
-MOST_WORK = 3e7
+#: Along a direction with a singular value below this share of the largest, the new column needs an accurate product.
+CANCELLING = 1e-3
 
 
 def move_origin(form: Form, origin: Array) -> Rewritten:
@@ -83,13 +83,14 @@ def drop_far_bounds(form: Form) -> Rewritten | None:
     return Rewritten(replace(form, terms=terms), ("left out the far bounds",))
 
 
-def orthogonalise(form: Form) -> Rewritten | None:
-    """Coordinates in which the data's columns are orthonormal, if they are nearly collinear and few."""
+def orthogonalise(form: Form, most_work: float) -> Rewritten | None:
+    """Coordinates in which the data's columns are orthonormal, if they are nearly collinear and QR is affordable."""
     data = [term.operator for term in form.terms if term.operator.selection() is None]
-    rows = sum(term.function.size for term in form.terms)
-    if not data or rows * form.size**2 > MOST_WORK or not all(can_be_accurate(t.operator) for t in form.terms):
+    entries = sum(term.function.size for term in form.terms) * form.size
+    work = entries * (form.size + 100.0)
+    if not data or work > most_work or not budget.affords(work, 50.0 * entries):
         return None
-    if not budget.affords(100 * rows * form.size**2):
+    if not all(can_be_accurate(term.operator) for term in form.terms):
         return None
     stacked = to_dense(vstack(data).matrix())
     for _ in range(EQUILIBRATIONS):  # Rows in different units are not what makes columns collinear.
@@ -100,12 +101,15 @@ def orthogonalise(form: Form) -> Rewritten | None:
     is_null = values <= RANK_CUT * values[0]
     if is_null.all() or values[0] < ILL_CONDITIONED * values[~is_null].min():
         return None
+    cancels = np.flatnonzero(values < CANCELLING * values[0])
     values[is_null] = values[0]
     forward, back = basis.T / values / lengths[:, None], values[:, None] * basis * lengths
 
     def mapped(term: Term) -> Term:
         triplets, zeros = term.operator.triplets(), np.zeros(term.function.size)
-        matrix = np.column_stack([np.add(*accurate_product(triplets, column, zeros)) for column in forward.T])
+        matrix = np.array(term.operator.apply_many(forward))
+        for column in cancels:
+            matrix[:, column] = np.add(*accurate_product(triplets, forward[:, column], zeros))
         if term.operator.selection() is None:
             matrix[:, is_null] = 0.0
         return replace(term, operator=as_operator(matrix))

@@ -35,7 +35,7 @@ class SampledCertificate:
         # Summed over many rows, a small error in x is worth a whole loss, so only a loss's rounding counts as zero.
         x_tol = 0.0 if rows.has_losses else min(self._tol, LEFTOVER)
         plain = Feasibility(Primal(Sizes(rows.estimate(None)), anchor.x))
-        unit = objective_unit(plain, rows.scale(primal.objective), self._tol, x_tol)
+        unit = objective_unit(plain, rows.scale(primal.objective), dual.term_sizes if dual else 0.0, self._tol, x_tol)
         return Verdict(Feasibility(primal), dual, math.inf, unit, math.inf)
 
     def verify(self, anchor: Anchor, estimate: Form, step: Solution, aim: float, known: Bound | None) -> Verdict:

@@ -10,8 +10,8 @@ from compose.arrays import Array, compact, dot
 from compose.atoms import Softplus, Square
 from compose.budget import memory_limit
 from compose.canonical.form import Form, Term
-from compose.certificate.feasibility import LEVERAGE, Feasibility
-from compose.certificate.tolerances import ROUNDING, SPREAD, sum_rounding
+from compose.certificate.feasibility import Feasibility
+from compose.certificate.tolerances import LEVERAGE, ROUNDING, SPREAD, sum_rounding
 from compose.functions import Box, WeightedSum
 from compose.functions.distributed import DistributedBounds, DistributedLoss
 from compose.functions.row_probes import Probe, RowScales, far_value, first_draw
@@ -153,7 +153,9 @@ class RowTerm:
         rounding = SPREAD * ROUNDING * float(np.median(model.magnitude(theta, sample.rows)))
         if model.atom is None:
             sizes = np.minimum(at.reach / SPREAD, np.maximum(at.resolution, np.minimum(at.reach, 1 / SPREAD)))
-            errors = tol * self.term.operator.magnitude(at.confirmed(sizes)).reshape(model.shape)
+            errors = tol * self.term.operator.magnitude(
+                np.minimum(sizes, np.maximum(np.abs(at.primal.x), 1.0))
+            ).reshape(model.shape)
             scales = RowScales(ROUNDING, errors, tol * LEVERAGE, self._is_equation)
             return replace(probe, band=max(TIED_SLACK * float(distances.mean()), rounding), scales=scales)
         # The widest band in which the rows' distances from the kink add up to what the bound can spare.
