@@ -16,7 +16,7 @@ from compose.canonical.form import Form, Term
 from compose.certificate.cancellation import own_sizes
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
-from compose.certificate.tolerances import ROUNDING, sum_rounding
+from compose.certificate.tolerances import RESOLUTION, ROUNDING, sum_rounding
 from compose.functions import Function
 from compose.operators import Select
 
@@ -120,6 +120,11 @@ class Dual:
     def is_feasible(self) -> bool:
         """Whether the residual is zero to rounding in every coordinate."""
         left = np.flatnonzero(self.residual)
+        # Multipliers can grow without limit, and their rounding must not swallow a cost: that could hide a ray.
+        if self.primal.sizes.has_linear and not all(term.function.full_domain for term in self.form.terms):
+            costs = np.abs(self.form.linear[left])
+            if ((costs > 0) & (np.abs(self.residual[left]) > RESOLUTION * costs)).any():
+                return False
         rounding = sum_rounding(sum(y.size for y in self.ys))
         # A row's share of a column's length is at least 1/√rows, so the rough measure can refuse without a pass.
         if left.size > FEW_COLUMNS and self.rough_residual > rounding**2 / ROUNDING:

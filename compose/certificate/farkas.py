@@ -95,11 +95,9 @@ class Farkas:
                 return None
             if self._proves(y, gain, residual, terms):
                 return y / np.abs(y).max()
-            if not residual.any():
-                return None
             columns = self.primal.sizes.columns
-            left = length(residual / columns) / length(terms / columns)
-            if left > nearly or self.matrix is None:
+            left = length(residual / columns) / (length(terms / columns) or math.inf)
+            if not 0 < left <= nearly or self.matrix is None:
                 return None
             nearly = left / 2 if done >= 2 else nearly  # After the first few, corrections go on only while they gain.
             if (

@@ -5,7 +5,7 @@ import numpy as np
 from compose.arrays import Array
 from compose.canonical.form import Form
 from compose.certificate.tolerances import EXACT_DEPENDENCE, ILL_CONDITIONED, RANK_CUT, ROUNDING
-from compose.operators import Operator
+from compose.operators import Operator, as_operator
 from compose.operators.accurate import accurate_product
 from compose.operators.matrices import to_dense
 from compose.operators.solves.decompositions import svd
@@ -31,7 +31,7 @@ def has_unresolved_rank(maps: list[Operator], columns: Array) -> bool:
     left, values, right = svd(data / lengths)
     kept = values > RANK_CUT * values[0]
     level = values[0] * (ROUNDING if values[0] <= ILL_CONDITIONED * values[kept].min() else EXACT_DEPENDENCE)
-    triplets, zeros = (*np.nonzero(data), data[data != 0]), np.zeros(len(data))
+    triplets, zeros = as_operator(data).triplets(), np.zeros(len(data))
     for direction in right[~kept & (values + ROUNDING * values[0] > 2 * level)]:
         image = np.add(*accurate_product(triplets, direction / lengths, zeros))
         if np.linalg.norm(image - left[:, kept] @ (image @ left[:, kept])) > level:

@@ -110,6 +110,10 @@ def test_a_duration_between_two_timestamps_is_not_lost_in_a_large_regression(row
     assert_minimum(problem, np.linalg.lstsq(B / np.linalg.norm(B, axis=0), y)[1][0])
 
 
+def test_the_rounding_of_huge_multipliers_swallows_no_cost():
+    assert not routes.verdict(356).startswith("false")
+
+
 @pytest.mark.parametrize("route", routes.ROUTES)
 def test_planted_problems_along_every_route(route):
     pytest.importorskip({"bridge": "cvxpy", "dask": "dask"}.get(route, "numpy"))
