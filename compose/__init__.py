@@ -16,6 +16,7 @@ from compose.errors import (
 )
 from compose.expressions import Constant, Constraint, Expression, Maximize, Minimize, Parameter, Variable
 from compose.expressions.portrait import plot_atom
+from compose.interrupts import whole_imports as _whole_imports
 from compose.language import *  # noqa: F403
 
 #: The solvers load on first use: a process that only evaluates atoms, as a Dask worker does, never needs them.
@@ -44,7 +45,8 @@ else:
     def __getattr__(name: str) -> object:
         if name not in _DEFERRED:
             raise AttributeError(f"module 'compose' has no attribute {name!r}")
-        return globals().setdefault(name, getattr(import_module(f"compose.{_DEFERRED[name]}"), name))
+        with _whole_imports():
+            return globals().setdefault(name, getattr(import_module(f"compose.{_DEFERRED[name]}"), name))
 
     def __dir__() -> list[str]:
         return [*__all__, "__version__"]

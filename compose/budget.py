@@ -4,6 +4,7 @@ A loop that may run long calls `check`. Work that cannot be interrupted calls `r
 if it is optional. All three read the budget of the solve in progress; outside a solve only memory is limited.
 """
 
+import ctypes
 import functools
 import math
 import os
@@ -138,6 +139,11 @@ def _machine_limit() -> float:
     sizes = []
     with suppress(AttributeError, ValueError, OSError):
         sizes.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    if windows := getattr(ctypes, "windll", None):
+        # MEMORYSTATUSEX in eight words: the first begins with its length in bytes, and the second is ullTotalPhys.
+        status = (ctypes.c_uint64 * 8)(64)
+        if windows.kernel32.GlobalMemoryStatusEx(status):
+            sizes.append(status[1])
     for limit in _CONTAINER_LIMITS:
         with suppress(ValueError, OSError):
             sizes.append(int(Path(limit).read_text()))

@@ -3,6 +3,8 @@
 import importlib
 from types import ModuleType
 
+from compose.interrupts import whole_imports
+
 
 class ComposeError(Exception):
     """The base of every error that compose raises about a model."""
@@ -43,7 +45,8 @@ class MissingExtraError(ComposeError, ImportError):
 def import_extra(module: str, extra: str, feature: str) -> ModuleType:
     """Import an optional dependency, or say which extra brings it."""
     try:
-        return importlib.import_module(module)
+        with whole_imports():
+            return importlib.import_module(module)
     except ImportError as error:
         raise MissingExtraError(
             f"{feature} needs {module.partition('.')[0]}, which comes with the extra compose-opt[{extra}]: "

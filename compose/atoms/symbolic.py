@@ -12,6 +12,7 @@ from compose.arrays import EPSILON, Array, Weights
 from compose.atoms.elementwise import Balance, Elementwise, clip
 from compose.atoms.roots import HUGE
 from compose.errors import ComposeWarning
+from compose.interrupts import whole_imports
 
 if TYPE_CHECKING:
     from compose.atoms.symbolic_analysis import Analysis
@@ -151,7 +152,8 @@ class Symbolic(Elementwise):
 
 def make_symbolic(expression: Any, symbol: Any) -> Symbolic:
     """The elementwise atom of a SymPy expression in one symbol, on the domain that both of them imply."""
-    from compose.atoms.symbolic_analysis import analyse
+    with whole_imports():
+        from compose.atoms.symbolic_analysis import analyse
 
     analysis = analyse(expression, symbol)
     if not analysis.proven:

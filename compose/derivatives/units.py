@@ -6,6 +6,7 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.atoms.roots import row_dots
+from compose.canonical.rewrites.recentre import STAND_IN
 from compose.derivatives.graph import Graph
 from compose.derivatives.terms import Term, WeightedAtom
 
@@ -48,7 +49,9 @@ class Units:
                 own = term.flat(weights[number] * term.atom.curvature(table)).ravel()
                 curvatures += operator.column_squares(own).reshape(x.shape)
             if (gain := term.argument.gain) > 0:
-                sizes = np.where(np.isfinite(table), np.abs(table), 0.0).reshape(count, -1)
+                # The slack of a stand-in for infinity says as little about the sizes as an infinite one.
+                largest = np.inf if isinstance(term, WeightedAtom) else STAND_IN
+                sizes = np.where(np.abs(table) < largest, np.abs(table), 0.0).reshape(count, -1)
                 implied = np.maximum(implied, sizes.max(axis=1, keepdims=True) / gain)
 
         starts, lengths = [block.start for block in blocks], [len(block) for block in blocks]

@@ -15,20 +15,28 @@ TINY = 128
 #: About the entries that plain Python gets through while Numba loads from its cache, and the calls of a typical solve.
 INTERPRETED_ENTRIES, TYPICAL_CALLS = 60_000, 50
 
-_compiling = threading.Lock()
+#: Two threads that import parts of Numba would see each other's unfinished modules.
+_one_task = threading.RLock()
 _unfinished: set[Future[Any]] = set()
 
 
 def awaited(task: Callable[..., Any], *arguments: Any) -> Any:
     """Run a task of Numba's: its import, a load from its cache or a compilation. None of them can be interrupted.
 
-    Under a time limit it runs in a thread, which goes on after the solve has left, so that the next solve has it.
+    Where a time limit or Ctrl-C may come, it runs in a thread. That goes on after the solve has left, so that the next
+    solve has it.
     """
-    if (seconds := budget.current().seconds_to_cutoff) == math.inf:
-        return task(*arguments)
+
+    def alone() -> Any:
+        with _one_task:
+            return task(*arguments)
+
+    seconds = budget.current().seconds_to_cutoff
+    if seconds == math.inf and threading.current_thread() is not threading.main_thread():
+        return alone()
     _finish_before_forks()
     pool = ThreadPoolExecutor(1, "compose-compiler")
-    _unfinished.add(future := pool.submit(task, *arguments))
+    _unfinished.add(future := pool.submit(alone))
     future.add_done_callback(_unfinished.discard)
     pool.shutdown(wait=False)
     if not wait([future], min(max(seconds, 0.0), threading.TIMEOUT_MAX)).done:
@@ -71,18 +79,17 @@ class Kernel:
     def _compile(self) -> Callable[..., Any]:
         import numba
 
-        with _compiling:
-            if self._compiled is None:
-                options = {"nogil": True, "fastmath": self._fastmath, "error_model": "numpy"}
-                try:
-                    dispatcher = numba.njit(cache=self._caches, **options)(self.interpreted)
-                except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
-                    dispatcher = numba.njit(**options)(self.interpreted)
-                if hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT leaves a plain function.
-                    # Numba calls this only for a new signature, and with the arguments' types alone.
-                    dispatcher.compile = functools.partial(awaited, dispatcher.compile)
-                self._compiled = dispatcher
-            return self._compiled
+        if self._compiled is None:
+            options = {"nogil": True, "fastmath": self._fastmath, "error_model": "numpy"}
+            try:
+                dispatcher = numba.njit(cache=self._caches, **options)(self.interpreted)
+            except RuntimeError:  # Neither the package's folder nor the user's cache can be written.
+                dispatcher = numba.njit(**options)(self.interpreted)
+            if hasattr(dispatcher, "compile"):  # NUMBA_DISABLE_JIT leaves a plain function.
+                # Numba calls this only for a new signature, and with the arguments' types alone.
+                dispatcher.compile = functools.partial(awaited, dispatcher.compile)
+            self._compiled = dispatcher
+        return self._compiled
 
 
 def kernel(fastmath: bool = False) -> Callable[[Callable[..., Any]], Kernel]:

@@ -2,7 +2,6 @@
 
 import hashlib
 import inspect
-import threading
 from collections.abc import Callable
 from functools import cached_property
 from pathlib import Path
@@ -12,7 +11,6 @@ from compose.kernels.jit import Kernel
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _unregistered: list[tuple[Callable[..., Any], bool]] = []
-_registering = threading.Lock()
 
 
 def part(fastmath: bool = False) -> Callable[[Function], Function]:
@@ -52,11 +50,10 @@ class LinkedKernel(Kernel):
     def _compile(self) -> Callable[..., Any]:
         from numba.extending import register_jitable
 
-        with _registering:
-            while _unregistered:
-                function, fastmath = _unregistered.pop()
-                flags = {"reassoc", "contract", "nsz"} if fastmath else False
-                # No part allocates, and counting references to arrays would take longer than the arithmetic.
-                register_jitable(fastmath=flags, error_model="numpy", _nrt=False)(function)
+        while _unregistered:
+            function, fastmath = _unregistered.pop()
+            flags = {"reassoc", "contract", "nsz"} if fastmath else False
+            # No part allocates, and counting references to arrays would take longer than the arithmetic.
+            register_jitable(fastmath=flags, error_model="numpy", _nrt=False)(function)
         self.interpreted.__qualname__ = self._name
         return super()._compile()

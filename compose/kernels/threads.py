@@ -2,6 +2,7 @@
 
 import math
 import os
+import sys
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
@@ -16,15 +17,25 @@ LEAST_WORK = 2e6
 SLAB = 1 << 16
 #: The user's limits. The least of those that are set holds.
 LIMITS = ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS")
+_FIRST_PROCESS = os.getpid()
+
+
+def most_threads() -> int:
+    """Within the user's limits and the cores that the process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in LIMITS)
+    return max(1, min([cores, *(int(limit) for limit in limits if limit.isdecimal())]))
 
 
 def thread_count(work: float) -> int:
-    """How many threads this much work repays, within the user's limits and the cores that the process may use."""
-    if work < 2 * LEAST_WORK:
-        return 1
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limits = (os.environ.get(name, "").partition(",")[0].strip() for name in LIMITS)
-    return max(1, min(cores, int(work / LEAST_WORK), *(int(limit) for limit in limits if limit.isdecimal())))
+    """How many threads this much work repays."""
+    return 1 if work < 2 * LEAST_WORK else int(min(most_threads(), work / LEAST_WORK))
+
+
+def may_be_forked() -> bool:
+    """Whether this process may hold the thread pools of a parent, which have no threads here."""
+    multiprocessing = sys.modules.get("multiprocessing")
+    return os.getpid() != _FIRST_PROCESS or bool(multiprocessing and multiprocessing.parent_process())
 
 
 def ranges(size: int, count: int) -> list[tuple[int, int]]:

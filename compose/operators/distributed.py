@@ -36,7 +36,8 @@ KEEP_SHARE = 0.5
 
 
 def is_dask(value: Any) -> bool:
-    return hasattr(value, "__dask_graph__")
+    """An xarray has the method even when it is in memory, and then no chunks."""
+    return hasattr(value, "__dask_graph__") and getattr(value, "chunks", ()) is not None
 
 
 def sample_rows() -> int | None:

@@ -23,6 +23,8 @@ class Ending(Enum):
     DIVERGED = auto()
     #: Its next step does not fit in the time or the memory that is left.
     OVER_BUDGET = auto()
+    #: An engine or a factorisation raised an error.
+    FAULT = auto()
     ITERATIONS = auto()
     TIME = auto()
     CALLBACK = auto()
@@ -89,6 +91,7 @@ _ADVICE = {
         "The next step would pass the time limit, or does not fit in memory; result.notes has its size. {point} "
         "Raise time_limit, or use a method that factorises nothing."
     ),
+    Ending.FAULT: "A library failed; result.notes has its message. {point} Use another method, or rescale the data.",
     Ending.DIVERGED: 'The iterates diverged. Use steps within the theorem\'s range, or method="auto".',
     Ending.STALLED: (
         'The run stalled far from a provable optimum. Use method="auto" if you forced one, rescale the data, or look '

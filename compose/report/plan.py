@@ -7,6 +7,7 @@ from compose.backends.base import Method, Step
 from compose.canonical.form import Kind
 from compose.canonical.model import Compiled, Model
 from compose.expressions import Expression, short
+from compose.interrupts import whole_imports
 from compose.planner import Choice
 from compose.report.notebook import Latex, as_html
 
@@ -134,7 +135,8 @@ class Plan:
 
         It is one `aligned` environment for display mode, without the dollars. A notebook typesets it.
         """
-        from compose.report.maths import typeset
+        with whole_imports():
+            from compose.report.maths import typeset
 
         return Latex(typeset(self._model, self._compiled.lowered.layout, self._method, self._reformulations))
 

@@ -2,6 +2,7 @@
 
 import math
 import sys
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -11,6 +12,20 @@ from compose.report.result import Record
 DELAY = 1.0
 _HEADING = f"{'iteration':>9}  {'objective':>17}  {'gap':>8}  {'primal':>8}  {'dual':>8}  {'seconds':>8}  method"
 Item = TypeVar("Item")
+_IN_ASCII = {"≤": "<=", "≥": ">=", "‖": "||", "−": "-", "·": "*", "×": "x", "∞": "inf", "√": "sqrt", "∇": "grad "}
+
+
+def say(text: str) -> None:
+    """Print, spelling out the characters that the stream's encoding lacks."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print("".join(each if each.encode(encoding, "ignore") else _spelled(each) for each in text))
+
+
+def _spelled(character: str) -> str:
+    if (name := unicodedata.name(character, "")).startswith("GREEK"):
+        return name.split()[-1].lower().replace("lamda", "lambda")
+    plain = unicodedata.normalize("NFKD", character).replace("−", "-").encode("ascii", "ignore").decode()
+    return _IN_ASCII.get(character, plain or "?")
 
 
 def _in_terminal() -> bool:
@@ -36,9 +51,9 @@ class Display:
     def _line(self, iteration: int, figures: str, seconds: float, method: str) -> None:
         if self._verbose and iteration >= self._next_line:
             if not self._has_heading:
-                print(_HEADING)
+                say(_HEADING)
             self._next_line, self._has_heading = 1.1 * iteration, True
-            print(f"{iteration:9d}  {figures}  {seconds:8.3f}  {method}")
+            say(f"{iteration:9d}  {figures}  {seconds:8.3f}  {method}")
 
     def _advance(self, iteration: int, method: str, error: float, seconds: float) -> None:
         """The bar counts digits of accuracy."""

@@ -1,7 +1,6 @@
 """The instances of a batch: as many as can be by the row form, in chunks, and the rest one by one."""
 
 import math
-import os
 import time
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -12,6 +11,8 @@ import numpy as np
 from compose.backends.active_set import Answers, RowSolver, is_loaded
 from compose.budget import OutOfTime
 from compose.certificate.instances import ERROR
+from compose.interrupts import whole_imports
+from compose.kernels.threads import most_threads
 from compose.report.batch import Batch
 from compose.report.outcome import Ending
 from compose.report.progress import with_bar
@@ -26,12 +27,6 @@ from compose.solve.solver import Solver
 CHUNK_WORK, CHUNK_NUMBERS = 6e7, 5e5
 #: The steps by which the first chunks are sized.
 COLD_STEPS = 15
-
-
-def _cores() -> int:
-    available = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    limit = os.environ.get("NUMBA_NUM_THREADS", "")
-    return max(1, min(available, int(limit))) if limit.isdigit() else available
 
 
 class _Chunks:
@@ -61,7 +56,7 @@ class _Chunks:
         if not self._solvers:
             self._work = COLD_STEPS * solver.step_work
             # A thread pays only for a good part of a chunk.
-            threads = min(_cores(), left, math.ceil(10 * left * self._work / CHUNK_WORK))
+            threads = min(most_threads(), left, math.ceil(10 * left * self._work / CHUNK_WORK))
             self._solvers = [solver.fork() for _ in range(threads)]
         size = min(CHUNK_WORK / self._work, CHUNK_NUMBERS / template.size, left / len(self._solvers))
         size, started, runs = math.ceil(size), time.perf_counter(), []
@@ -100,7 +95,12 @@ def solve_batch(solver: Solver, instances: Instances, settings: Settings, requir
     """Ctrl-C ends the batch, keeping what is done."""
     chunks = _Chunks(solver, instances, settings, requires_grad)
     batch = chunks.batch
-    with preserved(solver.model), ThreadPoolExecutor(_cores()) as pool, suppress(KeyboardInterrupt):
+    with (
+        preserved(solver.model),
+        ThreadPoolExecutor(most_threads()) as pool,
+        suppress(KeyboardInterrupt),
+        whole_imports(),
+    ):
         if instances.count:
             with naming(0):
                 instances.assign(0)

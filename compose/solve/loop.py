@@ -13,6 +13,7 @@ from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM
 from compose.errors import MemoryLimitError
 from compose.report.outcome import Ending, Outcome
 from compose.solve.claims import second_look
+from compose.solve.faults import faults_noted, note_fault
 from compose.solve.run import CHEAP_WORK, FAILURES, LIMITS, Attempt, Claim, Run, Trial
 
 
@@ -47,6 +48,8 @@ def _take(run: Run, attempts: Iterable[Attempt]) -> Ending | None:
                 run.note(str(refusal))
                 ending = Ending.OVER_BUDGET if run.budget.seconds_left else Ending.TIME
                 too_large = str(refusal) if isinstance(refusal, MemoryError) else None
+            except Exception as error:
+                ending = note_fault(run, error)
             run.ending = ending
             if ending not in (None, *FAILURES) or (ending and run.has_passed):
                 break
@@ -57,6 +60,8 @@ def _take(run: Run, attempts: Iterable[Attempt]) -> Ending | None:
         if run.best is None and run.last_point is None:
             raise
         return Ending.INTERRUPT
+    except Exception as error:
+        return note_fault(run, error)
     if too_large is not None and ending is Ending.OVER_BUDGET and not (run.budget.iterations or run.has_passed):
         raise MemoryLimitError(too_large)
     return ending
@@ -112,7 +117,7 @@ def _verify_last(run: Run, ending: Ending) -> None:
     budgets = [run.budget.share(None)]
     if run.budget.iterations:  # An iterate is worth one usual test however late it is. A starting point is not.
         budgets.append(Budget(FORECAST_ERROR * SECONDS_PER_UNIT * run.certificate.cost))
-    with max(budgets, key=lambda each: each.seconds_to_cutoff), suppress(OutOfTime):
+    with max(budgets, key=lambda each: each.seconds_to_cutoff), suppress(OutOfTime), faults_noted(run):
         _verify(run, run.trial(run.last_point(), work, keep="if better" if is_kept else "always"))
 
 
@@ -122,11 +127,11 @@ def _accuracy(run: Run, ending: Ending) -> float:
         return math.inf
     if run.has_passed:
         return run.tol
-    if ending not in (Ending.STALLED, Ending.OVER_BUDGET) or run.tol >= LOOSE_TOL:
+    if ending not in (Ending.STALLED, Ending.OVER_BUDGET, Ending.FAULT) or run.tol >= LOOSE_TOL:
         return math.inf
     candidates = [run.best]
     if run.last_point:
-        with suppress(OutOfTime):
+        with suppress(OutOfTime), faults_noted(run):
             effort = Effort(LOOSE_TOL, min(run.final_work, run.budget.work_left))
             candidates.append(Certificate(run.certificate.form, LOOSE_TOL).verify(run.best.point, effort, run.bound))
     if (closest := min(candidates, key=lambda each: each.error)).error > LOOSE_TOL:

@@ -29,7 +29,7 @@ from compose.solve.schedule import RepairSchedule
 MOST_MOVES = 3
 #: A point with one right digit is a better origin than the one that it was found from.
 NEAR = 0.1
-_FAILURES = {Ending.DIVERGED: "diverged", Ending.OVER_BUDGET: "could not afford its next step"}
+_FAILURES = {Ending.DIVERGED: "diverged", Ending.OVER_BUDGET: "could not afford its next step", Ending.FAULT: "failed"}
 
 
 class Methods:

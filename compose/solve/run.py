@@ -22,7 +22,7 @@ CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
 
 
 #: After these the next attempt is taken. Any other ends the run.
-FAILURES = (Ending.STALLED, Ending.DIVERGED, Ending.OVER_BUDGET)
+FAILURES = (Ending.STALLED, Ending.DIVERGED, Ending.OVER_BUDGET, Ending.FAULT)
 LIMITS = (Ending.ITERATIONS, Ending.TIME, Ending.CALLBACK, Ending.INTERRUPT)
 
 

@@ -14,11 +14,13 @@ from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
 from compose.errors import ComposeWarning, MemoryLimitError
 from compose.expressions import Constraint, Objective
+from compose.interrupts import whole_imports
 from compose.planner import METHODS, Choice
 from compose.planner.registry import DEPENDABLE
 from compose.report import publish
 from compose.report.outcome import Outcome
 from compose.report.plan import Plan, as_text
+from compose.report.progress import say
 from compose.report.publish import Solved
 from compose.solve import loop
 from compose.solve.attempts import form_attempts, solve_form
@@ -51,8 +53,9 @@ class Solver:
     def solve(self, settings: Settings, requires_grad: bool = False, by_rows: bool = True) -> Solved:
         budget, watcher = settings.budget(), Watcher(settings, self.objective.sign)
         run = Run(budget, settings.tol, solve_form, watcher, settings.is_literal)
+        attempts = self._attempts(run, settings, requires_grad, by_rows)
         try:
-            with closing(watcher), closing(self._attempts(run, settings, requires_grad, by_rows)) as attempts:
+            with whole_imports(), closing(watcher), closing(attempts):
                 outcome = loop.solve(run, attempts)
         except MemoryLimitError:
             raise
@@ -60,7 +63,7 @@ class Solver:
             raise MemoryLimitError(f"The model does not fit in memory. {error}") from error
         solved = self._published(outcome, run, watcher)
         if settings.verbose:
-            print(as_text({"Result": solved.result._rows()}))
+            say(as_text({"Result": solved.result._rows()}))
         return solved
 
     def _attempts(
@@ -78,7 +81,7 @@ class Solver:
             rounds = self._rounds(method, options)
             compiled, choice = rounds.planned(warm) if rounds else self.choose(method, options)
             if settings.verbose:
-                print(Plan(model, compiled, choice).explain())
+                say(Plan(model, compiled, choice).explain())
             run.compiled, run.method, start = compiled, choice.chosen.name, self.start(compiled, warm)
             try:
                 if rounds and not rounds.rows.is_complete:
@@ -112,8 +115,9 @@ class Solver:
         )
 
     def plan(self, method: Any, options: Options) -> Plan:
-        rounds = self._rounds(method, options)
-        return Plan(self.model, *(rounds.planned(warm=True) if rounds else self.choose(method, options)))
+        with whole_imports():
+            rounds = self._rounds(method, options)
+            return Plan(self.model, *(rounds.planned(warm=True) if rounds else self.choose(method, options)))
 
     def _rounds(self, method: Any, options: Options) -> Rounds | None:
         """For a model that is solved through samples of its distributed rows."""

@@ -43,7 +43,7 @@ def test_each_instance_has_its_own_status_and_the_problem_is_left_alone(method):
 
 def test_chunks_on_several_threads_keep_their_order(monkeypatch):
     monkeypatch.setattr(batching, "CHUNK_NUMBERS", 2000)
-    monkeypatch.setattr(batching, "_cores", lambda: 3)
+    monkeypatch.setattr(batching, "most_threads", lambda: 3)
     (problem, x, point, _), given = projection(), points(1001)
     results = problem.batch({point: given})
     np.testing.assert_allclose(results[x], np.clip(given, 0, 1), atol=1e-12)
@@ -77,7 +77,7 @@ def test_ctrl_c_keeps_what_is_finished(method, keeper, monkeypatch):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(batching, "CHUNK_NUMBERS", 200)
-    monkeypatch.setattr(batching, "_cores", lambda: 2)
+    monkeypatch.setattr(batching, "most_threads", lambda: 2)
     monkeypatch.setattr(Batch, keeper, keep_then_interrupt)
     (problem, x, point, _), given = projection(), points(50)
     with pytest.warns(co.ComposeWarning, match="user_limit"):

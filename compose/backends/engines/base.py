@@ -1,8 +1,6 @@
 """What the engines share: the runs, Ctrl-C, and the way back to a point."""
 
 import math
-import signal
-import threading
 from abc import abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -17,11 +15,14 @@ from compose.arrays import Array, Matrix
 from compose.backends.base import Iterate
 from compose.backends.interior_point.factorising import FactorisingMethod
 from compose.canonical.form import Point
+from compose.interrupts import Handled
 
 Verdict = Literal["infeasible", "unbounded"]
 
 #: No engine is asked for less than this relative error, which is about what rounding leaves of a Newton step.
 TIGHTEST = 1e-13
+#: Clarabel's and PIQP's own default for the residuals. However loose `tol` is, they are asked for no less.
+DEFAULT_FEASIBILITY = 1e-8
 #: An engine stores and orders dense data as if it were sparse. For each entry, that delays its first step by this much.
 DENSE_ENTRY_COST = 4000.0
 
@@ -82,17 +83,12 @@ class Interrupt:
 
     is_pending = False
 
-    @contextmanager
-    def deferred(self) -> Iterator[None]:
-        is_ours = threading.current_thread() is threading.main_thread()
-        if not (is_ours and signal.getsignal(signal.SIGINT) is signal.default_int_handler):
-            yield
-            return
-        signal.signal(signal.SIGINT, lambda *_: setattr(self, "is_pending", True))
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def deferred(self) -> Handled:
+        return Handled(lambda *_: setattr(self, "is_pending", True))
+
+
+class EngineFault(RuntimeError):
+    """An engine has raised an error. It ends the method, and the solve goes on with another."""
 
 
 class Engine(FactorisingMethod, Generic[Data]):
@@ -109,6 +105,19 @@ class Engine(FactorisingMethod, Generic[Data]):
 
     @abstractmethod
     def run(self, data: Data, goal: Goal, interrupt: Interrupt) -> Answer: ...
+
+    @contextmanager
+    def calling(self) -> Iterator[None]:
+        """Around each call into the library. A solver that has failed is in no state to be used again."""
+        try:
+            yield
+        except BaseException as error:
+            self.kept.solver = self.kept.data = None
+            # A call with the wrong arguments is our own bug. Rust's panic has no class that could be imported.
+            is_own = isinstance(error, TypeError | AttributeError | MemoryError) or not isinstance(error, Exception)
+            if is_own and type(error).__name__ != "PanicException":
+                raise
+            raise EngineFault(f"{type(error).__name__}: {error}") from error
 
     def refusal(self) -> str | None:
         if not self.form.size:

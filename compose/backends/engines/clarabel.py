@@ -9,15 +9,28 @@ import scipy.sparse as sp
 from compose import budget
 from compose.arrays import Array, Matrix
 from compose.backends.base import Estimate
-from compose.backends.engines.base import TIGHTEST, Answer, Engine, Goal, Interrupt, Setup, Verdict, same_pattern
+from compose.backends.engines.base import (
+    DEFAULT_FEASIBILITY,
+    TIGHTEST,
+    Answer,
+    Engine,
+    Goal,
+    Interrupt,
+    Setup,
+    Verdict,
+    same_pattern,
+)
 from compose.backends.interior_point.conic import Conic, Programme
 from compose.backends.interior_point.forecast import Fill
 from compose.backends.interior_point.nonsymmetric import Exponential, Power
 from compose.backends.interior_point.symmetric import Cone, SecondOrder, Semidefinite
 from compose.canonical.form import Form, Point
+from compose.kernels.threads import may_be_forked, thread_count
 
 #: The mean height of a column from which Clarabel uses faer.
 SUPERNODAL_HEIGHT = 40
+#: What Clarabel takes for infinity, less a margin.
+INFINITE_BOUND = 1e19
 _VERDICTS: dict[str, Verdict] = {
     "PrimalInfeasible": "infeasible",
     "AlmostPrimalInfeasible": "infeasible",
@@ -132,12 +145,18 @@ class Clarabel(Engine[ClarabelData]):
             # Its own gap is relative to 1 at least, and to an objective without our constant.
             size = min(abs(info.cost_primal + data.constant), goal.objective_size or math.inf)
             is_closed = abs(info.cost_primal - info.cost_dual) <= goal.accuracy * size and info.ktratio <= 1
-            is_solved = is_closed and max(info.res_primal, info.res_dual) <= goal.accuracy
+            is_solved = is_closed and max(info.res_primal, info.res_dual) <= settings.tol_feas
             return is_solved or interrupt.is_pending or not allowed.seconds_left or step > allowed.seconds_to_cutoff
 
-        solver = self._load(data, _settings(goal, self.options.verbose))
+        settings = _settings(goal, self.options.verbose)
+        # A forked child inherits Clarabel's pool without its threads, and would wait for them for ever.
+        settings.max_threads = 1 if may_be_forked() else thread_count(self.estimate().per_iteration)
+        # Its presolve drops the rows that it takes to be unbounded, and its decomposition then panics.
+        settings.chordal_decomposition_enable = bool(data.b.max(initial=0.0) < INFINITE_BOUND)
+        solver = self._load(data, settings)
         solver.set_termination_callback(should_stop)
-        solution = solver.solve()
+        with self.calling():
+            solution = solver.solve()
         return Answer(
             np.array(solution.x), np.array(solution.z), solution.iterations, _VERDICTS.get(str(solution.status))
         )
@@ -147,12 +166,14 @@ class Clarabel(Engine[ClarabelData]):
 
         solver, old = self.kept.solver, self.kept.data
         if old is not None and _differs_in_vectors_only(old, data) and solver.is_data_update_allowed():
-            solver.update(q=data.q, b=data.b, settings=settings)
+            with self.calling():
+                solver.update(q=data.q, b=data.b, settings=settings)
         else:
             cones = [
                 cone for name, arguments, count in data.cones for cone in [getattr(clarabel, name)(*arguments)] * count
             ]
-            solver = clarabel.DefaultSolver(data.P, data.q, data.A, data.b, cones, settings)
+            with self.calling():
+                solver = clarabel.DefaultSolver(data.P, data.q, data.A, data.b, cones, settings)
         self.kept.solver, self.kept.data = solver, data
         return solver
 
@@ -167,7 +188,7 @@ def _settings(goal: Goal, verbose: bool) -> Any:
     import clarabel
 
     settings = clarabel.DefaultSettings()
-    settings.verbose, settings.tol_feas = verbose, goal.accuracy
+    settings.verbose, settings.tol_feas = verbose, min(goal.accuracy, DEFAULT_FEASIBILITY)
     settings.tol_gap_abs = settings.tol_gap_rel = max(goal.accuracy * 1e-4, TIGHTEST)
     settings.tol_infeas_rel = max(goal.accuracy * 1e-4, TIGHTEST * 1e-2)  # A ray must cancel to rounding.
     # The default merge, by the clique graph, leaves a dual residual of 1e-2 on SDPLIB's control1 and calls it solved.

@@ -63,7 +63,8 @@ class HiGHS(QuadraticEngine):
         if self.estimate().total * SECONDS_PER_UNIT > SHORT_SECONDS:
             solver.cbSimplexInterrupt.subscribe(lambda event: event.interrupt(interrupt.is_pending))
         try:
-            solver.run()
+            with self.calling():
+                solver.run()
             return _answer(solver, data)
         finally:
             solver.cbSimplexInterrupt.clear()
@@ -82,9 +83,9 @@ class HiGHS(QuadraticEngine):
         layout = highspy.MatrixFormat.kRowwise, highspy.HessianFormat.kTriangular, highspy.ObjSense.kMinimize
         vectors = data.cost, data.low, data.high, data.row_low, data.row_high
         matrices = A.indptr, A.indices, A.data, lower.indptr, lower.indices, lower.data
-        solver.passModel(
-            *sizes, *(each.value for each in layout), data.constant, *vectors, *matrices, np.zeros(A.shape[1], np.int32)
-        )
+        codes, integrality = [each.value for each in layout], np.zeros(A.shape[1], np.int32)
+        with self.calling():
+            solver.passModel(*sizes, *codes, data.constant, *vectors, *matrices, integrality)
         if basis is not None and basis.valid:
             solver.setBasis(basis)
         self.kept.solver, self.kept.data = solver, data

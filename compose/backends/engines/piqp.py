@@ -7,12 +7,14 @@ import numpy as np
 
 from compose import budget
 from compose.backends.base import Estimate
-from compose.backends.engines.base import Answer, Goal, Interrupt, Setup, Verdict, same_pattern
+from compose.backends.engines.base import DEFAULT_FEASIBILITY, Answer, Goal, Interrupt, Setup, Verdict, same_pattern
 from compose.backends.engines.quadratic import QuadraticEngine, QuadraticProgramme
 from compose.backends.interior_point.forecast import Fill
 
 #: A run that needs more is seldom mended by them, and Clarabel's embedding does better.
 MOST_STEPS = 100
+#: Asked for smaller residuals on scaled data, it often runs to its limit of steps.
+LEAST_RESIDUAL = 1e-12
 #: PIQP takes 1e30 for infinity, and prints a warning that cannot be turned off for a row that is then free.
 LARGEST_BOUND = 1e29
 
@@ -38,12 +40,15 @@ class PIQP(QuadraticEngine):
     def run(self, data: QuadraticProgramme, goal: Goal, interrupt: Interrupt) -> Answer:
         solver = self._load(data, self.options.verbose)
         settings, size = solver.settings, goal.objective_size
-        settings.eps_abs, settings.eps_rel = goal.accuracy, goal.accuracy / 10
+        # Its default holds in the units of the user's rows, which scaling may have shrunk.
+        settings.eps_abs = min(goal.accuracy, max(DEFAULT_FEASIBILITY * data.residual_scale, LEAST_RESIDUAL))
+        settings.eps_rel = settings.eps_abs / 10
         settings.eps_duality_gap_abs = goal.accuracy * min(size or 1.0, 1.0)
-        settings.eps_duality_gap_rel = goal.accuracy
+        settings.eps_duality_gap_rel = min(goal.accuracy, DEFAULT_FEASIBILITY / 10)
         allowed = math.inf if (left := budget.current().iterations_left) is None else left
         settings.max_iter = max(1, int(min(MOST_STEPS, self._affordable_steps(solver), allowed)))
-        status, result = solver.solve(), solver.result
+        with self.calling():
+            status, result = solver.solve(), solver.result
         y = np.concatenate([result.y, result.z_u - result.z_l, result.z_bu - result.z_bl])
         return Answer(result.x.copy(), y, result.info.iter, _VERDICTS.get(status.name))
 
@@ -53,7 +58,8 @@ class PIQP(QuadraticEngine):
         if allowed.work_left >= MOST_STEPS * self.estimate().per_iteration:
             return MOST_STEPS
         solver.settings.max_iter, before = 1, allowed.elapsed
-        solver.solve()
+        with self.calling():
+            solver.solve()
         step = (allowed.elapsed - before) / 2
         if 2 * step > allowed.seconds_to_cutoff:
             raise budget.OutOfTime(f"A step of {self.name} takes {step:.2g} s, too long for what time_limit left")
@@ -72,12 +78,13 @@ class PIQP(QuadraticEngine):
         is_alike = old is not None and old.equations == split
         if old is not None and is_alike and same_pattern(old.A, data.A) and same_pattern(old.P, data.P):
             is_same = np.array_equal(old.A.data, data.A.data) and np.array_equal(old.P.data, data.P.data)
-            solver.settings.verbose = verbose
-            solver.update(**vectors, **({} if is_same else _matrices(data)))
+            load, matrices = solver.update, {} if is_same else _matrices(data)
         else:
             solver = piqp.SparseSolver()
-            solver.settings.verbose = verbose
-            solver.setup(**vectors, **_matrices(data))
+            load, matrices = solver.setup, _matrices(data)
+        solver.settings.verbose = verbose
+        with self.calling():
+            load(**vectors, **matrices)
         self.kept.solver, self.kept.data = solver, data
         return solver
 

@@ -51,6 +51,8 @@ class QuadraticProgramme:
             own = sp.csr_array((signs, (parts, np.arange(parts.size))), shape=(self._count, parts.size))
             matrix = sp.hstack([matrix, own], format="csr")
         self.A = matrix[self._rows]
+        #: The least that a residual of one in the form's units amounts to here.
+        self.residual_scale = float(np.abs(self._source.row_scales).min(initial=1.0))
         diagonal = np.concatenate([saddle.diagonal, 1 / saddle.softness[soft], np.zeros(above.size + below.size)])
         self.P = _upper_triangle(saddle.hessian, diagonal)
 

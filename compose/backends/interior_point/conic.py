@@ -121,7 +121,7 @@ class Conic:
                 term.function.graph(builder, argument)
         self._described = self._collected(builder)
         raw = self._substituted(self._described)
-        self._rows, self._columns, self._shear = np.ones(raw.b.size), np.ones(raw.q.size), np.zeros(raw.b.size)
+        self.row_scales, self._columns, self._shear = np.ones(raw.b.size), np.ones(raw.q.size), np.zeros(raw.b.size)
         #: The form's objective over the programme's.
         self.value_scale = 1.0
         self.programme = self._scaled(raw) if scaled else raw
@@ -207,7 +207,7 @@ class Conic:
         shear = np.concatenate([np.zeros(raw.equations), *(cone.shear(rows[part]) for cone, part in raw.parts)])
         if shear.any():
             A, b = A + sp.diags_array(shear[:-1], offsets=1, format="csr") @ A, b + shear * np.roll(b, -1)
-        self._rows, self._columns, self._shear = rows, columns, shear
+        self.row_scales, self._columns, self._shear = rows, columns, shear
         return Programme(
             rescale(raw.P, columns / self.value_scale, columns),
             raw.q * columns / self.value_scale,
@@ -230,7 +230,7 @@ class Conic:
         return self._with_duals(x * self._columns, z, 0.0)
 
     def _with_duals(self, x: Array, z: Array, gradient: Array | float) -> Point:
-        z = (z + np.roll(self._shear * z, 1)) * self._rows * self.value_scale
+        z = (z + np.roll(self._shear * z, 1)) * self.row_scales * self.value_scale
         slopes = gradient + self._described.At @ z[self._lifted.size :]
         slopes[self._lifted] = z[: self._lifted.size]
         return Point(x[: self.form.size], tuple(slopes[part] for part in self._arguments))

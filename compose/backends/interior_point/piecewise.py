@@ -143,7 +143,7 @@ class Piecewise:
         edges = np.cumsum([0] + [block.offset.size for block in self._blocks])
         self._slices = [slice(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
         raw = self._stacked()
-        self._rows, self._columns = np.ones(raw.offset.size), np.ones(form.size)
+        self.row_scales, self._columns = np.ones(raw.offset.size), np.ones(form.size)
         #: The form's objective over the saddle's.
         self.value_scale = 1.0
         self.saddle = self._scaled(raw) if scaled else raw
@@ -238,7 +238,7 @@ class Piecewise:
         forces = [cost, curvature * unit, slopes / rows, unit / (softness * rows**2)]
         self.value_scale = float(power_of_two(unit * max(typical(force, 0.0) for force in forces) or 1.0))
         # Turn rows over so that an interval with one end has it below.
-        self._rows = rows = power_of_two(rows / unit) * np.where((raw.low == -np.inf) & (raw.high < np.inf), -1, 1)
+        self.row_scales = rows = power_of_two(rows / unit) * np.where((raw.low == -np.inf) & (raw.high < np.inf), -1, 1)
         self._columns = columns = power_of_two(columns * unit)
         ends = raw.low / (rows * self.value_scale), raw.high / (rows * self.value_scale)
         return Saddle(
@@ -264,7 +264,7 @@ class Piecewise:
 
     def ray(self, x: Array, y: Array) -> Point:
         """A direction and Farkas multipliers, in which the squares that went into P have no part."""
-        x, y = x * self._columns, y * self._rows * self.value_scale
+        x, y = x * self._columns, y * self.row_scales * self.value_scale
         duals = [np.zeros(term.function.size) for term in self.form.terms]
         for block, rows in zip(self._blocks, self._slices, strict=True):
             inner, chosen = block.piece.inner, block.piece.chosen
