@@ -12,6 +12,7 @@ from compose.canonical.model import Compiled
 from compose.canonical.rewrites.base import restored_ray
 from compose.certificate.conflict import small_conflict
 from compose.expressions import Constraint, Variable, short
+from compose.interrupts import whole_imports
 from compose.operators.distributed import is_dask
 
 Conflict = list[tuple[Constraint | Variable, Array]]
@@ -19,6 +20,7 @@ Conflict = list[tuple[Constraint | Variable, Array]]
 #: What the search for a smaller conflict may spend on one factorisation (about 0.1 s).
 EFFORT = 4e8
 MOST_CULPRITS, MOST_ENTRIES = 8, 6
+_UNNAMED = "the constraints as a whole, among which no culprits could be confirmed"
 
 
 def diagnose(
@@ -29,18 +31,19 @@ def diagnose(
         return None, None, []
     if status == "infeasible":
         conflict = _conflict(compiled, proof, budget)
-        return conflict, None, _conflict_lines(conflict, constraints)
+        return ([], None, [_UNNAMED]) if conflict is None else (conflict, None, _conflict_lines(conflict, constraints))
     ray = _ray(compiled, proof)
     return None, ray, _ray_lines(ray)
 
 
-def _conflict(compiled: Compiled, ray: Point, budget: Budget) -> Conflict:
+def _conflict(compiled: Compiled, ray: Point, budget: Budget) -> Conflict | None:
     """The constraints and the variables' bounds that have a part in a small proof. The largest weight is 1."""
     lowered = compiled.lowered
     with np.errstate(all="ignore"):
         proof = restored_ray(compiled.regrouped, ray, "infeasible")
-        with budget:
-            duals = small_conflict(lowered.form, proof, EFFORT)
+        with budget, whole_imports():
+            if (duals := small_conflict(lowered.form, proof, EFFORT)) is None:
+                return None
         found: dict[Any, Array] = {
             constraint: weights
             for constraint, weights in lowered.multipliers(Point(ray.x, duals))

@@ -7,6 +7,9 @@ import pytest
 from scipy.optimize import linprog
 
 import compose as co
+from compose.canonical.form import Point
+from compose.certificate import conflict as conflicts
+from compose.report import diagnosis
 
 
 def refuted(cost, constraints, match="cannot hold together"):
@@ -96,3 +99,46 @@ def test_a_solved_model_has_neither():
     problem = co.Problem(co.square(co.Variable() - 1) + 1)
     problem.solve()
     assert (problem.result.conflict, problem.result.ray) == (None, None)
+
+
+def short_of_water(days, drought, by_loop):
+    """A reservoir that covers any ordinary day, and not six dry ones."""
+    need = 10 + np.random.default_rng(days).random(days)
+    need[drought : drought + 6] = 20
+    pumped, stored = co.Variable(days, bounds=(0, 12)), co.Variable(days + 1, bounds=(0, 35))
+    if by_loop:
+        balance = [stored[t + 1] == 0.99 * stored[t] + pumped[t] - need[t] for t in range(days)]
+    else:
+        balance = [stored[1:] == 0.99 * stored[:-1] + pumped - need]
+    conflict = refuted(co.sum(pumped), balance).result.conflict
+    weights = {id(culprit): each for culprit, each in conflict}
+    return np.flatnonzero(np.hstack([weights.get(id(each), 0) for each in balance]))
+
+
+@pytest.mark.parametrize("days, drought, by_loop", [(9000, 7000, False), (6000, 0, False), (700, 690, True)])
+def test_a_conflict_in_a_long_horizon_names_the_days(days, drought, by_loop):
+    named = short_of_water(days, drought, by_loop)
+    assert named.size >= 5 and drought <= named.min() and named.max() < drought + 6
+
+
+def test_the_conflict_of_a_loop_is_sought_in_a_few_terms(monkeypatch):
+    """Each term costs a vector as long as x."""
+    counts, sizes = [], conflicts.Sizes
+    monkeypatch.setattr(conflicts, "Sizes", lambda form: counts.append(len(form.terms)) or sizes(form))
+    short_of_water(100, 50, by_loop=True)
+    assert max(counts) < 10
+
+
+@pytest.mark.parametrize("spoil", [np.negative, np.zeros_like, lambda y: y + 1])
+def test_spoiled_multipliers_are_never_returned(monkeypatch, spoil):
+    monkeypatch.setattr(diagnosis, "restored_ray", lambda _, ray, __: Point(ray.x, (spoil(np.hstack(ray.duals)),)))
+    (A, b, _), x = planted_clash(4, 10), co.Variable(10)
+    [(_, weights)] = refuted(0, [A @ x <= b]).result.conflict
+    assert weights.min() >= 0 > weights @ b
+    np.testing.assert_allclose(weights @ A, 0, atol=1e-12)
+
+
+def test_without_a_confirmed_proof_no_culprit_is_named(monkeypatch):
+    monkeypatch.setattr(conflicts, "_smaller_proofs", lambda *_: iter(()))
+    x = co.Variable()
+    assert refuted(0, [x >= 1, 2 * x <= 0], "as a whole").result.conflict == []
