@@ -80,7 +80,9 @@ def require_constant_factor(left: Expression, right: Expression, text: str) -> N
 def _product(left: Expression, right: Expression, notation: Notation) -> Expression:
     require_constant_factor(left, right, notation.text)
     shape = common_shape((left, right), "a product")
-    left_is_factor = left._constant and (not right._constant or left.size <= right.size)
+    # A factor is evaluated by a call of its own, so of two constants the one that may be deeply nested is the child.
+    is_simpler = (left.size, bool(left.args)) <= (right.size, bool(right.args))
+    left_is_factor = left._constant and (not right._constant or is_simpler)
     factor, child = (left, right) if left_is_factor else (right, left)
     return Product(factor, child, shape, notation, (left, right))
 

@@ -41,7 +41,7 @@ class Constant(Expression):
         if type(value) in (int, float) and abs(value) < 1e308:
             self.data = np.array(float(value))
             self._signs = value >= 0, value <= 0
-        elif sp.issparse(value) and value.ndim == 2:
+        elif data.stays_sparse(value, allow_infinite):
             self.data, self._sparse = data.sparse_copy(value, role), True
         else:
             array, self.labelled = data.numeric(value, role), data.labels_of(value)

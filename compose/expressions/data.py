@@ -91,7 +91,7 @@ def numeric(value: Any, role: str) -> Array:
     """A dense float64 or complex128 array, which may be the user's own and may hold NaN."""
     if type(value) is not np.ndarray:
         if sp.issparse(value):
-            value = sparse_copy(value, role).toarray()
+            value = _widened(value, role).toarray()
         elif is_dask(value):
             if getattr(value, "ndim", 1) > 1:
                 raise DataError(
@@ -127,8 +127,12 @@ def private_copy(value: Any, role: str, allow_infinite: bool = False) -> Array:
     return array
 
 
-def sparse_copy(value: Matrix, role: str) -> Matrix:
-    """A checked copy in compressed rows."""
+def stays_sparse(value: Any, allow_infinite: bool) -> bool:
+    """Bounds with infinite entries are held as dense arrays."""
+    return sp.issparse(value) and value.ndim == 2 and not (allow_infinite and np.isinf(value.tocsr().data).any())
+
+
+def _widened(value: Matrix, role: str) -> Matrix:
     if 0 in value.shape:
         raise DataError(f"There are no entries in {role}: it is empty, with shape {value.shape}.")
     dtype = np.complex128 if value.dtype.kind == "c" else np.float64
@@ -143,6 +147,12 @@ def sparse_copy(value: Matrix, role: str) -> Matrix:
         parts = rows.data.astype(dtype), rows.indices.astype(index), rows.indptr.astype(index)
         matrix = sp.csr_array(parts, shape=value.shape)
     matrix.sum_duplicates()
+    return matrix
+
+
+def sparse_copy(value: Matrix, role: str) -> Matrix:
+    """A checked copy in compressed rows."""
+    matrix = _widened(value, role)
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         bad = np.argmax(~np.isfinite(entries.data))

@@ -212,7 +212,7 @@ class Parameter(Leaf):
             self.store(None)
             return
         role = f"the value of the parameter {self.name}"
-        keep_sparse = sp.issparse(value) and value.ndim == 2 and self.size > 1
+        keep_sparse = data.stays_sparse(value, allow_infinite=True) and self.size > 1
         array = data.sparse_copy(value, role) if keep_sparse else np.array(data.numeric(value, role), order="C")
         is_finite = keep_sparse or np.isfinite(array).all()
         if not is_finite:

@@ -13,6 +13,7 @@ from compose import language as co
 from compose.arrays import Array
 from compose.expressions import Constraint, Equality, Expression, Inequality, Variable, arrange
 from compose.expressions.constraints import InEpigraph
+from compose.interop.cvxpy_atoms import kind_of
 from compose.language.spectral import real_form
 
 
@@ -30,6 +31,17 @@ def _as_they_are(*duals: Any) -> tuple[Any, ...]:
 
 def no_duals(*duals: Any) -> None:
     return None
+
+
+def save_duals(source: Any, duals: tuple[Any, ...] | None) -> None:
+    """In the shapes that CVXPY's solvers give, which for a single cone are not those of the arguments."""
+    for place, variable in enumerate(source.dual_variables):
+        value = None if duals is None else np.reshape(duals[place], variable.shape)[()]
+        if value is not None and kind_of(source) == "SOC" and place == 1 and variable.ndim == 1:
+            value = value[:, None] if source.axis == 0 else value[None]
+        elif value is not None and kind_of(source) == "PowConeND" and variable.shape[1:] == (1,):
+            value = np.squeeze(value)
+        variable.save_value(value)
 
 
 def _hermitian(dual: Any) -> Array:

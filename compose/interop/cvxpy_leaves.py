@@ -1,6 +1,7 @@
 """CVXPY's variables and parameters, each tied to what stands for it in compose."""
 
 import warnings
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from compose import language as co
 from compose.arrays import Array
 from compose.expressions import Alias, Constraint, Expression, Parameter, Variable, arrange
 from compose.expressions.constants import Zeros
+from compose.expressions.definiteness import is_semidefinite
 from compose.expressions.notation import named
 from compose.interop.cvxpy_errors import discrete
 from compose.language.spectral import real_form
@@ -34,6 +36,23 @@ def _same(a: Any, b: Any) -> bool:
     return np.array_equal(a, b)
 
 
+def _as_declared(value: Any, source: Any) -> Any:
+    """CVXPY accepts a value that has its declared sign, or is semidefinite, but for rounding."""
+    if value is None:
+        return None
+    if source.is_nonneg() and np.min(value) < 0:
+        value = value.maximum(0) if sp.issparse(value) else np.maximum(value, 0.0)
+    if source.is_nonpos() and np.max(value) > 0:
+        value = value.minimum(0) if sp.issparse(value) else np.minimum(value, 0.0)
+    sign = 0 if source.args or source.ndim != 2 else source.attributes["PSD"] - source.attributes["NSD"]
+    if sign and not sp.issparse(value):
+        value = (value + value.conj().T) / 2
+        if np.iscomplexobj(value) or not is_semidefinite(sign * value):
+            values, vectors = np.linalg.eigh(sign * value)
+            value = sign * (vectors * np.maximum(values, 0.0)) @ vectors.conj().T
+    return value
+
+
 class ParameterLink:
     """A parameter, or a function of parameters that only CVXPY can evaluate."""
 
@@ -49,10 +68,10 @@ class ParameterLink:
         """Take over a value that is new on either side. An unchanged one keeps all that was computed from it."""
         value = _current(self.source)
         if not _same(value, self._seen):
-            self.parameter.value = value
+            self.parameter.value, self._seen = _as_declared(value, self.source), deepcopy(value)
         elif self.is_leaf and self.parameter.version != self._version:
-            self.source.value = self.parameter.value
-        self._seen, self._version = self.parameter.data, self.parameter.version
+            self.source.value, self._seen = self.parameter.value, self.parameter.data
+        self._version = self.parameter.version
 
 
 def _scattered(entries: Expression, shape: tuple[int, ...], places: tuple[Array, ...]) -> Expression:

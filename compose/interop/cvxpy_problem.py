@@ -10,6 +10,7 @@ from cvxpy.reductions.solution import Solution
 
 from compose.expressions import Maximize, Minimize
 from compose.interop.cvxpy_batch import ForeignKeys, own_stacks
+from compose.interop.cvxpy_constraints import save_duals
 from compose.interop.cvxpy_derivatives import Crossing
 from compose.interop.cvxpy_diagnosis import in_cvxpys_terms
 from compose.interop.cvxpy_errors import Refused
@@ -73,11 +74,12 @@ class BridgedProblem(Problem):
         assert self.result is not None
         if self._infinite_cost and self.status != "infeasible":
             self.value = self._infinite_cost
+        conflict = dict(self.result.conflict or ())
         if self.status in ("infeasible", "unbounded"):
             self.result = in_cvxpys_terms(
                 self.result, self.source, self._translated, self._variable_links, self._owners
             )
-        self._write(self.result, self.value)
+        self._write(self.result, self.value, conflict)
         return self.value
 
     def plan(self, *args: Any, **options: Any) -> Plan:
@@ -117,18 +119,18 @@ class BridgedProblem(Problem):
             results.value[results.status != "infeasible"] = self._infinite_cost
         return results
 
-    def _write_duals(self) -> None:
+    def _write_duals(self, conflict: Mapping[Any, Any]) -> None:
+        """As in CVXPY, those of an infeasible problem are the proof that it is."""
         for source, translated in self._translated:
-            duals = [constraint.dual_value for constraint in translated.constraints]
-            found = None if any(dual is None for dual in duals) else translated.duals(*duals)
-            for place, variable in enumerate(source.dual_variables):
-                variable.save_value(None if found is None else np.reshape(found[place], variable.shape)[()])
+            own = translated.constraints
+            duals = [conflict.get(each, np.zeros(each.shape)) if conflict else each.dual_value for each in own]
+            save_duals(source, None if any(dual is None for dual in duals) else translated.duals(*duals))
 
-    def _write(self, result: Result, value: float) -> None:
+    def _write(self, result: Result, value: float, conflict: Mapping[Any, Any]) -> None:
         solved = result.status not in ("infeasible", "unbounded") and bool(result.history)
         primal = {link.source.id: link.write(solved) for link in self._variable_links}
         result.values.update({link.source: primal[link.source.id] for link in self._variable_links})  # type: ignore
-        self._write_duals()
+        self._write_duals(conflict)
         dual = {source.id: source.dual_value for source, _ in self._translated}
         source, setup, self._translation_seconds = self.source, self._translation_seconds, 0.0
         # Not `unpack`: it would evaluate the objective again, at a point that rounding may leave outside its domain.

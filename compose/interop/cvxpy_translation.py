@@ -235,7 +235,8 @@ class Translator:
         try:
             return self._constant(value, role)
         except DataError:
-            if np.asarray(value).dtype.kind != "f" or np.isnan(value).any():
+            entries = np.asarray(value.data if hasattr(value, "nnz") else value)
+            if entries.dtype.kind != "f" or np.isnan(entries).any():
                 raise
         # An infinity may be part of a bound, as in x - limit <= 0. A parameter's uses are checked for that.
         return Parameter(node.shape, f"<{role}>", value, nonneg=node.is_nonneg(), nonpos=node.is_nonpos())
