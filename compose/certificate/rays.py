@@ -61,7 +61,7 @@ def _is_flat(term: Term) -> bool:
 
 
 def _inside(function: Function, u: Array, noise: Array) -> Array | None:
-    """The nearest point of the domain, unless an entry must move by more than its own noise."""
+    """The nearest point of the domain, unless an entry moves by more than its noise, which flat sets and cones pool."""
     if function.separable:
         return u if np.array_equal(function.nearest(u), u) else None
     # A matrix is judged at a unit diagonal, where its projection resolves every row.
@@ -69,7 +69,7 @@ def _inside(function: Function, u: Array, noise: Array) -> Array | None:
         np.where((sizes := own_sizes(function, u)) > 0, sizes, 1.0) if isinstance(function, PSDCone) else 1.0
     )
     inside = function.nearest(u / units) * units
-    allowed = function.pool(noise / units) * units if function.homogeneous else noise
+    allowed = function.pool(noise / units) * units if function.homogeneous or function.polyhedral else noise
     return inside if (np.abs(inside - u) <= allowed).all() else None
 
 
