@@ -57,6 +57,8 @@ class ConvexAtom:
     supercoercive: bool = False
     #: Whether both proxes are right for a weight of zero, which spares the copies that leave such rows out.
     takes_zero_weights: bool = False
+    #: Whether terms can cancel inside the value, beyond what a change in the argument's last digits would do.
+    has_hidden_terms: bool = False
     #: Rough multiply-add equivalents of the prox, for each entry.
     entry_cost: float = 4.0
 
@@ -88,6 +90,15 @@ class ConvexAtom:
     def values(self, U: Array) -> Array:
         """One value for each row; infinite outside the domain."""
         raise self._lacks("value")
+
+    def value_sizes(self, U: Array) -> Array:
+        """What each value's rounding is relative to: |f| + |∇f|ᵀ|u|, which covers a stable formula, and what is hidden."""
+        slopes = self.subgradient(U)
+        return np.abs(self.values(U)) + row_dots(np.abs(slopes), np.abs(U)) + self.hidden_terms(U, slopes)
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        """For each row, the size of the terms that cancel inside its value. `slopes` are about its subgradient."""
+        return np.zeros(len(U))
 
     def gradient(self, U: Array) -> Array:
         raise self._lacks("gradient")

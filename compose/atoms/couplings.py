@@ -231,6 +231,7 @@ class NegGeoMean(Coupling):
     formula = "-Π uᵢ^wᵢ, for w ≥ 0 that sum to 1"
     gradient_formula = "f(u)·w/u"
     prox_formula = "Newton's method on the mean"
+    has_hidden_terms = True
     entry_cost = 2000.0
 
     def __init__(self, weights: Array | None = None) -> None:
@@ -256,6 +257,9 @@ class NegGeoMean(Coupling):
         used = U[:, self._used]
         least = used.min(axis=1)
         return np.where(least >= 0, -np.exp(_log(used) @ self._powers(U.shape[1])) * (least > 0), np.inf)
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        return np.abs(self.values(U)) * (np.abs(_log(U[:, self._used])) @ self._powers(U.shape[1]))
 
     def subgradient(self, U: Array) -> Array:
         logs, powers, slopes = _log(U[:, self._used]), self._powers(U.shape[1]), np.zeros_like(U)

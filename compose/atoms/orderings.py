@@ -239,7 +239,7 @@ class LogSumExp(ConvexAtom):
     gradient_formula = "softmax(u)"
     prox_formula = "Newton's method on the normaliser"
     constants = "Lipschitz 1/2"
-    smooth = has_hessian = True
+    smooth = has_hessian = has_hidden_terms = True
     entry_cost = 2000.0
 
     @property
@@ -251,6 +251,9 @@ class LogSumExp(ConvexAtom):
 
     def values(self, U: Array) -> Array:
         return self.values_and_gradient(U)[0]
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        return np.ones(len(U))  # The sum's relative error is an absolute one in its logarithm.
 
     def gradient(self, U: Array) -> Array:
         return self.values_and_gradient(U)[1]

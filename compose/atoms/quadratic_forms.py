@@ -17,6 +17,7 @@ from compose.atoms.norms import ball_part
 from compose.atoms.roots import row_dots, row_lengths
 from compose.atoms.sublinear import quotients
 from compose.operators import along_axis, as_operator
+from compose.operators.accurate import SlicedMatrix
 from compose.operators.estimates import largest_eigenvalue
 from compose.operators.matrices import magnitude, to_dense
 from compose.operators.solves.decompositions import eigh
@@ -27,6 +28,8 @@ from compose.operators.solves.sparse import symmetric_lu
 EXACT_ORDER = 300
 #: A Cholesky pivot below this share of its diagonal entry may hide a singular matrix.
 SAFE_PIVOT = 1e-8
+#: Where the terms of uᵀPu exceed it by this factor, doubles keep under nine digits, and Pu is taken in higher precision.
+CANCELLING = 1e6
 
 
 @register
@@ -161,10 +164,19 @@ class SparseFactors:
 
     @cached_property
     def _factors(self) -> tuple[Any, bool]:
+        return self._shifted(0.0, 1e-12)
+
+    @cached_property
+    def _root_factors(self) -> Any:
+        """A root is never inverted, so its shift need only outweigh the rounding of the pivots."""
+        return self._factors[0] if self.definite else self._shifted(2 * EPSILON, 1e-14, 1e-12)[0]
+
+    def _shifted(self, *shares: float) -> tuple[Any, bool]:
+        """The factors with the first of these shares of the diagonal added that gives safe pivots; and if it is zero."""
         diagonal = self.matrix.diagonal()
         largest = diagonal.max() or 1.0
         own = np.where(diagonal > 0, diagonal, largest)
-        for shift in (0.0 * own, 1e-12 * own, np.full_like(own, 1e-10 * largest)):
+        for shift in (*(share * own for share in shares), np.full_like(own, 1e-10 * largest)):
             try:
                 factors = symmetric_lu(self.matrix + sp.diags_array(shift))
             except RuntimeError:  # A pivot is exactly zero.
@@ -181,7 +193,7 @@ class SparseFactors:
         return self._factors[1]
 
     def root(self) -> Matrix:
-        factors = self._factors[0]
+        factors = self._root_factors
         return sp.csc_array(sp.diags_array(factors.U.diagonal() ** -0.5) @ factors.U)[:, factors.perm_c]
 
     def solve(self, R: Array) -> Array:
@@ -224,7 +236,7 @@ class QuadForm(ConvexAtom):
     gradient_formula = "2Pu"
     prox_formula = "(I + 2·step·P)⁻¹v"
     constants = "Lipschitz 2·λmax(P), strongly convex 2·λmin(P)"
-    smooth = has_hessian = quadratic = polyhedral = nonneg = True
+    smooth = has_hessian = quadratic = polyhedral = nonneg = has_hidden_terms = True
 
     def __init__(self, matrix: Matrix) -> None:
         self._sparse = sp.issparse(matrix)
@@ -273,11 +285,34 @@ class QuadForm(ConvexAtom):
         return self.values_and_gradient(U)[0]
 
     def gradient(self, U: Array) -> Array:
-        return 2 * self._times(U)
+        return self.values_and_gradient(U)[1]
 
     def values_and_gradient(self, U: Array) -> tuple[Array, Array]:
         images = self._times(U)
-        return np.maximum(row_dots(images, U), 0.0), 2 * images
+        values = row_dots(images, U)
+        if (is_lost := self._terms(U) > CANCELLING * values).any():
+            images[is_lost] = np.add(*self.sliced.times(U[is_lost]))
+            values = np.maximum(row_dots(images, U), 0.0)
+        return values, 2 * images
+
+    @cached_property
+    def sliced(self) -> SlicedMatrix:
+        return SlicedMatrix(self.matrix)
+
+    @cached_property
+    def _term_weights(self) -> Array:
+        diagonal = np.abs(self.matrix.diagonal())
+        return diagonal * np.diff(self.matrix.indptr) if self._sparse else np.sqrt(diagonal)  # type: ignore[union-attr]
+
+    def _terms(self, U: Array) -> Array:
+        """A bound on |u|ᵀ|P||u| that takes no pass over P, since Pᵢⱼ² ≤ PᵢᵢPⱼⱼ."""
+        return (U * U) @ self._term_weights if self._sparse else (np.abs(U) @ self._term_weights) ** 2
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        terms, values = self._terms(U), row_dots(slopes, U) / 2
+        # Where P is semidefinite only up to rounding, a value below zero is given as zero, and all of it is error.
+        accurate = 16 * EPSILON * terms + np.maximum(-values, 0.0) / EPSILON
+        return np.where(terms > 2 * CANCELLING * values, accurate, terms)
 
     def curvature(self, U: Array) -> Array:
         return np.tile(2 * self.matrix.diagonal(), (len(U), 1))

@@ -36,13 +36,16 @@ def spectral_norms(stack: Array) -> Array:
     return np.sqrt(np.maximum(eigenvalues(_small_gram(stack))[:, -1], 0.0))
 
 
+def suits_gram(shape: tuple[int, ...]) -> bool:
+    return min(shape) >= SMALL and max(shape) >= 2 * min(shape)
+
+
 def nuclear_norms(stack: Array) -> Array:
     tall = stack if stack.shape[1] >= stack.shape[2] else stack.swapaxes(1, 2)  # LAPACK is faster on these.
-    _, m, n = tall.shape
-    if n >= SMALL and m >= 2 * n:
+    if suits_gram(tall.shape[1:]):
         gram = _small_gram(tall)
         floors = GRAM_FLOOR * np.trace(gram, axis1=1, axis2=2).real
-        if is_definite(gram - floors[:, None, None] * np.eye(n)):
+        if is_definite(gram - floors[:, None, None] * np.eye(tall.shape[2])):
             return np.sqrt(eigenvalues(gram)).sum(axis=1)
     return singular_values(tall).sum(axis=1)
 

@@ -12,8 +12,17 @@ from compose.atoms.expansions import Expansion
 from compose.atoms.exponentials import NegLog
 from compose.atoms.norms import Norm1, NormInf
 from compose.atoms.orderings import Max
-from compose.atoms.roots import row_lengths
-from compose.atoms.singular import EXACT, SMALL, WarmShrinkage, nuclear_norms, shrink, spectral_norms
+from compose.atoms.roots import TINY, row_lengths
+from compose.atoms.singular import (
+    EXACT,
+    GRAM_FLOOR,
+    SMALL,
+    WarmShrinkage,
+    nuclear_norms,
+    shrink,
+    spectral_norms,
+    suits_gram,
+)
 from compose.atoms.spectral_expansions import of_eigenvalues, of_singular_values, semidefinite_part
 from compose.atoms.sublinear import Norm, Sublinear, scale_to_total
 from compose.operators.solves.decompositions import eigenvalues, eigh, inverse, svd
@@ -111,9 +120,14 @@ class NuclearNorm(SingularNorm):
     formula = "the sum of the singular values"
     prox_formula = "soft threshold of the singular values"
     of_values = Norm1()
+    has_hidden_terms = True
 
     def values(self, U: Array) -> Array:
         return _on_finite(nuclear_norms, self._matrices(U))
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        """Each singular value carries the rounding of the largest, and more if it is the root of a Gram matrix's."""
+        return row_lengths(U) * (min(self.shape) + suits_gram(self.shape) * GRAM_FLOOR**-0.5)
 
     def dual_norms(self, Y: Array) -> Array:
         return _on_finite(spectral_norms, self._matrices(Y))
@@ -185,6 +199,7 @@ class OfEigenvalues(ConvexAtom):
     """A function of the eigenvalues of the symmetric part. Its prox keeps the skew part, and its duals have none."""
 
     of_values: ConvexAtom
+    has_hidden_terms = True
 
     def __init__(self, n: int) -> None:
         self.n = int(n)
@@ -233,6 +248,9 @@ class LambdaMax(OfEigenvalues, Sublinear):
 
     def values(self, U: Array) -> Array:
         return _on_finite(lambda stack: eigenvalues(stack)[:, -1], self._symmetric(U))
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        return row_lengths(U)  # Each eigenvalue carries the rounding of the largest in size.
 
     def subgradient(self, U: Array) -> Array:
         values, rebuild = self._decomposed(U)
@@ -305,6 +323,12 @@ class NegLogDet(OfEigenvalues):
 
     def values(self, U: Array) -> Array:
         return _neg_log_dets(self._symmetric(U))
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        """Cholesky's factor is exact for entries that are off by roundings of √(UᵢᵢUⱼⱼ); then its logarithms add up."""
+        roots = np.sqrt(np.abs(U[:, :: self.n + 1]))
+        moved = np.einsum("kij,ki,kj->k", np.abs(slopes).reshape(-1, self.n, self.n), roots, roots)
+        return moved + 2 * np.abs(np.log(np.maximum(roots, TINY))).sum(axis=1)
 
     def gradient(self, U: Array) -> Array:
         try:

@@ -22,6 +22,7 @@ class Symbolic(Elementwise):
     """A convex function in smooth pieces. Closed forms only start Newton's method, which repairs their rounding."""
 
     has_graph = False
+    has_hidden_terms = True
     entry_cost = 2000.0
 
     def __init__(self, analysis: "Analysis", name: str) -> None:
@@ -103,6 +104,13 @@ class Symbolic(Elementwise):
     def entries(self, U: Array) -> Array:
         values = self._derivative(U, 0)
         return values if self.full_domain else np.where((self.domain[0] > U) | (self.domain[1] < U), np.inf, values)
+
+    def hidden_terms(self, U: Array, slopes: Array) -> Array:
+        found = np.zeros(U.shape)
+        for piece, (low, high) in zip(self.analysis.pieces, pairwise(self._knots), strict=True):
+            if (inside := (low < U) & (high > U)).any():
+                found[inside] = piece.derivatives[0].error_terms(U[inside])
+        return self.totals(np.where(np.isnan(found), 0.0, found))  # An exact zero times an infinite slope.
 
     def gradient(self, U: Array) -> Array:
         return self.nearest_dual(self._derivative(U, 1))

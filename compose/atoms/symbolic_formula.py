@@ -5,7 +5,7 @@ import math
 import sys
 import traceback
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from types import FrameType
 from typing import Any, TypeVar
 
@@ -77,6 +77,20 @@ def _one_plus(node: Any) -> bool:
     return isinstance(node, sympy.log) and node.args[0].is_Add and sympy.S.One in node.args[0].args
 
 
+def _error_terms(node: Any) -> Any:
+    """A running error bound, in roundings: each operation's own, and those of its operands times its derivatives."""
+    if node == X or node.is_Integer:
+        return sympy.S.Zero
+    size = partial(sympy.Abs, evaluate=False)
+    parts = [size(node)]
+    for at, operand in enumerate(node.args if node.has(X) else ()):
+        if isinstance(operand, sympy.Expr) and (carried := _error_terms(operand)) != 0:
+            slope = node.func(*node.args[:at], free := sympy.Dummy(real=True), *node.args[at + 1 :]).diff(free)
+            if not slope.has(sympy.Derivative):  # Otherwise it is a fixed order, as of a Bessel function.
+                parts.append(size(slope.xreplace({free: operand})) * carried)
+    return sympy.Add(*parts)
+
+
 class Formula:
     """An expression in `X`, and in `others`, that pickles and evaluates."""
 
@@ -88,9 +102,17 @@ class Formula:
         return Formula, (self.expression, *self._symbols[1:])
 
     @cached_property
+    def _stable(self) -> Any:
+        return self.expression.replace(_one_plus, lambda node: log1p(node.args[0] - 1))
+
+    @cached_property
     def _vectorised(self) -> Callable[..., Any]:
-        expression = self.expression.replace(_one_plus, lambda node: log1p(node.args[0] - 1))
-        return sympy.lambdify(self._symbols, expression, ["scipy", "numpy"], cse=True)
+        return sympy.lambdify(self._symbols, self._stable, ["scipy", "numpy"], cse=True)
+
+    @cached_property
+    def error_terms(self) -> "Formula":
+        """What the rounding of its value is relative to."""
+        return Formula(_error_terms(self._stable))
 
     def precisely(self, x: Any, digits: int = DIGITS) -> Any:
         """The value at a float or a SymPy number, in many digits; NaN unless it is real."""

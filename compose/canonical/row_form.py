@@ -7,6 +7,10 @@ Its structure is fixed once, and each instance brings only numbers. A row is one
   with its domain, which another row must state.
 - POWER: weight · |u|^p for 1 < p < 2, with p in the place of the softness.
 - CONE: one of the consecutive rows (t, v) of a constraint ‖v‖ ≤ t.
+
+Some runs of rows are a factor: a root of a quadratic form, or the triangle of a tall matrix. Their sum of squares ‖r‖² only
+stands for the model's. The test bounds the difference by Σ dₖuₖ² + δ(2‖r‖ + δ), where the uₖ are the rows that went into
+the factor, its sources, and δ is the length of their terms |aₖ|ᵀ|x| + |bₖ|, each times a share cₖ.
 """
 
 from typing import NamedTuple
@@ -24,6 +28,10 @@ class RowForm(NamedTuple):
     cones: Array
     #: For each cone, whether it stands for a·b ≥ ‖w‖², in the rows (a + b, a - b, 2w).
     is_rotated: Array
+    #: For each factor, where its rows start and stop, and where its sources do.
+    factors: Array
+    source_starts: Array
+    source_columns: Array
 
 
 class Numbers(NamedTuple):
@@ -37,3 +45,5 @@ class Numbers(NamedTuple):
     weight: Array
     low: Array
     high: Array
+    #: The sources' entries, and then for each source in turn bₖ, dₖ and cₖ.
+    sources: Array

@@ -13,6 +13,7 @@ import numpy as np
 
 from compose.arrays import Array, dot, length
 from compose.canonical.form import Form, Term
+from compose.canonical.rewrites.recentre import tilted
 from compose.certificate.cancellation import own_sizes
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
@@ -52,7 +53,7 @@ class Dual:
     @property
     def offered(self) -> tuple[Array | None, ...]:
         """The duals as a `Point` holds them."""
-        return tuple(self.ys)
+        return tilted(self.ys, self.primal.slopes)
 
     @cached_property
     def residual(self) -> Array:

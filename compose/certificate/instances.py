@@ -108,6 +108,36 @@ def _cone_parts(
 
 
 @part()
+def _factor_parts(form: RowForm, sources: Array, weight: Array, x: Array, u: Array, y: Array, tol: float) -> float:
+    """How far the model's objective may be from that of its factors; infinite if a constraint may be broken by it."""
+    total = 0.0
+    for k in range(len(form.factors)):
+        first, missed, shift, squares = np.int64(form.factors[k, 0]), 0.0, 0.0, 0.0
+        if weight[first] == 0.0:
+            continue
+        for i in range(form.factors[k, 2], form.factors[k, 3]):
+            at = form.source_columns.size + 3 * np.int64(i)
+            value, size = sources[at], abs(sources[at])
+            for p in range(form.source_starts[i], form.source_starts[i + 1]):
+                term = sources[p] * x[form.source_columns[p]]
+                value, size = value + term, size + abs(term)
+            missed, shift = missed + sources[at + 1] * value * value, shift + (sources[at + 2] * size) ** 2
+        for i in range(first, form.factors[k, 1]):
+            squares += u[i] * u[i]
+        difference = missed + shift + 2 * math.sqrt(shift * squares)
+        if form.kinds[first] != CONE:
+            total += weight[first] * difference
+            continue
+        # The rows are the tail of a rotated cone, and their squares may add up to `limit`.
+        head = first - 2
+        limit = (u[head] - u[head + 1]) * (u[head] + u[head + 1])
+        if not difference <= max(tol * limit, limit - squares):
+            return np.inf
+        total -= y[head] * difference / (2 * u[head])
+    return total
+
+
+@part()
 def _column_parts(
     linear: Array, x: Array, sums: Array, tol: float, rounding: float, room: float
 ) -> tuple[float, float]:
@@ -202,6 +232,8 @@ def _assess_each(
         cone_gap, cone_residual = _cone_parts(form, offset, u, rounding, y, tol, room)
         column_gap, dual_residual = _column_parts(linear, x, sums, tol, long_rounding, room)
         gap, primal_residual = gap + cone_gap + column_gap, max(primal_residual, cone_residual)
+        if room == 1.0:  # Otherwise the general test follows, which reads the model itself.
+            gap_rounding += _factor_parts(form, numbers.sources[k % len(numbers.sources)], weight, x, u, y, tol)
         value = objective + numbers.constant[k % len(numbers.constant), 0]
         relative = (gap + gap_rounding) / min(abs(objective), abs(value))
         if abs(objective) <= zero and gap <= zero and gap_rounding <= zero:

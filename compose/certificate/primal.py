@@ -11,10 +11,10 @@ import numpy as np
 from compose import budget
 from compose.arrays import Array, dot, length
 from compose.canonical.form import Form
-from compose.canonical.rewrites.recentre import STAND_IN, move_origin, without_far_bounds
+from compose.canonical.rewrites.recentre import STAND_IN, seen_from, without_far_bounds
 from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING
-from compose.operators.accurate import accurate_dot, can_be_accurate
+from compose.operators.accurate import can_be_accurate
 
 
 class Primal:
@@ -38,6 +38,8 @@ class Primal:
         #: The point as it was before `recentred`, and the linear term that the move has taken out.
         self.plain: Primal | None = None
         self.level = Fraction(0)
+        #: The slopes that it has taken out of quadratic forms, and so out of their duals.
+        self.slopes: dict[int, Array] = {}
         self._magnitudes: dict[int, Array] = {}
         self.violations: dict[int, Array] = {}
         if known is None:
@@ -75,8 +77,8 @@ class Primal:
         if self.plain or not all(can_be_accurate(t.operator) and not t.function.distributed for t in self.form.terms):
             return None
         moved = copy(self)
-        moved.form, moved.local, moved.plain = move_origin(self.form, self.x).form, np.zeros(self.x.size), self
-        moved.level = accurate_dot(self.form.linear, self.x)
+        moved.form, moved.level, moved.slopes = seen_from(self.form, self.x)
+        moved.local, moved.plain = np.zeros(self.x.size), self
         vars(moved).pop("_extent", None)
         moved._evaluate()
         return moved if moved.is_finite else None
@@ -122,12 +124,16 @@ class Primal:
         return sum(dot(np.abs(duals[index]), np.abs(violation)) for index, violation in self.violations.items())
 
     def term_sizes(self, duals: list[Array], step: Array | None = None) -> float:
-        """|c|ᵀ|x| + Σ (|fᵢ| + |yᵢ|ᵀ(|Aᵢ||x| + |bᵢ| + |uᵢ|)): the Lagrangian's terms, at x or a step away."""
+        """|c|ᵀ|x| + Σ (|fᵢ| + hᵢ + |yᵢ|ᵀ(|Aᵢ||x| + |bᵢ| + |uᵢ|)): the Lagrangian's terms, at x or a step away.
+
+        hᵢ is what cancels inside fᵢ, such as |u|ᵀ|P||u| in a quadratic form.
+        """
         linear, images = self._extent if step is None else self._extent_of(np.abs(self.local) + np.abs(step))
         total = linear + sum(map(abs, self.values))
         for term, u, y, image in zip(self.form.terms, self.arguments, duals, images, strict=True):
             total += (
                 length(y) * image
+                + term.function.hidden_terms(u, y)
                 + _absolute_dot(y, u)
                 + (0.0 if term.offset is None else _absolute_dot(y, term.offset))
             )
@@ -141,7 +147,7 @@ class Primal:
         """|linear|·|x|, and about the length of |A||x| for each map that adds anything up."""
         terms = zip(self.form.terms, self.sizes.selections, strict=True)
         squares = (0.0 if select else np.einsum("i,i,i->", t.operator.column_squares(), x, x) for t, select in terms)
-        linear = _absolute_dot(self.form.linear, x) if self.sizes.has_linear else 0.0
+        linear = _absolute_dot(self.form.linear, x) if self.sizes.has_linear or self.slopes else 0.0
         return linear, [math.sqrt(each) for each in squares]
 
     def rounding(self, duals: list[Array], step: Array | None = None) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
@@ -66,6 +67,14 @@ class Function:
         if self.indicator:
             return 0.0
         raise self._lacks("value")
+
+    def hidden_terms(self, u: Array, y: Array) -> float:
+        """The size of what cancels inside f(u), beyond |f(u)| + |y|ᵀ|u|. For a set: inside its atom, times the multiplier."""
+        return 0.0
+
+    def tangent(self, u: Array) -> tuple[Fraction, Array] | None:
+        """For a quadratic whose terms can cancel: its value and gradient, right to their last digits however large u is."""
+        return None
 
     def gradient(self, u: Array) -> Array:
         raise self._lacks("gradient")

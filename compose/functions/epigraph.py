@@ -9,6 +9,7 @@ from compose.atoms import ConvexAtom
 from compose.atoms.base import DUAL_REACH
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.roots import row_dots, row_lengths, search_multipliers
+from compose.atoms.sublinear import quotients
 from compose.functions.box import Box, ProjectedSet
 from compose.functions.rows import OverRows
 
@@ -31,6 +32,17 @@ class _AtomSet(OverRows, ProjectedSet):
     def prox_conjugate(self, v: Array, step: Weights) -> Array:
         scaled = v / step
         return step * (scaled - self.nearest(scaled))  # Exactly zero where the constraint is slack.
+
+    def hidden_terms(self, u: Array, y: Array) -> float:
+        # A cone's projection and conjugate do not use the atom's value.
+        if self.atom.homogeneous or not self.atom.has_hidden_terms:
+            return 0.0
+        U, pulls = self._table(u[: self.rows * self.width]), row_lengths(self._table(y[: self.rows * self.width]))
+        if not (is_active := pulls > 0).any():
+            return 0.0
+        slopes = self.atom.subgradient(U[is_active])
+        multipliers = quotients(pulls[is_active], row_lengths(slopes))
+        return float(np.nansum(multipliers * self.atom.hidden_terms(U[is_active], slopes)))
 
     def _scaled_conjugates(self, Y: Array, multipliers: Array, U: Array) -> tuple[Array, Array, Array]:
         """Rows y and multipliers m ≥ 0 near those given, and the conjugate of m·atom at each y, which is finite."""

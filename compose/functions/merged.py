@@ -40,6 +40,9 @@ class Merged(Function):
     def value(self, u: Array) -> float:
         return sum(part.value(u) for part in self.parts)
 
+    def hidden_terms(self, u: Array, y: Array) -> float:
+        return sum(part.hidden_terms(u, y) for part in self.parts)
+
     def subgradient(self, u: Array) -> Array:
         return np.sum([part.subgradient(u) for part in self.parts], axis=0)
 

@@ -2,17 +2,19 @@
 
 import math
 from collections.abc import Callable
+from fractions import Fraction
 from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix, Weights, dot
-from compose.atoms import ConvexAtom
+from compose.atoms import ConvexAtom, QuadForm
 from compose.atoms.base import RowProx
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.functions.base import Prox
 from compose.functions.rows import OverRows
+from compose.operators.accurate import accurate_dot
 
 
 class WeightedSum(OverRows):
@@ -88,6 +90,22 @@ class WeightedSum(OverRows):
         if not self._most:
             return 0.0
         return dot(np.ravel(self._positive), self.atom.values(self._table(u)[self._active]))
+
+    def hidden_terms(self, u: Array, y: Array) -> float:
+        if not (self.atom.has_hidden_terms and self._most):
+            return 0.0
+        rows = slice(None) if self._active is None else self._active
+        sizes = self.atom.hidden_terms(self._table(u)[rows], self._table(y)[rows] / self._positive)
+        return float((np.ravel(self._positive) * sizes).sum())
+
+    def tangent(self, u: Array) -> tuple[Fraction, Array] | None:
+        if not isinstance(self.atom, QuadForm):
+            return None
+        U = self._table(u)
+        leading, rest = self.atom.sliced.times(U)
+        rows = zip(np.broadcast_to(self.weights, self.rows), U, leading, rest, strict=True)
+        values = (Fraction(weight) * (accurate_dot(row, a) + accurate_dot(row, b)) for weight, row, a, b in rows)
+        return sum(values, Fraction(0)), self._flat(2 * self._column * (leading + rest))
 
     def _weighted(self, derivative: Callable[[Array], Array], u: Array) -> Array:
         U = self._table(u)

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from compose import atoms
+from compose.arrays import Array
+from compose.atoms.quadratic_forms import CANCELLING
 from compose.errors import DataError, DCPError, ShapeError
 from compose.expressions import Apply, Expression, algebra, arrange, as_expression, short
 from compose.expressions.base import Axis, refuse_logistic
@@ -15,6 +17,7 @@ from compose.expressions.nonlinear import called, known_sign
 from compose.expressions.quadratic import quadratic_form, real_matrix, require_fit
 from compose.language.arguments import operand, real_operand, setting
 from compose.language.norms import entry_norm
+from compose.operators.accurate import SlicedMatrix
 
 
 def _squares(x: Expression, axis: Axis = None, keepdims: bool = False) -> Expression:
@@ -96,6 +99,18 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
     return called("quad_form", quadratic_form(x, form, assume_PSD), x, P)
 
 
+def _whitener(matrix: Array) -> Array:
+    """W with WᴴW = P⁻¹. Cholesky's factor alone errs by the condition number in roundings, so WPWᴴ is whitened again."""
+    whitener = np.linalg.inv(np.linalg.cholesky(matrix))
+    if (np.abs(whitener) ** 2 @ matrix.diagonal().real).max() <= CANCELLING:
+        return whitener
+    is_complex = np.iscomplexobj(matrix)
+    rows = np.ascontiguousarray(whitener.conj()).view(float)
+    images = np.add(*SlicedMatrix(real_matrix(matrix) if is_complex else matrix).times(rows))
+    images = np.ascontiguousarray(images).view(whitener.dtype)
+    return np.linalg.solve(np.linalg.cholesky(whitener @ images.T), whitener)
+
+
 def matrix_frac(X: Any, P: Any) -> Expression:
     """trace(XᴴP⁻¹X) for a vector or a matrix X and a fixed positive definite P."""
     x, P = operand(X, "matrix_frac"), as_expression(P, "the matrix of matrix_frac")
@@ -108,7 +123,7 @@ def matrix_frac(X: Any, P: Any) -> Expression:
     matrix = dense_value(P)
     symmetric(real_matrix(matrix) if P.is_complex else matrix, short(P, 60))
     try:
-        whitener = np.linalg.inv(np.linalg.cholesky(matrix))
+        whitener = _whitener(matrix)
     except np.linalg.LinAlgError:
         raise DCPError(
             f"The matrix {short(P)} of matrix_frac is not positive definite. Check how it was made."

@@ -20,7 +20,7 @@ from compose.canonical.layout import Layout
 from compose.canonical.model import Model
 from compose.canonical.parametric.coefficients import CONSTANT, ONE, Coefficients, Unsupported, paired
 from compose.canonical.parametric.reading import Reader, has_settings, row_positions
-from compose.canonical.parametric.squares import rooted, shortened, typical_length
+from compose.canonical.parametric.squares import Sources, rooted, shortened, typical_length
 from compose.canonical.parametric.tape import Tape
 from compose.canonical.parametric.template import Template
 from compose.canonical.row_form import RowForm
@@ -86,6 +86,8 @@ class _Lowering:
         self.rows = 0
         #: The first row of each cone, its last plus one, and whether it is rotated.
         self.cones: list[tuple[int, int, bool]] = []
+        #: The first row of each factor, its last plus one, and what it was made from.
+        self.factors: list[tuple[int, int, Sources]] = []
         self.probes: dict[Hashable, Coefficients] = {}
         #: The atoms whose unknowns have been held above them.
         self._lifted: set[Apply] = set()
@@ -140,18 +142,21 @@ class _Lowering:
             fresh, done = self.blocks[done:], len(self.blocks)
             pending = self._unlifted(Coefficients.stacked([block.forms for block in fresh]))
 
-    def _argument(self, node: Apply, given: Coefficients | None = None) -> tuple[ConvexAtom, Coefficients]:
-        """The atom and its rows, one after another. A quadratic form becomes a sum of squares."""
+    def _argument(
+        self, node: Apply, given: Coefficients | None = None
+    ) -> tuple[ConvexAtom, Coefficients, list[Sources]]:
+        """The atom and its rows, one after another. A quadratic form becomes a sum of squares, which has sources."""
         self._confined.add(node)
         forms = given or self.reader.read(node.argument)
         if given is None and not (node._atom.smooth and node._atom.full_domain):
             forms = self._probed((node, "argument"), forms)
         forms = forms.picked(row_positions(node).ravel()) if node.strided else forms
         if type(node._atom) is not atoms.QuadForm:
-            return node._atom, forms
+            return node._atom, forms, []
         if node.rows > 1:
             raise Unsupported("it holds a quadratic form of several rows")
-        return atoms.SumSquares(), rooted(self.reader, node, forms)
+        forms, sources = rooted(self.reader, node, forms)
+        return atoms.SumSquares(), forms, [sources]
 
     def _minimize(self, cost: Coefficients) -> Coefficients:
         """Make rows of the atoms that can be rows, and return the rest of the cost."""
@@ -163,7 +168,7 @@ class _Lowering:
             weights = cost.where(mask)
             rows = weights.columns - self.reader.atoms[node]
             weights = Coefficients(rows, np.full(rows.size, CONSTANT), weights.slots, weights.values, node.rows)
-            atom, forms = self._argument(node)
+            atom, forms, sources = self._argument(node)
             owners = np.repeat(np.arange(node.rows), forms.width // node.rows)
             if type(atom) is atoms.LogSumExp:
                 # It is the least t - 1 + Σ exp(u - t).
@@ -178,7 +183,8 @@ class _Lowering:
                 self._add(_Block(forms.scaled(-1.0)))
             low, high = slopes or self._slopes(node, forms.width)
             if atom.quadratic and _is_uniform(weights) and (short := shortened(self.tape, forms)):
-                forms, owners = short, np.zeros(short.width, int)
+                forms, owners, sources = short[0], np.zeros(short[0].width, int), [*sources, short[1]]
+            self.factors += [(self.rows, self.rows + forms.width, each) for each in sources]
             self._add(_Block(forms, kind, low, high, weights.picked(owners), softness))
         return Coefficients.total([cost.where(kept), *extra], 1)
 
@@ -243,7 +249,7 @@ class _Lowering:
 
     def _hold_below(self, node: Apply, heights: Coefficients, given: Coefficients | None = None) -> None:
         """Add the rows of atom(argument) ≤ heights."""
-        atom, argument = self._argument(node, given)
+        atom, argument, sources = self._argument(node, given)
         if not atom.has_graph or (has_settings(node) and atom is node._atom):
             raise Unsupported(f"{atom.name} has no fixed description by cones")
         heights = self._probed((node, "height"), heights)
@@ -251,6 +257,7 @@ class _Lowering:
             probes = Coefficients.stacked(list(self.probes.values())).columns
             length = typical_length(self.tape, argument, heights.where(~np.isin(heights.columns, probes)))
             argument, heights = argument.scaled(1 / length), heights.scaled(1 / length**2)
+            sources = [each.scaled(2 / length) for each in sources]
         builder, bounds = self._graph(atom, node.rows, argument.width // node.rows)
         unknowns = Coefficients.stacked([argument, self.reader.unknowns(builder.unknowns - argument.width)])
         tops = bounds.coefficients.tocoo()
@@ -267,6 +274,7 @@ class _Lowering:
                 width = membership.forms.shape[-1]
                 starts = range(self.rows, self.rows + forms.width, width)
                 self.cones += [(start, start + width, type(atom) is not atoms.Norm2) for start in starts]
+                self.factors += [(self.rows + 2, self.rows + width, each) for each in sources]
                 self._add(_Block(forms, CONE))
             elif membership.cone in ("zero", "nonneg"):
                 self._add(_Block(forms.scaled(-1.0), low=-np.inf if membership.cone == "zero" else 0.0))
@@ -290,6 +298,21 @@ class _Lowering:
     def _each_row(self, values: list[Weights], dtype: type) -> Array:
         return np.repeat(np.array(values, dtype=dtype), [block.forms.width for block in self.blocks])
 
+    def _sources(self, is_used: Array) -> tuple[list[Array], Coefficients]:
+        """The factors and their sources as `RowForm` holds them, and the sources' numbers."""
+        forms, errors, shares = (Coefficients.stacked([each[2][part] for each in self.factors]) for part in range(3))
+        matrix = forms.where((forms.columns != CONSTANT) & is_used[forms.columns])
+        rows, columns, places = paired(matrix.rows, (is_used.cumsum() - 1)[matrix.columns])
+        ends = np.cumsum([0, *(sources.forms.width for *_, sources in self.factors)])
+        factors = np.reshape([(*each[:2], *ends[at : at + 2]) for at, each in enumerate(self.factors)], (-1, 4))
+        parts = enumerate((forms.where(forms.columns == CONSTANT), errors, shares))
+        numbers = [
+            replace(matrix, rows=places),
+            *(replace(each, rows=rows.size + 3 * each.rows + at) for at, each in parts),
+        ]
+        structure = factors, np.searchsorted(rows, np.arange(forms.width + 1)), columns
+        return [part.astype(np.uint32) for part in structure], Coefficients.total(numbers, rows.size + 3 * forms.width)
+
     def template(self) -> Template:
         if not self.blocks:
             raise Unsupported("it has no rows")
@@ -302,6 +325,7 @@ class _Lowering:
         renumbered = is_used.cumsum() - 1
         rows, columns, places = paired(matrix.rows, renumbered[matrix.columns])
         cones = np.array(self.cones, dtype=np.int64).reshape(-1, 3)
+        factors, sources = self._sources(is_used)
         form = RowForm(
             np.searchsorted(rows, np.arange(self.rows + 1)).astype(np.uint32),
             columns.astype(np.uint32),
@@ -309,6 +333,7 @@ class _Lowering:
             self._each_row([block.softness for block in self.blocks], float),
             cones[:, :2].astype(np.uint32, order="C"),
             cones[:, 2] > 0,
+            *factors,
         )
         fields = [
             replace(linear, rows=renumbered[linear.columns], width=int(is_used.sum())),
@@ -319,6 +344,7 @@ class _Lowering:
                 Coefficients.stacked([_filled(getattr(block, name), block.forms.width) for block in self.blocks])
                 for name in ("weight", "low", "high")
             ),
+            sources,
         ]
         return Template(form, fields, self.tape, self.layout, dual_map, dual_places)
 

@@ -4,29 +4,35 @@ from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from compose.arrays import Array, Matrix
 from compose.canonical.layout import Layout
 from compose.canonical.parametric.coefficients import Coefficients
 from compose.canonical.parametric.tape import Stacks, Tape
 from compose.canonical.row_form import Numbers, RowForm
-from compose.expressions import Constraint, Expression, Variable
+from compose.expressions import Constraint, Expression, Parameter, Variable
 
 
-class _Field:
-    """One array of the numbers, as a linear map of the tape."""
+class _Fields:
+    """The arrays of the numbers. Those that depend on parameters are one linear map of the tape."""
 
-    def __init__(self, forms: Coefficients, tape: Tape) -> None:
-        self.parameters = tape.parameters_of(forms.slots)
-        self._matrix = tape.matrix(forms) if self.parameters else None
-        self._fixed = np.bincount(forms.rows, forms.values, forms.width).astype(float)[None]
+    def __init__(self, fields: Sequence[Coefficients], tape: Tape) -> None:
+        self._fixed = [np.bincount(forms.rows, forms.values, forms.width).astype(float)[None] for forms in fields]
+        self._varying: list[tuple[int, slice, frozenset[Parameter]]] = []
+        matrices, start = [sp.csr_array((0, tape.size))], 0
+        for index, forms in enumerate(fields):
+            if parameters := tape.parameters_of(forms.slots):
+                self._varying.append((index, slice(start, start := start + forms.width), parameters))
+                matrices.append(tape.matrix(forms))
+        self._matrix, self._matrices = sp.vstack(matrices, format="csr"), matrices[1:]
 
-    def values(self, tape: Array, stacks: Stacks) -> Array:
-        if self._matrix is None:
-            return self._fixed
-        if tape.shape[1] == 1 or self.parameters.isdisjoint(stacks):
-            return (self._matrix @ tape[:, 0])[None]
-        return np.ascontiguousarray((self._matrix @ tape).T)
+    def values(self, tape: Array, stacks: Stacks) -> list[Array]:
+        found, first = list(self._fixed), (self._matrix @ tape[:, 0])[None]
+        for (index, place, parameters), matrix in zip(self._varying, self._matrices, strict=True):
+            is_shared = tape.shape[1] == 1 or parameters.isdisjoint(stacks)
+            found[index] = first[:, place] if is_shared else np.ascontiguousarray((matrix @ tape).T)
+        return found
 
 
 def _shaped(flat: Array, like: Expression) -> Array:
@@ -48,7 +54,7 @@ class Template:
     ) -> None:
         """`dual_map` takes the rows' duals to those of the constraints and origins that `dual_places` lists."""
         self.form, self._tape, self._layout = form, tape, layout
-        self._fields = [_Field(forms, tape) for forms in fields]
+        self._fields = _Fields(fields, tape)
         self._dual_map, self._dual_places = dual_map, dual_places
         #: The numbers of unknowns and of rows.
         self.shape = fields[0].width, form.kinds.size
@@ -57,8 +63,7 @@ class Template:
 
     def numbers(self, stacks: Stacks, count: int) -> Numbers:
         """Parameters without a stack have their current value in every instance."""
-        tape = self._tape.run(stacks, count)
-        return Numbers(*[field.values(tape, stacks) for field in self._fields])
+        return Numbers(*self._fields.values(self._tape.run(stacks, count), stacks))
 
     def values(self, x: Array) -> dict[Variable, Array]:
         found = {}

@@ -1,5 +1,6 @@
 """Changes of coordinates that take away what doubles handle badly: a far origin, far bounds, near-collinear columns."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from fractions import Fraction
 
@@ -29,24 +30,47 @@ CANCELLING = 1e-3
 
 def move_origin(form: Form, origin: Array) -> Rewritten:
     """The form in x - origin. Its offsets and bounds are right to their own last digit, however much cancels."""
-    terms = tuple(_moved(term, origin) for term in form.terms)
+    moved, _, slopes = seen_from(form, origin)
     return Rewritten(
-        Form(terms, form.linear, float(accurate_dot(form.linear, origin) + Fraction(form.constant)), form.blocks),
+        moved,
         ("moved the origin",),
-        lambda point: Point(point.x - origin, point.duals),
-        lambda point: Point(point.x + origin, point.duals),
+        lambda point: Point(point.x - origin, tilted(point.duals, slopes, -1.0)),
+        lambda point: Point(point.x + origin, tilted(point.duals, slopes)),
     )
 
 
-def _moved(term: Term, origin: Array) -> Term:
+def seen_from(form: Form, origin: Array) -> tuple[Form, Fraction, dict[int, Array]]:
+    """The moved form, exactly what its constant has gained, and the slopes that went from terms to its linear part.
+
+    A quadratic form may ignore a large offset, so it is written as its tangent there plus the same form of the step.
+    """
+    terms, linear, level, slopes = [], form.linear, accurate_dot(form.linear, origin), {}
+    for index, term in enumerate(form.terms):
+        moved, lost = _moved(term, origin)
+        if tangent := moved.function.tangent(moved.shift):
+            value, slopes[index] = tangent
+            level += value + Fraction(float(slopes[index] @ lost))
+            moved, linear = replace(moved, offset=lost), linear + term.operator.adjoint(slopes[index])
+        terms.append(moved)
+    return Form(tuple(terms), linear, float(level + Fraction(form.constant)), form.blocks), level, slopes
+
+
+def tilted(duals: Sequence[Array | None], slopes: dict[int, Array], sign: float = 1.0) -> tuple[Array | None, ...]:
+    """The duals of a form from those of `seen_from`'s, or with a sign of -1 the other way."""
+    return tuple(y + sign * slopes[i] if i in slopes and y is not None else y for i, y in enumerate(duals))
+
+
+def _moved(term: Term, origin: Array) -> tuple[Term, Array]:
+    """The term, and what its offset has lost to rounding."""
     if can_be_accurate(term.operator):
         leading, rest = accurate_product(term.operator.triplets(), origin, term.shift)
     else:
         leading, rest = term.argument(origin), np.zeros(term.function.size)
     if isinstance(box := term.function, Box):
         moved = Box(box.lower - leading - rest, box.upper - leading - rest, box.size)
-        return replace(term, function=moved, offset=None)
-    return replace(term, offset=leading + rest)
+        return replace(term, function=moved, offset=None), np.zeros(box.size)
+    offset = leading + rest
+    return replace(term, offset=offset), (leading - offset) + rest
 
 
 def without_far_bounds(term: Term, u: Array, least: Weights = STAND_IN) -> Term:
