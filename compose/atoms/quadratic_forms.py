@@ -201,6 +201,11 @@ class SparseFactors:
         W = solve(R.T)
         return (W if self.definite else W + solve(R.T - self.matrix @ W)).T
 
+    def _held(self, step: float) -> float:
+        """After a longer step the identity would be lost beside a singular matrix."""
+        longest = 1 / (16 * EPSILON * (self.matrix.diagonal().max() or 1.0))
+        return step if step <= longest or self.definite else longest
+
     def resolvent(self) -> RowProx:
         latest: dict[float, Callable[[Array], Array]] = {}
 
@@ -209,7 +214,7 @@ class SparseFactors:
             for step in np.unique(each):
                 if step not in latest:
                     latest.clear()
-                    latest[step] = symmetric_lu(sp.eye_array(V.shape[1]) + 2 * step * self.matrix).solve
+                    latest[step] = symmetric_lu(sp.eye_array(V.shape[1]) + 2 * self._held(step) * self.matrix).solve
                 points[each == step] = latest[step](V[each == step].T).T
             return points
 
@@ -282,15 +287,19 @@ class QuadForm(ConvexAtom):
         return (self.matrix @ U.T).T if self._sparse else U @ self.matrix
 
     def values(self, U: Array) -> Array:
-        return self.values_and_gradient(U)[0]
+        return self._evaluated(U, CANCELLING)[0]
 
     def gradient(self, U: Array) -> Array:
         return self.values_and_gradient(U)[1]
 
     def values_and_gradient(self, U: Array) -> tuple[Array, Array]:
+        """For a method's steps. An error in the gradient costs only its square, so doubles serve for far longer."""
+        return self._evaluated(U, CANCELLING**2)
+
+    def _evaluated(self, U: Array, cancelling: float) -> tuple[Array, Array]:
         images = self._times(U)
         values = row_dots(images, U)
-        if (is_lost := self._terms(U) > CANCELLING * values).any():
+        if (is_lost := self._terms(U) > cancelling * values).any():
             images[is_lost] = np.add(*self.sliced.times(U[is_lost]))
             values = np.maximum(row_dots(images, U), 0.0)
         return values, 2 * images
@@ -335,7 +344,7 @@ class QuadForm(ConvexAtom):
 
     def conjugates(self, Y: Array) -> Array:
         points = self.conjugate_gradient(Y)
-        values, slopes = self.values_and_gradient(points)
+        values, slopes = self._evaluated(points, CANCELLING)
         inside = self._factors.definite | (row_lengths(slopes - Y) <= DOMAIN_SLACK * row_lengths(Y))
         return np.where(inside, np.maximum(row_dots(Y, points) - values, 0.0), np.inf)
 
@@ -344,7 +353,7 @@ class QuadForm(ConvexAtom):
 
     def dual_points(self, Y: Array, U: Array) -> tuple[Array, Array]:
         # The gradient at any w has the conjugate f(w), so the accuracy of the solve cannot spoil a bound.
-        values, slopes = self.values_and_gradient(U)
+        values, slopes = self._evaluated(U, CANCELLING)
         scales = quotients(row_dots(Y, slopes), row_dots(slopes, slopes))
         along = scales[:, None] * slopes
         if (row_lengths(Y - along) <= DOMAIN_SLACK * row_lengths(Y)).all():
@@ -352,7 +361,7 @@ class QuadForm(ConvexAtom):
         miss = Y - slopes
         if not self._factors.definite:  # What lies outside the range would send w far away.
             miss = self._times(self._factors.solve(miss))
-        values, slopes = self.values_and_gradient(U + self.conjugate_gradient(miss))
+        values, slopes = self._evaluated(U + self.conjugate_gradient(miss), CANCELLING)
         return slopes, values
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:

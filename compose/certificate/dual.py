@@ -17,7 +17,7 @@ from compose.canonical.rewrites.recentre import tilted
 from compose.certificate.cancellation import own_sizes
 from compose.certificate.primal import Primal
 from compose.certificate.sizes import Sizes
-from compose.certificate.tolerances import RESOLUTION, ROUNDING, sum_rounding
+from compose.certificate.tolerances import RESOLUTION, ROUNDING, SPREAD, sum_rounding
 from compose.functions import Function
 from compose.operators import Select
 
@@ -116,6 +116,18 @@ class Dual:
             size = size + lengths * (length(y) / math.sqrt(max(y.size, 1)))
         columns = self.primal.sizes.columns
         return length(self.residual / columns) / (length(size / columns) or 1.0)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        """Whether quadratic forms can make the whole residual out of x's last digits. Then only a repair lessens it."""
+        if not any(is_costly(term.function) for term in self.form.terms):
+            return False
+        noise = np.zeros(self.form.size)
+        for index, (term, u) in enumerate(zip(self.form.terms, self.primal.arguments, strict=True)):
+            if is_costly(term.function):
+                sizes = (self.primal.plain or self.primal).magnitude(index)
+                noise += term.operator.adjoint_magnitude(term.function.curvature(u) * sizes)
+        return length(self.residual) < SPREAD * ROUNDING * length(noise)
 
     @cached_property
     def is_feasible(self) -> bool:
@@ -232,7 +244,34 @@ class Absorbers:
 
     def feasible(self, dual: Dual) -> Dual:
         """A dual in the domain, whose residual is zero if that of `dual` is zero in the free coordinates."""
-        return self.absorbed(dual).shrunk().projected
+        return self.absorbed(dual.projected if self._projects_first else dual).shrunk().projected
+
+    @cached_property
+    def _projects_first(self) -> bool:
+        """Squares can take up any residual, also what is left when the dual of a curved set is projected."""
+        functions = [term.function for term in self.form.terms]
+        are_squares = all(functions[member.index].quadratic for member in self.members)
+        return are_squares and not self.free.size and any(f.indicator and not f.separable for f in functions)
+
+    def smoothed(self, dual: Dual, harmless: float) -> Dual:
+        """Without the residual that a stiff quadratic form makes of x's last digits, if that costs the bound too much.
+
+        The form's dual becomes its gradient after a Newton step on it and on the squares that absorb.
+        """
+        terms, primal = self.form.terms, dual.primal
+        for index, select in enumerate(primal.sizes.selections):
+            if not is_costly(function := terms[index].function) or select is None or not select.injective:
+                continue
+            bends = np.zeros(self.form.size)
+            for member in self.members:
+                if (other := terms[member.index].function).quadratic and other.separable:
+                    bends += member.select.column_squares(other.curvature(primal.arguments[member.index]))
+            bend, u = float(np.mean(bends[select.key] / select.weights**2)), primal.arguments[index]
+            residual = dual.residual[select.key] / select.weights
+            if 0 < 2 * bend * harmless < length(residual) ** 2 and dual.is_noisy:
+                y, conjugate = function.moved_dual(u, function.prox(-residual / bend, 1 / bend))
+                dual = dual.changed({index: y}, {index: conjugate})
+        return dual
 
     def settled(self, dual: Dual, spared: Array) -> Dual:
         """Projected, after absorbing the residual in all coordinates but `spared`."""

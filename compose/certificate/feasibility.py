@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from compose.arrays import Array, dot
+from compose.atoms.sublinear import quotients
 from compose.certificate.primal import Primal
 from compose.certificate.tolerances import LEFTOVER, LEVERAGE, LOOSE_TOL, ROUNDING, SPREAD, STAND_IN
 from compose.functions import Box, Function
@@ -144,6 +145,8 @@ def _slack(function: Function, u: Array) -> Array:
 
 def _widest_slack(function: Function, u: Array, terms: Array) -> Array:
     """How far each row is from its bounds or its centre. A bound that may be a stand-in shows nothing."""
+    if function.quadratic and not function.separable:  # Its null space may hold a far origin.
+        return np.maximum(quotients(np.abs(function.gradient(u)), function.curvature(u)), np.minimum(np.abs(u), 1.0))
     if not isinstance(function, Box):
         return np.abs(u) * (function.full_domain | (np.abs(u) < STAND_IN))
     slacks = np.array([u - function.lower, function.upper - u])

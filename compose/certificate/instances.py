@@ -13,7 +13,16 @@ from compose.arrays import Array
 from compose.canonical.rewrites.recentre import STAND_IN
 from compose.canonical.row_form import Numbers, RowForm
 from compose.certificate import tolerances
-from compose.certificate.tolerances import LOOSE_TOL, RESOLUTION, ROUNDING, SPREAD, ZERO, sum_rounding
+from compose.certificate.tolerances import (
+    LEFTOVER,
+    LOOSE_TOL,
+    RESOLUTION,
+    ROUNDING,
+    SOLVED_FROM,
+    SPREAD,
+    ZERO,
+    sum_rounding,
+)
 from compose.kernels.active_set import state
 from compose.kernels.active_set.state import CONE, EXP, NEG_ENTROPY, PIECEWISE, POWER, SOFTPLUS
 from compose.kernels.linked import LinkedKernel, part
@@ -53,7 +62,7 @@ def _smooth(kind: int, u: float, y: float, p: float) -> tuple[float, float]:
 
 @part()
 def _least_size(form: RowForm, entries: Array, offset: Array) -> float:
-    """The least size that any constant implies for a variable. What is rounding beside that is rounding in any row."""
+    """The least size that any constant implies for a variable. Where that is small, rows are allowed less rounding."""
     least = np.inf
     for i in range(offset.size):
         total = 0.0
@@ -189,7 +198,7 @@ def _assess_each(
         offset, weight = numbers.offset[k % len(numbers.offset)], numbers.weight[k % len(numbers.weight)]
         low, high = numbers.low[k % len(numbers.low)], numbers.high[k % len(numbers.high)]
         _clip_duals(form, offset, weight, low, high, y)
-        floor = SPREAD * _least_size(form, entries, offset)
+        floor = min(SPREAD * _least_size(form, entries, offset), SOLVED_FROM)
         # The gap is a sum of parts that are never negative, so that no error can cancel another. `zero` is the most
         # that rounding can make of losses that are zero, and `gap_rounding` is the rounding of the gap itself.
         objective = gap = zero = gap_rounding = primal_residual = largest = leftover = 0.0
@@ -202,6 +211,7 @@ def _assess_each(
                 largest = max(largest, abs(offset[i]))
             # Data is often an earlier solution, whose zeros are constants far below the rounding of the others.
             leftover = max(leftover, SPREAD * ROUNDING * abs(offset[i]) if abs(offset[i]) < STAND_IN else 0.0)
+        leftover = min(leftover, LEFTOVER / SPREAD)
         for i in range(y.size):
             kind, w = form.kinds[i], weight[i]
             is_constraint = kind == CONE or (kind == PIECEWISE and form.softness[i] == 0.0 and high[i] == np.inf)

@@ -141,7 +141,7 @@ class _Test:
         if self._bound_by_floor(primal) and (found := found.against(self.bound)).error <= aim:
             return found
         is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
-        return self._by_kkt_residuals(found, dual.projected, is_guess)
+        return self._by_kkt_residuals(found, dual.projected, is_guess or dual.is_noisy)
 
     def _without_zero_level(self, found: Verdict, dual: Dual) -> Verdict | None:
         """A pass at the objective's own size, which is the strictest unit, spares the search for a looser one."""
@@ -177,6 +177,7 @@ class _Test:
         directions = absorbers.free.size + absorbers.flats.shape[1]
         if directions > FEW_COLUMNS or absorbers.free.size == self.form.size:
             return
+        dual = absorbers.smoothed(dual, self.aim * unit)
         if directions:
             repair = free_repair(dual, absorbers)
             z = repair.direction(dual)

@@ -26,6 +26,9 @@ LEVERAGE = RESOLUTION / 1e-6
 #: Data is often an earlier solution, whose zeros are only as small as the default tol. A constant below this, beside
 #: 1 and beside the others in its constraint, counts as such a zero.
 LEFTOVER = 1e-6
+#: In the test of the row form, a variable may carry the rounding of a number this large, from the rows that it was
+#: solved from. That is 1e-13 in the user's units. Data that implies smaller variables lowers it, and nothing raises it.
+SOLVED_FROM = 1e2
 #: A dual residual r hides an error of (r/σ)² along a direction of relative slope σ. Where no factorisation finds σ,
 #: r must be this share of tol: at the default, that covers every σ above 1e-6.
 UNCHECKED = 1e-3

@@ -159,6 +159,10 @@ class Function:
 
     def moved_dual(self, u: Array, move: Array) -> tuple[Array, float]:
         """For a smooth function: a dual that is ∇f(u + move) to first order, and a bound on the conjugate there."""
+        if self.quadratic:  # The last digits of the move would be lost in u + move.
+            rise, change = self.value_and_gradient(move)
+            gradient = self.gradient(u) + change
+            return gradient, dot(gradient, u) - self.value(u) + rise
         value, gradient = self.value_and_gradient(u + move)
         return gradient, dot(gradient, u + move) - value
 

@@ -129,6 +129,9 @@ class Sublevel(_AtomSet):
         sizes, slopes = row_lengths(U), row_lengths(Y)
         if self.atom.homogeneous:
             sizes = np.maximum(sizes, np.abs(self.levels))
+        elif self.atom.quadratic:  # Most of u may lie in the null space, which says nothing of the set's size.
+            values, gradients = self.atom.values_and_gradient(U)
+            sizes = np.minimum(sizes, quotients(2 * values, row_lengths(gradients)))
         found, reach = np.zeros(self.rows), 0.1 * DUAL_REACH
         for _ in range(3):  # From a u that is small beside the set, the first step may not leave it.
             index = np.flatnonzero((slopes > 0) & (found == 0))
