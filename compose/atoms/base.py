@@ -92,7 +92,7 @@ class ConvexAtom:
         raise self._lacks("value")
 
     def value_sizes(self, U: Array) -> Array:
-        """What each value's rounding is relative to: |f| + |∇f|ᵀ|u|, which covers a stable formula, and what is hidden."""
+        """What a value's rounding is relative to: |f| + |∇f|ᵀ|u|, as for any stable formula, and the hidden terms."""
         slopes = self.subgradient(U)
         return np.abs(self.values(U)) + row_dots(np.abs(slopes), np.abs(U)) + self.hidden_terms(U, slopes)
 

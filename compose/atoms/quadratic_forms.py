@@ -28,8 +28,10 @@ from compose.operators.solves.sparse import symmetric_lu
 EXACT_ORDER = 300
 #: A Cholesky pivot below this share of its diagonal entry may hide a singular matrix.
 SAFE_PIVOT = 1e-8
-#: Where the terms of uᵀPu exceed it by this factor, doubles keep under nine digits, and Pu is taken in higher precision.
+#: Where the terms of uᵀPu exceed it by this factor, doubles keep under nine digits, and more are used.
 CANCELLING = 1e6
+#: A dual within this angle of the gradient may be replaced by it. Either proves a bound.
+SMALL_TURN = 1e-3
 
 
 @register
@@ -172,7 +174,7 @@ class SparseFactors:
         return self._factors[0] if self.definite else self._shifted(2 * EPSILON, 1e-14, 1e-12)[0]
 
     def _shifted(self, *shares: float) -> tuple[Any, bool]:
-        """The factors with the first of these shares of the diagonal added that gives safe pivots; and if it is zero."""
+        """The factors after adding the first share of the diagonal that gives safe pivots, and whether it is zero."""
         diagonal = self.matrix.diagonal()
         largest = diagonal.max() or 1.0
         own = np.where(diagonal > 0, diagonal, largest)
@@ -311,7 +313,7 @@ class QuadForm(ConvexAtom):
     @cached_property
     def _term_weights(self) -> Array:
         diagonal = np.abs(self.matrix.diagonal())
-        return diagonal * np.diff(self.matrix.indptr) if self._sparse else np.sqrt(diagonal)  # type: ignore[union-attr]
+        return diagonal * np.diff(self.matrix.indptr) if self._sparse else np.sqrt(diagonal)
 
     def _terms(self, U: Array) -> Array:
         """A bound on |u|ᵀ|P||u| that takes no pass over P, since Pᵢⱼ² ≤ PᵢᵢPⱼⱼ."""
@@ -356,12 +358,17 @@ class QuadForm(ConvexAtom):
         values, slopes = self._evaluated(U, CANCELLING)
         scales = quotients(row_dots(Y, slopes), row_dots(slopes, slopes))
         along = scales[:, None] * slopes
-        if (row_lengths(Y - along) <= DOMAIN_SLACK * row_lengths(Y)).all():
+        sideways = quotients(row_lengths(Y - along), row_lengths(Y))
+        if (sideways <= DOMAIN_SLACK).all():
             return along, scales**2 * values
         miss = Y - slopes
         if not self._factors.definite:  # What lies outside the range would send w far away.
             miss = self._times(self._factors.solve(miss))
-        values, slopes = self._evaluated(U + self.conjugate_gradient(miss), CANCELLING)
+        step = self.conjugate_gradient(miss)
+        # A step along nearly flat directions may add more to the gap than the small turn that it spares.
+        if (sideways < SMALL_TURN).all() and (sideways * values < row_dots(miss, step) / 2).all():
+            return along, scales**2 * values
+        values, slopes = self._evaluated(U + step, CANCELLING)
         return slopes, values
 
     def dual_scale(self, Y: Array, weights: Weights = 1.0) -> float:

@@ -8,9 +8,9 @@ Its structure is fixed once, and each instance brings only numbers. A row is one
 - POWER: weight · |u|^p for 1 < p < 2, with p in the place of the softness.
 - CONE: one of the consecutive rows (t, v) of a constraint ‖v‖ ≤ t.
 
-Some runs of rows are a factor: a root of a quadratic form, or the triangle of a tall matrix. Their sum of squares ‖r‖² only
-stands for the model's. The test bounds the difference by Σ dₖuₖ² + δ(2‖r‖ + δ), where the uₖ are the rows that went into
-the factor, its sources, and δ is the length of their terms |aₖ|ᵀ|x| + |bₖ|, each times a share cₖ.
+Some runs of rows are a factor: a root of a quadratic form, or the triangle of a tall matrix. Their sum of squares ‖r‖²
+only stands for the model's. The test bounds the difference by Σ dₖuₖ² + δ(2‖r‖ + δ). The uₖ = aₖᵀx + bₖ are its
+sources, the rows that went into it, and δ is the length of the vector of cₖ(|aₖ|ᵀ|x| + |bₖ|).
 """
 
 from typing import NamedTuple

@@ -69,11 +69,11 @@ class Function:
         raise self._lacks("value")
 
     def hidden_terms(self, u: Array, y: Array) -> float:
-        """The size of what cancels inside f(u), beyond |f(u)| + |y|ᵀ|u|. For a set: inside its atom, times the multiplier."""
+        """The size of what cancels inside f(u). For a set, that of its atom times the multiplier."""
         return 0.0
 
     def tangent(self, u: Array) -> tuple[Fraction, Array] | None:
-        """For a quadratic whose terms can cancel: its value and gradient, right to their last digits however large u is."""
+        """For a quadratic whose terms can cancel: its value and gradient, to their last digits."""
         return None
 
     def gradient(self, u: Array) -> Array:

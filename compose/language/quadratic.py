@@ -100,7 +100,7 @@ def quad_form(x: Any, P: Any, assume_PSD: bool = False) -> Expression:
 
 
 def _whitener(matrix: Array) -> Array:
-    """W with WᴴW = P⁻¹. Cholesky's factor alone errs by the condition number in roundings, so WPWᴴ is whitened again."""
+    """W with WᴴW = P⁻¹. Cholesky's factor alone errs by the condition number in roundings, so it is refined."""
     whitener = np.linalg.inv(np.linalg.cholesky(matrix))
     if (np.abs(whitener) ** 2 @ matrix.diagonal().real).max() <= CANCELLING:
         return whitener
@@ -128,4 +128,4 @@ def matrix_frac(X: Any, P: Any) -> Expression:
         raise DCPError(
             f"The matrix {short(P)} of matrix_frac is not positive definite. Check how it was made."
         ) from None
-    return called("matrix_frac", _squares(whitener @ (x if x.shape else arrange.vec(x))), x, P)
+    return called("matrix_frac", _squares(algebra.matmul(whitener, x if x.shape else arrange.vec(x))), x, P)

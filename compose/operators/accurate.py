@@ -91,7 +91,7 @@ def _scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
 
 
 class SlicedMatrix:
-    """A semidefinite matrix in slices so short that BLAS multiplies them exactly (Ozaki, Ogita, Oishi and Rump 2012)."""
+    """A semidefinite matrix in slices so short that BLAS multiplies them exactly (Ozaki and others 2012)."""
 
     def __init__(self, matrix: Matrix) -> None:
         budget.require("A matrix in higher precision", 20.0 * matrix.size, 48.0 * matrix.size)

@@ -78,7 +78,7 @@ CASES = {
     "Norm1": (atoms.Norm1, entries(abs), anywhere),
     "Norm2": (atoms.Norm2, mp.norm, anywhere),
     "NormInf": (atoms.NormInf, lambda u: max(map(abs, u)), anywhere),
-    "PNorm": (lambda: atoms.PNorm(3.5), lambda u: mp.norm(u, 3.5), anywhere),
+    "PNorm": (lambda: atoms.PNorm(3.5), lambda u: mp.fsum(abs(t) ** 3.5 for t in u) ** (1 / mp.mpf(3.5)), anywhere),
     "Max": (atoms.Max, max, anywhere),
     "SumLargest": (lambda: atoms.SumLargest(7), lambda u: mp.fsum(sorted(u)[2:]), anywhere),
     "SortedL1": (
