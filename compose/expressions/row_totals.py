@@ -24,6 +24,9 @@ from compose.functions.row_model import joined_triangles
 
 #: Up to this many columns, the one pass that reduces least squares costs less than the passes that it saves.
 MOST_GRAM_COLUMNS = 1000
+#: Where the columns of data and targets cancel to a share between these, a factor's rounding changes the minimum by
+#: more than 1e-6, so the rows themselves are judged. Below the first they are dependent, as in an exact fit.
+LOST_IN_FACTOR = 1e-14, 1e-10
 
 
 class RowLoss(Expression):
@@ -51,15 +54,31 @@ class _Part:
         return type(model.atom) is atoms.Square and model.outputs == 1 and model.shape[0] <= MOST_GRAM_COLUMNS
 
     @cached_property
+    def _factor(self) -> Array:
+        model = self.rows.model
+        return self.rows.table.reduce(model.triangle, joined_triangles, least_rows=20 * model.shape[0])[0]
+
+    @cached_property
+    def is_reduced(self) -> bool:
+        """Whether a factor can stand for the rows."""
+        if not self.is_least_squares:
+            return False
+        lengths = np.linalg.norm(self._factor, axis=0)
+        if not (self._factor.size and np.isfinite(lengths).all()):
+            return True
+        shares = np.linalg.svd(self._factor / np.where(lengths > 0, lengths, 1.0), compute_uv=False)
+        return not ((LOST_IN_FACTOR[0] < shares) & (shares < LOST_IN_FACTOR[1])).any()
+
+    @cached_property
+    def reduced(self) -> Expression:
+        image: Any = _mixed(self._factor) @ self.coefficients
+        return Apply(atoms.Square(), image, image.shape).sum()
+
+    @cached_property
     def small(self) -> Expression:
-        model, table = self.rows.model, self.rows.table
         if self.atom is None:
-            return table.reduce(model.linear_part)[0].ravel() @ self.coefficients
-        if self.is_least_squares:
-            (factor,) = table.reduce(model.triangle, joined_triangles, least_rows=20 * model.shape[0])
-            image: Any = _mixed(factor) @ self.coefficients
-            return Apply(atoms.Square(), image, image.shape).sum()
-        return RowLoss(self.rows, self.coefficients)
+            return self.rows.table.reduce(self.rows.model.linear_part)[0].ravel() @ self.coefficients
+        return self.reduced if self.is_reduced else RowLoss(self.rows, self.coefficients)
 
 
 def _mixed(factor: Array) -> Array:
@@ -122,7 +141,7 @@ class RowTotal(Expression):
                 raise refusal(part.atom, "puts a constraint, its domain, on every row")
             if is_nested:
                 raise refusal(self, "is in a constraint or inside another function")
-        first, *others = (part.small for part in self._parts())
+        first, *others = (part.reduced if is_nested and part.is_least_squares else part.small for part in self._parts())
         return self._sign * sum(others, first)
 
     def descriptions(self, is_sampled: bool) -> list[str]:
@@ -133,7 +152,7 @@ class RowTotal(Expression):
             data = f"{table.rows:,} rows in {len(table.chunks)} blocks"
             if part.atom is None:
                 found.append(f"added up the linear part of {name} in one pass over {data}")
-            elif part.is_least_squares:
+            elif part.is_reduced:
                 found.append(f"reduced {name} to a factor of its Gram matrix in one pass over {data}")
             elif not is_sampled:
                 found.append(

@@ -121,3 +121,13 @@ def test_matrix_frac_of_a_nearly_singular_matrix(imaginary):
 def test_a_very_long_step_on_a_singular_sparse_form():
     D = sp.csr_array(np.diff(np.eye(310), axis=0))
     assert np.isfinite(co.atoms.QuadForm(D.T @ D).prox(np.arange(310.0)[None], 1e20)).all()
+
+
+def test_distributed_targets_with_a_large_level():
+    da, rng = pytest.importorskip("dask.array"), np.random.default_rng(0)
+    A = np.column_stack([np.ones(600), rng.integers(-50, 50, (600, 3))])
+    y = 1e9 + A @ [1, 0.5, 2, 1] + 1e-3 * rng.standard_normal(600)
+    residual = da.from_array(A, chunks=(200, 4)) @ co.Variable(4) - da.from_array(y, chunks=200)
+    problem = co.Problem(co.Minimize(co.sum_squares(residual)))
+    problem.solve()
+    assert_right(problem.result, np.linalg.lstsq(A, y - 1e9)[1][0])
