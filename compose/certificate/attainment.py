@@ -12,6 +12,7 @@ from compose.certificate.optimality import Certificate
 from compose.certificate.primal import Primal
 from compose.certificate.rays import values_along
 from compose.certificate.repair import Repair, curvature_weight
+from compose.certificate.tolerances import LAST_STEP, LIMIT_DISTANCES, SHRINKING, STEADY, UNCHANGED
 from compose.certificate.verdict import Verdict
 from compose.functions import Box
 
@@ -32,8 +33,8 @@ def approached_limit(certificate: Certificate, primal: Primal, drift: Array) -> 
     origin = Primal(primal.sizes, np.zeros(primal.x.size))
     height = max(primal.local_objective, origin.local_objective if origin.is_finite else -math.inf) - floor
     for direction in (primal.x, drift):
-        values = list(values_along(primal, direction, (1.0, 1e4, 1e16, 1e32)))
-        if len(values) < 4 or values[-1] - floor > 1e-12 * height:
+        values = list(values_along(primal, direction, LIMIT_DISTANCES))
+        if len(values) < len(LIMIT_DISTANCES) or values[-1] - floor > UNCHANGED * height:
             continue
         for distance in 2.0 ** np.arange(-2, 100):
             far = Primal(primal.sizes, primal.x + distance * direction)
@@ -63,13 +64,13 @@ def is_attained(found: Verdict, effort: float) -> bool:
         z = repair.direction(dual)
         stride = max(float(np.abs(form.terms[index].operator.apply(z)).max()) for index in levelling)
         size = max(float(np.abs(primal.arguments[index]).max()) for index in levelling)
-        if stride <= 1e-5 * size or (strides and stride < 0.2 * strides[-1]):
+        if stride <= LAST_STEP * size or (strides and stride < SHRINKING * strides[-1]):
             return True
         strides.append(stride)
-        if len(strides) >= 4 and min(strides[-3:]) >= 0.9 * strides[-4]:
+        if len(strides) >= 4 and min(strides[-3:]) >= STEADY * strides[-4]:
             return False
         following = Primal(primal.sizes, primal.x - z)
-        if not following.local_objective <= primal.local_objective + 1e-12 * abs(primal.local_objective):
+        if not following.local_objective <= primal.local_objective + UNCHANGED * abs(primal.local_objective):
             return True
         if not np.array_equal(following.x, primal.x - z):
             return True

@@ -10,13 +10,10 @@ from compose.arrays import Array, Weights, dot, length
 from compose.canonical.form import Term
 from compose.certificate.cancellation import NEARLY, ROUNDS, cancelled, own_sizes, without_noise
 from compose.certificate.primal import Primal, projected
-from compose.certificate.tolerances import CURVED_ROUNDING, sum_rounding
+from compose.certificate.tolerances import CURVED_ROUNDING, RAY_DISTANCES, SUSTAINED, sum_rounding
 from compose.functions import Function, PSDCone
 from compose.operators import vstack
 from compose.operators.accurate import can_be_accurate
-
-#: In units of x. The last lies beyond any stand-in for infinity, and its square is still a double.
-DISTANCES = (1e3, 1e20, 1e40, 1e60)
 
 
 def descent_ray(primal: Primal, direction: Array, effort: float) -> Array | None:
@@ -38,17 +35,17 @@ def descent_ray(primal: Primal, direction: Array, effort: float) -> Array | None
 def _is_ray(primal: Primal, direction: Array, allowance: float = 0.0) -> bool:
     # From an x that has collapsed towards zero, any multiple of its size may fall short of the constraints.
     unit = min(length(primal.x * primal.sizes.columns) or 1.0, 1.0)
-    values = list(values_along(primal, direction, tuple(distance / unit for distance in DISTANCES), allowance))
+    values = list(values_along(primal, direction, tuple(distance / unit for distance in RAY_DISTANCES), allowance))
     falls = [earlier - later for earlier, later in pairwise(values)]
     # Falls that do not shrink also catch a logarithm, which has no slope in the limit.
-    return len(falls) == 3 and all(0 < 0.99 * earlier <= later for earlier, later in pairwise(falls))
+    return len(falls) == 3 and all(0 < SUSTAINED * earlier <= later for earlier, later in pairwise(falls))
 
 
 def _straightened(primal: Primal, direction: Array, effort: float) -> Array | None:
     """The direction within the sets on x itself, made parallel to the rows that it is nearly parallel to."""
-    form, far = primal.sizes.form, DISTANCES[-1] / np.abs(direction).max()
+    form, far = primal.sizes.form, RAY_DISTANCES[-1] / np.abs(direction).max()
     direction = (projected(form, primal.x + far * direction) - primal.x) / far
-    direction *= np.abs(direction) * far > DISTANCES[-2]
+    direction *= np.abs(direction) * far > RAY_DISTANCES[-2]
     operator = vstack([term.operator for term in form.terms])
     if not can_be_accurate(operator):
         return None

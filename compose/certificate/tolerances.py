@@ -1,9 +1,14 @@
-"""Every number that bears on a verdict, with its derivation. docs/certificate.md states the test that they make up."""
+"""Every number that bears on a verdict, with its derivation. docs/certificate.md states the test that they make up.
+
+Those that the canonical form needs too are defined there, a layer below, and listed in the imports. Numbers that only
+steer the search for a proof, which is then checked, stay with that search.
+"""
 
 import math
 from typing import SupportsFloat
 
 from compose.arrays import EPSILON
+from compose.canonical.rewrites.base import LEFT_OF_ZERO  # noqa: F401
 from compose.canonical.rewrites.recentre import ILL_CONDITIONED, RANK_CUT, STAND_IN  # noqa: F401
 
 #: The error of a sum, relative to its terms: half an ulp each for the datum, the variable and the product, and the
@@ -37,6 +42,17 @@ UNCHECKED = 1e-3
 CURVED_ROUNDING = 1e-10
 #: Columns that cancel this far in higher precision are exactly dependent. Rounding one entry would leave far more.
 EXACT_DEPENDENCE = 1e-3 * EPSILON
+#: Where a ray is tried, in units of x. The last lies beyond any stand-in for infinity, and its square is a double.
+RAY_DISTANCES = (1e3, 1e20, 1e40, 1e60)
+#: Along a ray, each fall is at least this share of the one before. A logarithm's are equal but for rounding.
+SUSTAINED = 0.99
+#: Where a limit is looked for, in units of x. At the last, even 1/√t has fallen to rounding.
+LIMIT_DISTANCES = (1.0, 1e4, 1e16, 1e32)
+#: Two objectives this close, relatively, are the same: some thousands of roundings, as a long sum of losses has.
+UNCHANGED = 1e-12
+#: Near a minimum Newton's steps shrink quadratically, and towards a limit they keep their length. A step below
+#: SHRINKING of the one before, or LAST_STEP of the argument, shows the first. Three above STEADY show the second.
+SHRINKING, LAST_STEP, STEADY = 0.2, 1e-5, 0.9
 
 
 def sum_rounding(count: SupportsFloat) -> float:

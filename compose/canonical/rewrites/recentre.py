@@ -25,7 +25,7 @@ ILL_CONDITIONED = 1e6
 RANK_CUT = 1e-14
 EQUILIBRATIONS = 4
 #: Along a direction with a singular value below this share of the largest, the new column needs an accurate product.
-CANCELLING = 1e-3
+WEAK_DIRECTION = 1e-3
 
 
 def move_origin(form: Form, origin: Array) -> Rewritten:
@@ -125,7 +125,7 @@ def orthogonalise(form: Form, most_work: float) -> Rewritten | None:
     is_null = values <= RANK_CUT * values[0]
     if is_null.all() or values[0] < ILL_CONDITIONED * values[~is_null].min():
         return None
-    cancels = np.flatnonzero(values < CANCELLING * values[0])
+    cancels = np.flatnonzero(values < WEAK_DIRECTION * values[0])
     values[is_null] = values[0]
     forward, back = basis.T / values / lengths[:, None], values[:, None] * basis * lengths
 
