@@ -86,7 +86,7 @@ class Problem:
     def solve(
         self,
         method: Methods = "auto",
-        tol: float = 1e-6,
+        tol: float | None = None,
         max_iter: int | None = None,
         time_limit: float | None = None,
         warm_start: bool = True,
@@ -99,6 +99,7 @@ class Problem:
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
         `optimal` promises the objective and the constraints to within 10·`tol`, relatively; any other status warns.
+        `tol=None` aims for 1e-6, but ends `optimal_inaccurate` at a proven 1e-3 if the rest would take over half a minute.
         `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
         from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
         `requires_grad` keeps what `backward` and `derivative` need.
@@ -165,7 +166,7 @@ class Problem:
         limit, stop it yourself.
         """
         started = time.perf_counter()
-        settings = Settings(method, Settings.tol if tol is None else tol, max_iter, textbook=textbook, steps=steps)
+        settings = Settings(method, tol, max_iter, textbook=textbook, steps=steps)
         compiled, choice = self._solver.choose(method, settings.options())
         name, start = choice.chosen.name, self._solver.start(compiled, not textbook)
 

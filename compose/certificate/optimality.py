@@ -12,6 +12,7 @@ from compose.canonical.form import Form, Point
 from compose.certificate.dual import FEW_COLUMNS, Absorbers, Dual, is_costly, sum_of_minima, zero_dual
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
+from compose.certificate.projection import Projection
 from compose.certificate.rank import fitted_maps, has_unresolved_rank
 from compose.certificate.repair import Repair, free_repair, full_repairs
 from compose.certificate.sizes import Sizes
@@ -62,7 +63,7 @@ class Certificate:
         """`known` is a bound that some other dual point has proven. It is evidence, like the point's own duals."""
         test = _Test(self, effort, known)
         found = test.by_slabs(point) or test.in_full(point)
-        return replace(found, bound=test.bound, repair=test.report, has_flat_direction=test.has_flat_direction)
+        return replace(found, bound=test.bound, repair=test.report, has_flat_direction=test.has_flat_direction, forecast=test.forecast)
 
     @cached_property
     def origin(self) -> Primal:
@@ -84,6 +85,10 @@ class Certificate:
         return Absorbers(self.sizes, costly=True) if sizes and max(sizes) <= MOST_FACTORED_ROWS else None
 
     @cached_property
+    def projection(self) -> Projection | None:
+        return Projection.of(self.sizes, lambda: self.absorbers)
+
+    @cached_property
     def is_curved(self) -> bool:
         return not all(term.function.smooth or term.function.separable for term in self.form.terms)
 
@@ -94,7 +99,7 @@ class _Test:
     def __init__(self, certificate: Certificate, effort: Effort, known: Bound | None) -> None:
         self.certificate, self.form, self.tol = certificate, certificate.form, certificate.tol
         self.effort, self.aim = effort, effort.aim
-        self.bound, self.report, self.has_flat_direction = known, RepairReport(), False
+        self.bound, self.report, self.has_flat_direction, self.forecast = known, RepairReport(), False, math.inf
 
     def by_slabs(self, point: Point) -> Verdict | None:
         """The streamed test's verdict, unless it lacks digits, or fails where a repair might succeed."""
@@ -139,6 +144,8 @@ class _Test:
         if (found := found.against(self.bound)).error <= aim:
             return found
         if self._bound_by_floor(primal) and (found := found.against(self.bound)).error <= aim:
+            return found
+        if self._bound_by_projection(found, dual) and (found := found.against(self.bound)).error <= aim:
             return found
         is_guess = any(y is None and not t.function.smooth for y, t in zip(point.duals, self.form.terms, strict=True))
         return self._by_kkt_residuals(found, dual.projected, is_guess or dual.is_noisy)
@@ -185,6 +192,26 @@ class _Test:
                 return
             dual = repair.applied(dual, z, z)
         self._bound_by(absorbers.feasible(dual), z, is_quick=True)
+
+    def _bound_by_projection(self, found: Verdict, dual: Dual) -> bool:
+        """For a large problem, if the gap is expected to pass or any bound is wanted. Whether one was found."""
+        effort, room = self.effort, PROVEN_ROOM * found.unit
+        if (
+            effort.gap_ratio is None
+            or found.lacks_digits
+            or not room
+            or not (projection := self.certificate.projection)
+        ):
+            return False
+        expected = projection.expected_gap(dual.projected)
+        self.forecast = max(effort.gap_ratio * expected / room, found.primal_residual)
+        if not (self.forecast <= self.aim or effort.wants_bound) or effort.work < projection.cost:
+            return False
+        feasible, gap, work = projection.projected(dual.projected, self.aim * room, effort.work, effort.wants_bound)
+        if has_bound := feasible is not None and self._bound_by(feasible):
+            gap = found.against(self.bound).gap * found.unit
+        self.report = RepairReport(work, gap_ratio=gap / expected if expected else math.inf)
+        return has_bound
 
     def _is_ambiguous(self, dual: Dual, repair: Repair, step: Array, unit: float) -> bool:
         """Whether the solution depends on columns so nearly dependent that their last digits would change it."""
@@ -247,10 +274,11 @@ class _Test:
         if not repairs:
             return None
         if repair := next((each for each in repairs if each.is_within(work)), None):
-            self.report = RepairReport(repair.cost, 0.0)
+            cost, needed = repair.cost, 0.0
         else:
-            needed = max(1.5 * work, min(each.known_cost for each in repairs))
-            self.report = RepairReport(self.certificate.cost, needed + ROUND_COST * self.certificate.cost)
+            cost = self.certificate.cost
+            needed = max(1.5 * work, min(each.known_cost for each in repairs)) + ROUND_COST * cost
+        self.report = self.report._replace(work=self.report.work + cost, work_needed=needed)
         return repair
 
     def _repaired(self, found: Verdict, unchecked: Verdict, repair: Repair) -> Verdict:

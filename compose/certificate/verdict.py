@@ -6,11 +6,17 @@ from fractions import Fraction
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
+from compose.arrays import dot
 from compose.canonical.form import Point
 from compose.certificate.dual import Dual
 from compose.certificate.feasibility import Feasibility
 from compose.certificate.primal import Primal
-from compose.certificate.tolerances import PROVEN_ROOM
+from compose.certificate.tolerances import LOOSE_TOL, PROVEN_ROOM
+
+#: A relative gap of this size leaves the objective's first digit open.
+VACUOUS_GAP = 0.9
 
 
 class Effort(NamedTuple):
@@ -22,6 +28,10 @@ class Effort(NamedTuple):
     work: float = 0.0
     #: Duals with a larger relative residual are not repaired.
     most_residual: float = math.inf
+    #: The duals of a large problem are projected once this many times their expected gap would pass; None for never.
+    gap_ratio: float | None = 1.0
+    #: Whether they are projected even if that cannot pass, for the sake of a bound to report.
+    wants_bound: bool = False
 
 
 class RepairReport(NamedTuple):
@@ -32,6 +42,8 @@ class RepairReport(NamedTuple):
     work_needed: float | None = None
     #: After a repair that fell short, the dual residual from which one would succeed.
     residual_needed: float | None = None
+    #: After a projection, its gap over the expected one; infinite if it could not cancel the residual.
+    gap_ratio: float | None = None
 
 
 class Bound(NamedTuple):
@@ -75,6 +87,8 @@ class Verdict:
     #: The higher of the bound that the test was given and those that it found.
     bound: Bound | None = None
     repair: RepairReport = RepairReport()
+    #: The `error` that a projection of the duals is expected to prove. It steers a run, and proves nothing.
+    forecast: float = math.inf
 
     @property
     def primal(self) -> Primal:
@@ -112,6 +126,25 @@ class Verdict:
     @property
     def gap(self) -> float:
         return _relative(self.objective_error * (1.0 if self.dual_error else PROVEN_ROOM), self.unit)
+
+    @property
+    def proven_gap(self) -> float:
+        """By the bound; infinite if there is none, or if it says next to nothing, as zero does for a sum of norms."""
+        gap = math.inf if self.dual is None else self.against(self.bound).gap if self.dual_error else self.gap
+        return gap if gap < VACUOUS_GAP else math.inf
+
+    @property
+    def reported_gap(self) -> tuple[float, bool]:
+        """The gap that a user is told, and whether it is proven. If not, it is the estimate from the residuals."""
+        if self.dual is None or (self.dual_error and self.error <= LOOSE_TOL):
+            return self.gap, False
+        if (proven := self.proven_gap) < math.inf:
+            return proven, True
+        if self.dual_error:
+            return self.gap, False
+        dual = self.dual.projected
+        estimate = dual.complementarity() + dot(np.abs(dual.residual), np.abs(self.primal.x))
+        return _relative(estimate + dual.primal.violation_cost(dual.ys), self.unit), False
 
     @property
     def primal_residual(self) -> float:

@@ -19,7 +19,7 @@ from compose.interop.cvxpy_errors import Failed, MissingValue, NotGeometric, Ref
 from compose.interop.cvxpy_problem import BridgedProblem, mark_unfinished
 from compose.interop.cvxpy_solver import CVXPY_SOLVE, NAME, ComposeSolver
 from compose.report.result import Result
-from compose.solve.settings import Settings
+from compose.solve.settings import DEFAULT_TOL
 
 Solve = Callable[[Any, dict[str, Any]], BridgedProblem]
 
@@ -160,7 +160,7 @@ def solve_quasiconvex(problem: Any, solve: Solve, settings: dict[str, Any], sear
     if levels.doubt > 10 * LOOSE_TOL:
         problem._clear_solution()
         raise Failed("COMPOSE could not tell whether a level of the bisection is feasible. Raise any limits.")
-    if levels.doubt > 10 * settings.get("tol", Settings.tol):
+    if levels.doubt > 10 * (settings.get("tol") or DEFAULT_TOL):
         problem._status = problem._solution.status = cp.OPTIMAL_INACCURATE
         message = f"optimal_inaccurate: The bisection is proven only to a relative error of {levels.doubt:.1e}."
         warnings.warn(message, ComposeWarning, stacklevel=5)

@@ -1,5 +1,6 @@
 """How a run ended, and the warning that says what to do about it."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -16,6 +17,8 @@ class Ending(Enum):
     """Why an attempt, or the whole run, ended."""
 
     PASSED = auto()
+    #: With no `tol` given: proven at LOOSE_TOL, and far from the default.
+    SETTLED = auto()
     UNATTAINED = auto()
     INFEASIBLE = auto()
     UNBOUNDED = auto()
@@ -72,6 +75,10 @@ _INACCURATE = (
     "raising tol, or rescale the data."
 )
 _ADVICE = {
+    Ending.SETTLED: (
+        "The run was forecast to need over half a minute more to reach the default accuracy, and ended early. "
+        "To go on from here, solve again with tol={tol:g}, or with any tol that is enough."
+    ),
     Ending.UNATTAINED: (
         "The minimum is not attained: the objective only tends to it as the variables grow, as a logistic loss does "
         "on separable data. Add a penalty or bounds."
@@ -112,12 +119,22 @@ def advice_for(outcome: Outcome, tol: float, culprits: Sequence[str] = ()) -> st
         return ""
     held = "the best point of all the methods that ran" if outcome.is_handed_over else "the last iterate"
     point = f"The variables hold {held}, and the next solve goes on from it."
-    is_loose = status == "optimal_inaccurate" and outcome.ending is not Ending.UNATTAINED
+    is_loose = status == "optimal_inaccurate" and outcome.ending not in (Ending.UNATTAINED, Ending.SETTLED)
     advice = (_INACCURATE if is_loose else _ADVICE[outcome.ending]).format(
         tol=tol,
         culprits="; ".join(culprits) or "the domains of the objective's own terms",
         point=point if found else "There was no point yet, so the variables are as they were.",
     )
-    if status == "user_limit" and found and found.estimated_error < 1:
-        advice += f" The relative error is about {found.estimated_error:.1e}."
+    if found and (is_loose or status == "user_limit" or outcome.ending is Ending.SETTLED):
+        advice += _accuracy(found, tol)
     return advice + _LACKS_DIGITS * (outcome.lacks_digits and (is_loose or status == "user_limit"))
+
+
+def _accuracy(found: Verdict, tol: float) -> str:
+    gap, is_proven = found.reported_gap
+    if is_proven:
+        text = f" The proven relative gap is {gap:.1e}."
+    else:
+        text = " No gap is proven" + (f"; an estimate of the relative error is {gap:.1e}." if gap < 1 else ".")
+    violation = found.primal_residual
+    return text + f" The constraints' relative violation is {violation:.1e}." * (tol < violation < math.inf)

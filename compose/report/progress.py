@@ -32,20 +32,28 @@ def _in_terminal() -> bool:
     return bool(getattr(sys.stderr, "isatty", bool)())
 
 
+def _marked(gap: float, is_proven: bool) -> str:
+    return f"{'' if is_proven else '~'}{gap:.1e}".rjust(8)
+
+
 class Display:
     def __init__(self, verbose: bool, tol: float, bar: bool = True) -> None:
         self._verbose, self._tol, self._wants_bar = verbose, tol, bar and not verbose
         self._bar: Any = None
         self._next_line, self._has_heading = 0.0, False
+        self._proven: float | None = None
 
     def show(self, record: Record) -> None:
-        errors = f"{record.gap:8.1e}  {record.primal_residual:8.1e}  {record.dual_residual:8.1e}"
+        errors = (
+            f"{_marked(record.gap, record.gap_is_proven)}  {record.primal_residual:8.1e}  {record.dual_residual:8.1e}"
+        )
         self._line(record.iteration, f"{record.objective:17.10g}  {errors}", record.seconds, record.method)
+        self._proven = record.gap if record.gap_is_proven else None
         self._advance(record.iteration, record.method, max(record.gap, record.primal_residual), record.seconds)
 
     def glance(self, iteration: int, method: str, error: float, seconds: float) -> None:
         """An iterate that was not tested, with the method's own measure of its error."""
-        self._line(iteration, f"{'':17}  {error:8.1e}  {'':18}", seconds, method)
+        self._line(iteration, f"{'':17}  {_marked(error, False)}  {'':18}", seconds, method)
         self._advance(iteration, method, error, seconds)
 
     def _line(self, iteration: int, figures: str, seconds: float, method: str) -> None:
@@ -63,9 +71,10 @@ class Display:
             from tqdm import tqdm
 
             self._bar = tqdm(total=1.0, leave=False, bar_format="{desc} {percentage:3.0f}%|{bar}| {elapsed}")
+        text = f"estimated error {error:.0e}" if self._proven is None else f"proven gap {self._proven:.1e}"
         error = max(error, self._tol)
         self._bar.n = math.log(error) / math.log(self._tol) if error < 1 else 0.0
-        self._bar.set_description_str(f"{method}, iteration {iteration}, error {error:.0e}")
+        self._bar.set_description_str(f"{method}, iteration {iteration}, {text}")
 
     def close(self) -> None:
         if self._bar is not None:

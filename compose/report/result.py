@@ -21,6 +21,8 @@ class Record:
     primal_residual: float
     dual_residual: float
     gap: float
+    #: If not, the gap is an estimate from the residuals.
+    gap_is_proven: bool = False
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,6 +52,11 @@ class Result:
     #: The conflict or the ray in words.
     _culprits: Sequence[str] = ()
 
+    @property
+    def gap_is_proven(self) -> bool:
+        """Whether `gap` rests on a bound. If not, it is an estimate from the residuals."""
+        return bool(self.history) and self.history[-1].gap_is_proven
+
     def __getitem__(self, variable: Variable) -> Any:
         return self.values[variable]
 
@@ -62,7 +69,8 @@ class Result:
 
     def _rows(self) -> list[tuple[str, str]]:
         bounds = [("lower bound", self.lower_bound), ("upper bound", self.upper_bound)]
-        errors = f"gap {self.gap:.1e}, primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
+        gap = "gap" if self.gap_is_proven else "estimated gap"
+        errors = f"{gap} {self.gap:.1e}, primal {self.primal_residual:.1e}, dual {self.dual_residual:.1e}"
         return [
             ("status", self.status),
             ("value", f"{self.value:.10g}"),

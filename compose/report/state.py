@@ -18,7 +18,7 @@ _SPELLINGS = {"lambda": "lam", "λ": "lam"}
 
 
 def record_of(iteration: int, method: str, found: Verdict, sign: int, seconds: float) -> Record:
-    errors = found.primal_residual, found.dual_residual, found.gap
+    errors = found.primal_residual, found.dual_residual, *found.reported_gap
     return Record(iteration, seconds, method, sign * found.objective, *errors)
 
 
@@ -58,6 +58,10 @@ class State:
     @property
     def gap(self) -> float:
         return self._tested[0].gap
+
+    @property
+    def gap_is_proven(self) -> bool:
+        return self._tested[0].gap_is_proven
 
     @property
     def primal_residual(self) -> float:

@@ -6,7 +6,7 @@ from compose.backends.base import Estimate
 from compose.budget import SECONDS_PER_UNIT, OutOfTime
 from compose.planner import Choice, Prepared, Successor
 from compose.planner.registry import CORE
-from compose.solve.run import Run
+from compose.solve.run import PATIENCE, Run
 
 #: Iterations before a rate is believed.
 LEAST_TRIAL = 16
@@ -17,6 +17,9 @@ SWITCH_WORK, CONSTRAINED_SWITCH_WORK = 1e9, 2e7
 CORE_SWITCH_WORK = 1e8
 #: A rate is often poor at first, so a run goes on until it has cost this share of the method that would follow it.
 TRIAL_SHARE = 0.25
+#: A run that can prove its own answer is not taken over by a factorisation that needs more bytes than this, and more
+#: than so many copies of the problem.
+MODEST_MEMORY, MODEST_COPIES = 2.5e8, 40
 
 
 class Successors:
@@ -63,6 +66,27 @@ class Successors:
                 return self._listed.pop(0).prepare()
         return None
 
+    def _is_bulky(self, estimate: Estimate) -> bool:
+        run, form = self._run, self._run.certificate.form
+        if estimate.memory <= MODEST_MEMORY or not (run.certificate.projection or (run.bound and run.bound.is_quick)):
+            return False
+        # A product reads all that a map stores. A transform stores far less than its matrix.
+        stored = (
+            min(term.operator.entries, term.operator.cost) for term in form.terms if not term.operator.is_structured
+        )
+        return estimate.memory > 8 * MODEST_COPIES * (form.size + sum(stored))
+
+    def can_end_within(self, work: float) -> bool:
+        """Whether a factorisation of modest size waits that is forecast to take no longer."""
+        fits = (each for each in self.waiting if each.dependable and not self._is_bulky(each.estimate))
+        return any(each.estimate.total <= work for each in fits)
+
+    def are_out_of_proportion(self) -> bool:
+        """Whether the next method is so long a factorisation that even a stalled run should go on for now."""
+        if not self.waiting or not (rival := self._listed[0]).dependable:
+            return False
+        return rival.estimate.total > max(PATIENCE, self._run.budget.work / TRIAL_SHARE)
+
     def are_quicker(self, own: Prepared, done: float, to_do: float) -> bool:
         """Whether the work that the run's own rate forecasts exceeds the whole cost of the next method.
 
@@ -83,4 +107,4 @@ class Successors:
             is_due = spent > TRIAL_SHARE * rival.estimate.total and left > rival.estimate.total
         else:  # Another splitting method's forecast is no better than this one's was.
             is_due = done > 5 * usual and spent > 2 * rival.estimate.total and left > 10 * spent
-        return is_due and self.first_can_finish()
+        return is_due and not self._is_bulky(rival.estimate) and self.first_can_finish()

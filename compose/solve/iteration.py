@@ -10,12 +10,12 @@ from compose.budget import SECONDS_PER_UNIT
 from compose.canonical.form import Point
 from compose.canonical.rewrites.base import restored_ray
 from compose.certificate import Verdict
-from compose.certificate.tolerances import UNCHECKED
+from compose.certificate.tolerances import LOOSE_TOL, UNCHECKED
 from compose.planner import Prepared
 from compose.report.outcome import Ending
 from compose.solve import claims
 from compose.solve.handover import Successors
-from compose.solve.run import CHEAP_WORK, Attempt, Run
+from compose.solve.run import CHEAP_WORK, PATIENCE, Attempt, Run
 from compose.solve.schedule import Schedule
 
 DEFAULT_ITERATIONS = 100_000
@@ -25,6 +25,11 @@ OVERFLOWING = 1e100
 STALL_ITERATIONS = 4000
 #: The first iteration at which the drift is read for a ray. The intervals then double.
 FIRST_DRIFT = 32
+#: A slow start says little of the end, so a run settles for less only after this much work (5 s).
+LEAST_PATIENCE = PATIENCE / 6
+#: From this much work on (1 s), a run that is far from its end proves a bound to report each time that its work has
+#: doubled, if its repairs stay within this share of it.
+REPORT_WORK, REPORT_SHARE = 4e9, 0.2
 
 
 class Iteration:
@@ -51,6 +56,8 @@ class Iteration:
         self._tested: Point | None = None
         #: Since when the method's own residuals have been too small to shrink further, with no pass.
         self._converged_at: int | None = None
+        #: The work of the run when its duals were last projected.
+        self._projected_at = 0.0
         #: Whether the relaxation has turned out to be unbounded.
         self.has_run_away = False
         #: Whether a test has found a direction that is too flat for the method's steps.
@@ -60,6 +67,7 @@ class Iteration:
         run, budget, prepared = self._run, self._run.budget, self._prepared
         self._errors = Schedule(run.certificate.cost, self._cost, is_warm=bool(start.x.any()))
         self._residuals = Schedule(0.0, 1.0, False)
+        run.repairs.gap_ratio = None if prepared.dependable else 1.0
         budget.work += prepared.estimate.setup
         states, step_seconds = prepared.method.iterate(prepared.rewritten.enter(start)), (0.0, 0.0)
         # The first step includes the set-up, so the shorter of the last two forecasts the next.
@@ -106,7 +114,13 @@ class Iteration:
         if state.conclusive:
             yield run.trial(read(), run.final_work, state=state)
         elif self._is_due(state):
-            yield run.trial(point := read(), self._repair_work(state), run.aim, state=state)
+            run.repairs.only_projects = self._only_projects(state)
+            aim, point = max(run.aim, LOOSE_TOL) if (settles := self._would_settle()) else run.aim, read()
+            work, wants_bound = self._repair_work(state), self._is_bound_due()
+            yield run.trial(point, work, aim, state=state, may_end=not settles, wants_bound=wants_bound)
+            run.repairs.only_projects = False
+            if settles and run.best and run.best.error <= aim and (run.has_passed or not run.best.dual_error):
+                yield Ending.PASSED if run.has_passed else Ending.SETTLED
             assert run.latest is not None
             yield from self._review(state, point, run.latest)
         elif run.observer.is_watching:
@@ -123,11 +137,37 @@ class Iteration:
         is_scheduled = state.test_now is None and self._count >= self._errors.next_test
         return bool(state.test_now or is_scheduled or self._count >= 4 * self._next_drift)
 
+    def _only_projects(self, state: Iterate) -> bool:
+        """A splitting method's duals are not repaired by a factorisation, for as long as projecting them works."""
+        is_splitting = not (self._prepared.dependable or state.test_now)
+        return is_splitting and not self._run.repairs.has_failed and self._run.certificate.projection is not None
+
+    def _work_left(self) -> float:
+        """Until the run meets its `tol`, by its rate so far."""
+        if not self._errors.has_rate:
+            return 0.0
+        return self._errors.remaining_at_length(self._run.tol) / self._count * self._weighed_count * self._cost
+
+    def _would_settle(self) -> bool:
+        """Whether the run should end at LOOSE_TOL, since neither this method nor the next would end it soon."""
+        run = self._run
+        if not run.may_settle or self._prepared.dependable or run.budget.work < LEAST_PATIENCE:
+            return False
+        return self._work_left() > PATIENCE and not self._successors.can_end_within(PATIENCE)
+
+    def _is_bound_due(self) -> bool:
+        run, work = self._run, self._run.budget.work
+        if work < max(REPORT_WORK, 2 * self._projected_at) or (projection := run.certificate.projection) is None:
+            return False
+        return run.repairs.work + projection.cost <= REPORT_SHARE * work and self._work_left() > work
+
     def _repair_work(self, state: Iterate) -> float:
         """A repair is not worth more than the iterations that it would save, by a quick bound or small residuals."""
         run, count = self._run, self._count
         if state.test_now or run.aim < run.tol:
             return run.repair_work
+        if run.repairs.only_projects and not (run.bound and run.bound.is_quick):
+            return max(run.repair_work, run.budget.work - run.repairs.work)  # No iteration will do its job.
         left = self._residuals.remaining(UNCHECKED * run.tol, count)
         if run.bound and run.bound.is_quick:
             closing = self._errors.remaining(run.aim, count) if self._errors.has_rate else 0.3 * count
@@ -140,7 +180,10 @@ class Iteration:
         run, count = self._run, self._count
         if found.dual is None and not np.isfinite(found.primal.x @ found.primal.x):
             yield Ending.DIVERGED
-        self._errors.record(count, found.estimated_error, run.aim)
+        # A bound grows stale between projections, so what the next would prove is the better measure of progress.
+        self._errors.record(count, found.estimated_error if found.forecast == math.inf else found.forecast, run.aim)
+        if found.repair.gap_ratio is not None:
+            self._projected_at = run.budget.work
         self._residuals.record(count, found.dual_residual, UNCHECKED * run.tol)
         if count >= self._next_drift or state.test_now:
             self._next_drift = 2 * count if count >= self._next_drift else self._next_drift
@@ -161,7 +204,7 @@ class Iteration:
         if run.is_literal or run.has_passed:
             return False
         if self._errors.has_stalled(STALL_ITERATIONS) and (run.budget.max_iter is None or self._successors.waiting):
-            return True
+            return self._prepared.dependable or not self._successors.are_out_of_proportion()
         if self._prepared.dependable:  # Newton's method gains most at the end, so its rate so far forecasts nothing.
             return False
         left = self._errors.remaining(run.tol, self._count) / self._count * self._weighed_count

@@ -79,7 +79,7 @@ def _follow(run: Run, attempt: Attempt) -> Ending | None:
 
 
 def _verify(run: Run, trial: Trial) -> Ending | None:
-    effort = run.repairs.effort(trial.aim, max(min(trial.work, run.budget.work_left), 0.0))
+    effort = run.repairs.effort(trial.aim, max(min(trial.work, run.budget.work_left), 0.0), trial.wants_bound)
     verdict = trial.verify(effort, run.bound)
     run.repairs.record(effort, verdict.repair)
     run.bound = verdict.bound or run.bound
@@ -118,11 +118,13 @@ def _verify_last(run: Run, ending: Ending) -> None:
     if run.budget.iterations:  # An iterate is worth one usual test however late it is. A starting point is not.
         budgets.append(Budget(FORECAST_ERROR * SECONDS_PER_UNIT * run.certificate.cost))
     with max(budgets, key=lambda each: each.seconds_to_cutoff), suppress(OutOfTime), faults_noted(run):
-        _verify(run, run.trial(run.last_point(), work, keep="if better" if is_kept else "always"))
+        _verify(run, run.trial(run.last_point(), work, keep="if better" if is_kept else "always", wants_bound=True))
 
 
 def _accuracy(run: Run, ending: Ending) -> float:
-    """The `tol` at which the best point passes: the one asked for, or LOOSE_TOL once every attempt has failed."""
+    """The `tol` at which the best point passes: the one asked for, or LOOSE_TOL if the run fell short of that."""
+    if ending is Ending.SETTLED and run.best and run.best.error <= LOOSE_TOL:
+        return LOOSE_TOL
     if run.best is None or ending not in (Ending.PASSED, Ending.ITERATIONS, Ending.TIME, *FAILURES):
         return math.inf
     if run.has_passed:

@@ -8,7 +8,7 @@ from functools import partial
 from typing import Any, Literal, NamedTuple
 
 from compose.backends.base import Iterate
-from compose.budget import Budget
+from compose.budget import SECONDS_PER_UNIT, Budget
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled
 from compose.certificate import Bound, Certificate, Effort, Verdict
@@ -19,7 +19,8 @@ from compose.solve.schedule import RepairSchedule
 #: Work that nobody notices (about 20 ms). Until it has done that much, a run aims at this share of `tol`, for the
 #: sake of x and the duals.
 CHEAP_WORK, CHEAP_AIM = 8e7, 1e-4
-
+#: Half a minute. With no `tol` given, a run that needs more than this still ends at LOOSE_TOL.
+PATIENCE = 30 / SECONDS_PER_UNIT
 
 #: After these the next attempt is taken. Any other ends the run.
 FAILURES = (Ending.STALLED, Ending.DIVERGED, Ending.OVER_BUDGET, Ending.FAULT)
@@ -39,6 +40,8 @@ class Trial(NamedTuple):
     keep: Literal["if better", "if it passes", "always"] = "if better"
     #: False for a test that only a callback asked for, so that watching a run does not shorten it.
     may_end: bool = True
+    #: Whether a lower bound is worth the work even if the point cannot pass.
+    wants_bound: bool = False
 
 
 class Claim(ABC):
@@ -82,6 +85,8 @@ class Run:
     is_search: bool = False
     #: Whether a cheap run aims below `tol`.
     sharpens: bool = True
+    #: Whether a long run may end short of `tol`, as it may if the user gave none.
+    may_settle: bool = False
 
     best: Verdict | None = None
     latest: Verdict | None = None

@@ -6,6 +6,9 @@ from compose.certificate.verdict import Effort, RepairReport
 
 #: A large repair is worth trying again if it is forecast to miss by no more than this factor.
 RETRY_MARGIN = 3.0
+#: The next projection of the duals expects a gap this much worse than the last one found, so that it seldom misses
+#: narrowly twice. One projection says little, so the ratio changes by no more than the second factor.
+GAP_MARGIN, GAP_CHANGE = 1.15, 3.0
 
 
 class Schedule:
@@ -43,6 +46,22 @@ class Schedule:
         needed = now + (now - then) * math.log(error / aim) / math.log(before / error)
         return max(needed - iteration, 0.0)
 
+    def remaining_at_length(self, aim: float) -> float:
+        """Like `remaining`, for the long run, in which a first-order method often gains only a power of its count.
+
+        Each doubling of the count then gains as much as the last, and at a steady rate twice as much. The last two
+        doublings say where between those this run lies.
+        """
+        now, error = self._errors[-1]
+        (then, before), (_, first) = self._error_at(now / 2), self._error_at(now / 4)
+        if error <= aim or not error < before < math.inf:
+            return 0.0 if error <= aim else math.inf
+        gain, earlier = math.log(before / error), math.log(first / before)
+        doublings, power = math.log(error / aim) / gain, math.log2(now / then)
+        if (growth := min(gain / earlier if earlier else 2.0, 2.0)) > 1:
+            doublings = math.log1p(doublings * (1 - 1 / growth)) / math.log(growth)
+        return now * (2 ** min(doublings * power, 100.0) - 1)
+
     def has_stalled(self, least: int) -> bool:
         """Whether the last three quarters of a long run have not halved the error."""
         now, error = self._errors[-1]
@@ -62,10 +81,15 @@ class RepairSchedule:
         #: A repair that fell short is tried again from this residual on, or with this much work.
         self._retry_residual, self._retry_work = math.inf, 0.0
 
-    def effort(self, aim: float, work: float) -> Effort:
-        if work < self._least_work:
-            return Effort(aim, work, -math.inf)
-        return Effort(aim, work, math.inf if work >= self._retry_work else self._retry_residual)
+        #: None for a method whose duals are never projected.
+        self.gap_ratio: float | None = 1.0
+        #: Whether projections stand in for the repairs that factorise; and whether one has failed to find a bound.
+        self.only_projects = self.has_failed = False
+
+    def effort(self, aim: float, work: float, wants_bound: bool = False) -> Effort:
+        most_residual = math.inf if work >= self._retry_work else self._retry_residual
+        is_barred = work < self._least_work or self.only_projects
+        return Effort(aim, work, -math.inf if is_barred else most_residual, self.gap_ratio, wants_bound)
 
     def record(self, effort: Effort, report: RepairReport) -> None:
         self.work += report.work
@@ -73,3 +97,6 @@ class RepairSchedule:
             self._least_work = report.work_needed
         if report.residual_needed is not None:
             self._retry_residual, self._retry_work = RETRY_MARGIN * report.residual_needed, 2 * effort.work
+        if report.gap_ratio is not None and (old := self.gap_ratio) is not None:
+            self.gap_ratio = min(max(GAP_MARGIN * report.gap_ratio, old / GAP_CHANGE), GAP_CHANGE * old)
+            self.has_failed |= report.gap_ratio == math.inf

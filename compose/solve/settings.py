@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -13,6 +13,7 @@ from compose.expressions.base import UsageError
 
 #: The method of the row form. The planner does not know it, and takes over what it leaves unproven.
 ACTIVE_SET = "active_set"
+DEFAULT_TOL = 1e-6
 
 
 @dataclass
@@ -20,7 +21,8 @@ class Settings:
     """The arguments of `Problem.solve`."""
 
     method: Any = "auto"
-    tol: float = 1e-6
+    #: None, which stands for DEFAULT_TOL, is replaced by it.
+    tol: Any = None
     max_iter: int | None = None
     time_limit: float | None = None
     warm_start: bool = True
@@ -28,9 +30,12 @@ class Settings:
     callback: Callable[[Any], bool | None] | None = None
     textbook: bool = False
     steps: Mapping[str, float] | None = None
+    #: Whether no `tol` was given, so that a long run may end short of it.
+    may_settle: bool = field(init=False)
 
     def __post_init__(self) -> None:
-        tol, max_iter, time_limit = self.tol, self.max_iter, self.time_limit
+        self.may_settle = self.tol is None
+        tol, max_iter, time_limit = DEFAULT_TOL if self.may_settle else self.tol, self.max_iter, self.time_limit
         if self.callback is not None and not callable(self.callback):
             raise UsageError(f"callback must be a function of one state, not {self.callback!r:.60}.")
         if not (_is_number(tol) and 0 < tol < 1):

@@ -52,7 +52,7 @@ class Solver:
 
     def solve(self, settings: Settings, requires_grad: bool = False, by_rows: bool = True) -> Solved:
         budget, watcher = settings.budget(), Watcher(settings, self.objective.sign)
-        run = Run(budget, settings.tol, solve_form, watcher, settings.is_literal)
+        run = Run(budget, settings.tol, solve_form, watcher, settings.is_literal, may_settle=settings.may_settle)
         attempts = self._attempts(run, settings, requires_grad, by_rows)
         try:
             with whole_imports(), closing(watcher), closing(attempts):

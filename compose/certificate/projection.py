@@ -1,0 +1,348 @@
+"""A feasible dual point for a problem that is too large to factorise, from products with its maps alone.
+
+Cancelling the residual r = c + Σ Aᵢᵀyᵢ takes some duals out of their domains, and shrinking them all back costs as much
+as the worst one is outside. So rounds of accelerated proximal gradient steps first bring r down within the domains:
+
+    minimise  ‖r‖²/2 in the metric P⁻¹  +  pull · Σ (fᵢ*(yᵢ) - <yᵢ, uᵢ>),    with P ≥ Σ AᵢᵀWᵢAᵢ,
+
+where the pull keeps the gap small, and fades with r. Conjugate gradients then cancel what is left, to rounding.
+Nothing here is trusted: the point that comes out is tested like any other.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from compose import budget
+from compose.arrays import Array, Weights, compact, dot, length
+from compose.certificate.dual import Absorbers, Dual
+from compose.certificate.sizes import Sizes
+from compose.certificate.tolerances import ROUNDING, sum_rounding
+from compose.functions import Function
+from compose.operators import CALL_COST, Operator
+from compose.operators.estimates import SEED
+from compose.operators.solves.base import Equations
+from compose.operators.solves.spectral import Spectral
+
+# These decide only how soon a good bound is found.
+#: With fewer unknowns a factorisation is cheap, and exact.
+LEAST_SIZE = 4096
+#: The rounds between two looks at the gap, the usual number of looks, and the most.
+ROUNDS, USUAL_LOOKS, MOST_LOOKS = 8, 2, 8
+#: The usual products for the last digits of r, with a fast transform and without.
+SPECTRAL_STEPS, DIAGONAL_STEPS = 4, 40
+#: How much more readily the duals move that P holds exactly: in the rounds, and for the last digits.
+LEAD, LAST_LEAD = 4.0, 1e6
+#: The pull, as a share of that at which both parts of the objective are equal.
+PULL = 0.3
+#: The gap comes to about this many times the complementarity, plus this share of the penalties times the residual.
+SLACK_GROWTH, OUTSIDE = 2.5, 0.3
+#: Without a transform, so many steps of conjugate gradients show how far cancelling r will move the duals.
+LOOK_STEPS = 5
+#: Power iterations for a norm, and what they may still lack. The rounds halve their step if that was not enough.
+POWER_STEPS, POWER_MARGIN = 5, 1.2
+#: Conjugate gradients start again from the true residual, at most this often, and gain at most this factor each time.
+PASSES, PASS_GAIN = 5, 1e-10
+
+
+class Metric(NamedTuple):
+    """The weights Wᵢ, and the product with P⁻¹."""
+
+    weights: list[Weights]
+    solve: Callable[[Array], Array]
+
+
+class Projected(NamedTuple):
+    #: None if the residual could not be cancelled, or if that was not worth trying.
+    dual: Dual | None
+    #: What the rounds said that the gap would be; infinite if the residual could not be cancelled after them.
+    gap: float
+    work: float
+
+
+class _Cancelled(Dual):
+    """Duals that a linear solve has moved, which spreads the rounding of a norm's dual over all its entries.
+
+    One that must vanish, as at the edge of a picture, is then as near zero as the others' rounding, and no nearer.
+    `Primal.rounding` takes that much off the bound, since it multiplies lengths.
+    """
+
+    def magnitude(self, columns: Array, with_data: bool = True) -> Array:
+        total, share = super().magnitude(columns, with_data), ROUNDING / sum_rounding(sum(y.size for y in self.ys))
+        for term, y, lengths in zip(self.form.terms, self.ys, self.primal.sizes.by_term, strict=True):
+            if _is_gauge(term.function):
+                total += share * length(y) / math.sqrt(y.size) * lengths[columns]
+                if not with_data and term.operator.selection() is None and term.operator.spectrum():
+                    total += term.operator.adjoint_magnitude(y)[columns]  # This spares the pass over the data.
+        return total
+
+
+class Projection:
+    """For one form. Every map has the same weight in P, but for the penalties that a fast transform makes diagonal."""
+
+    def __init__(self, sizes: Sizes) -> None:
+        self.sizes, self.form = sizes, sizes.form
+        #: The terms whose duals can be shrunk into their domains.
+        self._gauges = [i for i, t in enumerate(self.form.terms) if _is_gauge(t.function)]
+
+    @classmethod
+    def of(cls, sizes: Sizes, absorbers: Callable[[], Absorbers]) -> "Projection | None":
+        """None for a small form, a cone programme, and one whose curved terms take up any residual at little cost."""
+        form = sizes.form
+        functions = [term.function for term in form.terms]
+        if form.size < LEAST_SIZE or not all(map(_has_dual_prox, functions)):
+            return None
+        mapped = [term for term, select in zip(form.terms, sizes.selections, strict=True) if select is None]
+        if all(t.function.indicator and t.operator.entries < math.inf and not _is_fast(t.operator) for t in mapped):
+            return None
+        if not absorbers().free.size and all(functions[each.index].smooth for each in absorbers().members):
+            return None
+        return cls(sizes)
+
+    @cached_property
+    def _leaders(self) -> tuple[list[int], Spectral | None]:
+        """The penalties, such as total variation, that are diagonal under one transform; and the solve by it."""
+        terms = self.form.terms
+        spectra = {index: terms[index].operator.spectrum() for index in self._gauges}
+        leaders = [index for index, spectrum in spectra.items() if spectrum and not spectrum.is_diagonal]
+        for chosen in (leaders, leaders[:1]) if leaders else ():
+            equations = Equations([terms[index].operator for index in chosen], self.form.size, uniform=True)
+            if isinstance(method := Spectral.propose(equations, math.inf), Spectral):
+                return chosen, method
+        return [], None
+
+    @cached_property
+    def _step_cost(self) -> float:
+        """A product with every map and its adjoint, and one with P⁻¹."""
+        spectral = self._leaders[1]
+        products = sum(2 * term.operator.cost + 8.0 * term.function.size + 10 * CALL_COST for term in self.form.terms)
+        return products + 40.0 * self.form.size + (spectral.solve_cost if spectral else 0.0)
+
+    @cached_property
+    def _look_cost(self) -> float:
+        proxes = sum(term.function.prox_cost + 20.0 * term.function.size for term in self.form.terms)
+        return (ROUNDS + 1) * (self._step_cost + proxes) + (0 if self._leaders[1] else LOOK_STEPS) * self._step_cost
+
+    @cached_property
+    def _last_cost(self) -> float:
+        return self._step_cost * (4 + (SPECTRAL_STEPS if self._leaders[1] else DIAGONAL_STEPS))
+
+    @property
+    def cost(self) -> float:
+        """The usual work of a proof."""
+        return USUAL_LOOKS * self._look_cost + self._last_cost
+
+    @cached_property
+    def _units(self) -> Weights:
+        """The diagonal that each map gives P. A transform needs the same in every coordinate."""
+        return 1.0 if self._leaders[1] else compact(self.sizes.columns**2)
+
+    @cached_property
+    def _weights(self) -> list[Weights]:
+        """Those at which AᵢᵀWᵢAᵢ reaches `_units`."""
+        found: list[Weights] = []
+        for term, select in zip(self.form.terms, self.sizes.selections, strict=True):
+            if select is not None and select.injective and term.function.separable:
+                units = self._units[select.key] if isinstance(self._units, np.ndarray) else self._units
+                found.append(units / np.square(select.weights))
+            else:
+                found.append(1 / (_squared_norm(term.operator, self._units) or 1.0))
+        return found
+
+    def _metric(self, lead: float, rooms: list[Weights] | None = None) -> Metric:
+        """For the rounds; or for the last digits, in which each dual moves by the `rooms` that it has."""
+        (leaders, spectral), terms = self._leaders, self.form.terms
+        weights = [w * room for w, room in zip(self._weights, rooms or [1.0] * len(terms), strict=True)]
+        if spectral:
+            weights = [lead * w if index in leaders else w for index, w in enumerate(weights)]
+            others = np.zeros(self.form.size) + sum(self._supports[i] for i in range(len(terms)) if i not in leaders)
+            return Metric(weights, spectral.factor([lead * self._weights[i] for i in leaders], others.max() or 1.0))
+        diagonal = np.zeros(self.form.size)
+        for index, (term, select) in enumerate(zip(terms, self.sizes.selections, strict=True)):
+            if rooms is None:
+                diagonal += self._supports[index] * self._units
+            elif select is None:
+                diagonal += float(np.mean(weights[index])) * self.sizes.by_term[index] ** 2
+            else:
+                weights[index] = weights[index] * np.where(np.equal(rooms[index], 1) & self._is_open(index), lead, 1.0)
+                diagonal += select.column_squares(np.broadcast_to(weights[index], term.function.size))
+        inverse = 1 / np.where(diagonal > 0, diagonal, math.inf)
+        return Metric(weights, lambda residual: inverse * residual)
+
+    def _last_metric(self, dual: Dual) -> Metric:
+        return self._metric(LAST_LEAD, [_room(t.function, y) for t, y in zip(dual.form.terms, dual.ys, strict=True)])
+
+    def _is_open(self, index: int) -> Array:
+        """The entries of a term whose duals may have either sign."""
+        function = self.form.terms[index].function
+        low, high = function.dual_interval() if function.separable else (-1.0, 1.0)
+        return np.less(low, 0) & np.greater(high, 0)
+
+    @cached_property
+    def _supports(self) -> list[Array]:
+        return [lengths > 0 for lengths in self.sizes.by_term]
+
+    def expected_gap(self, dual: Dual) -> float:
+        """A guess at the gap that these duals lead to, which takes no product."""
+        penalties, residual = sum(dual.primal.values[index] for index in self._gauges), dual.rough_residual
+        return SLACK_GROWTH * dual.complementarity() + residual * (OUTSIDE * penalties + residual * dual.primal.scale)
+
+    def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
+        """From duals in their domains, towards a gap of `allowed`. Unless it `takes_any`, no larger one is proven."""
+        spent, gap = 0.0, math.inf
+        for looks, moved in enumerate(self._rounds(dual, allowed), 1):
+            spent += self._look_cost
+            slack, outside = self._forecast(moved)
+            before, gap = gap, slack + outside
+            # The slack hardly falls once the duals are nearly inside.
+            is_hopeless = slack > allowed and (outside < 0.3 * slack or (looks > 1 and not takes_any))
+            is_stuck = looks >= USUAL_LOOKS and gap > 0.8 * before and gap < math.inf
+            is_spent = looks == MOST_LOOKS or spent + self._last_cost >= work
+            if gap <= allowed or is_hopeless or is_stuck or is_spent:
+                break
+        if not (gap <= allowed or (takes_any and gap < math.inf)):
+            return Projected(None, gap if gap < math.inf else 2 * max(slack, allowed), spent)
+        feasible, steps = self._cancelled(moved, max(work - spent, 2 * self._last_cost) / self._step_cost)
+        return Projected(feasible, gap if feasible else math.inf, spent + steps * self._step_cost)
+
+    def _rounds(self, dual: Dual, allowed: float) -> Iterator[Dual]:
+        """The duals after every few rounds."""
+        primal, terms, (weights, solve) = dual.primal, dual.form.terms, self._metric(LEAD)
+        slack = max(self.expected_gap(dual), allowed) / SLACK_GROWTH
+        # Beside a linear cost the duals cannot be shrunk afterwards, so they keep away from the edges.
+        penalties = sum(primal.values[index] for index in self._gauges) if self.sizes.has_linear else 0.0
+        inner = 1 - min(slack / penalties, 0.5) if penalties > 0 else 1.0
+        ys, ahead, residual, slope = list(dual.ys), list(dual.ys), dual.residual, dual.residual
+        count, step, share, first = 0, 1.0, PULL, None
+        while True:
+            for _ in range(ROUNDS):
+                budget.check()
+                z = solve(slope)
+                error = dot(z, slope)
+                first = first or error or 1.0
+                if error > 4 * first and inner == 1:
+                    count, step, first = 0, step / 2, error
+                count, pull = count + 1, step * share * max(error, 1e-12 * first) / slack
+                momentum, total = (count - 1) / (count + 2), self.form.linear.copy()
+                z *= -step
+                z += pull * primal.local
+                for index, (term, weight) in enumerate(zip(terms, weights, strict=True)):
+                    v = weight * term.operator.apply(z)
+                    v += ahead[index]
+                    if term.offset is not None:
+                        v += (pull * weight) * term.offset
+                    if inner < 1 and index in self._gauges:
+                        y = inner * term.function.prox_conjugate(v / inner, pull * weight)
+                    else:
+                        y = term.function.prox_conjugate(v, pull * weight)
+                    ahead[index], ys[index] = _extrapolated(y, ys[index], momentum), y
+                    total += term.operator.adjoint(y)
+                slope, residual = _extrapolated(total, residual, momentum), total
+            yield Dual(primal, list(ys), {}, residual)
+            share /= 2
+
+    def _forecast(self, dual: Dual) -> tuple[float, float]:
+        """The duals' part of the gap, and about what it will cost to shrink them once the residual is cancelled."""
+        primal, leaders, slack, scale = dual.primal, self._leaders[0], 0.0, 1.0
+        metric, residual = self._last_metric(dual), dual.residual
+        z = metric.solve(residual) if leaders else 2 * self._conjugate_gradients(metric, residual, 0.0, LOOK_STEPS)[0]
+        for index, (term, y, u) in enumerate(zip(dual.form.terms, dual.ys, primal.arguments, strict=True)):
+            conjugate = 0.0 if index in self._gauges else term.function.dual_point(y, u)[1]
+            slack += abs(primal.values[index] + conjugate - dot(y, u))
+            if index in (leaders or self._gauges):
+                move = metric.weights[index] * term.operator.apply(z)
+                scale = min(scale, term.function.dual_scale(y - move))
+        if scale < 1 and self.sizes.has_linear:
+            return slack, math.inf
+        return slack, (1 - scale) * sum(primal.values[index] for index in self._gauges)
+
+    def _cancelled(self, dual: Dual, most_steps: float) -> tuple[Dual | None, int]:
+        """A feasible dual point, if so many products find one; and how many it took."""
+        terms, steps = dual.form.terms, 0
+        # The test is of each coordinate, and the worst is far above the mean.
+        target = ROUNDING / 10
+        for done in range(PASSES):
+            metric = self._last_metric(dual)
+            gain = min(max(target / (dual.rough_residual or 1.0), PASS_GAIN), 1e-3)
+            z, taken = self._conjugate_gradients(metric, dual.residual, gain, most_steps - steps)
+            ys, residual = [], (dual.residual if done else self.form.linear).copy()
+            for term, y, weight in zip(terms, dual.ys, metric.weights, strict=True):
+                move = -weight * term.operator.apply(z)
+                ys.append(y + move)
+                # Later moves are tiny, and so is their rounding, even in a map that works in single precision.
+                residual += term.operator.adjoint(move if done else ys[-1])
+            inside = Dual(dual.primal, ys, {}, residual).shrunk().projected
+            dual, steps = _Cancelled(inside.primal, inside.ys, inside.conjugates, inside.residual), steps + taken + 3
+            if dual.is_feasible:
+                return dual, steps
+            if steps >= most_steps:
+                break
+        return None, steps
+
+    def _conjugate_gradients(self, metric: Metric, rhs: Array, gain: float, most: float) -> tuple[Array, int]:
+        """z with Σ AᵢᵀWᵢAᵢ z = rhs, but for the share `gain` of it; and the steps taken."""
+        z, left, direction = np.zeros(rhs.size), rhs.copy(), metric.solve(rhs)
+        error, steps, target = dot(left, direction), 0, gain * length(rhs / self.sizes.columns)
+        while steps < most and length(left / self.sizes.columns) > target:
+            budget.check()
+            image, steps = np.zeros(rhs.size), steps + 1
+            for term, weight in zip(self.form.terms, metric.weights, strict=True):
+                image += term.operator.adjoint(weight * term.operator.apply(direction))
+            if not (curvature := dot(direction, image)) > 0 or not error > 0:
+                break
+            z += (error / curvature) * direction
+            left -= (error / curvature) * image
+            scaled = metric.solve(left)
+            before, error = error, dot(left, scaled)
+            direction = scaled + (error / before) * direction
+        return z, steps
+
+
+def _has_dual_prox(function: Function) -> bool:
+    """A smooth function that couples its entries has none that is quick."""
+    return function.has_prox and not function.distributed and (function.separable or not function.smooth)
+
+
+def _is_gauge(function: Function) -> bool:
+    return function.full_domain and function.is_gauge
+
+
+def _is_fast(operator: Operator) -> bool:
+    """Whether it is a transform, whose matrix is far larger than the work of a product."""
+    return operator.entries > 2 * operator.cost
+
+
+def _extrapolated(new: Array, old: Array, momentum: float) -> Array:
+    ahead = new - old
+    ahead *= momentum
+    ahead += new
+    return ahead
+
+
+def _squared_norm(operator: Operator, units: Weights) -> float:
+    """About that of the operator with its columns divided by √units."""
+    if not np.ndim(units) and (exact := operator.exact_norm()) is not None:
+        return float(exact**2 / units)
+    # Data of one sign has its largest gain near the constants.
+    v, scale, gain = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1]), units**-0.5, 0.0
+    for _ in range(POWER_STEPS):
+        budget.check()
+        v = scale * operator.adjoint(operator.apply(v * (scale / (length(v) or 1.0))))
+        gain = length(v)
+    return POWER_MARGIN * gain
+
+
+def _room(function: Function, y: Array) -> Weights:
+    """From 0 to 1: how freely each dual may move. Shrinking brings it back over any end of its domain but zero."""
+    if not function.separable:
+        probe = function.counted * np.cos(np.arange(y.size))
+        is_cone = function.indicator and not (function.dual_scale(probe) and function.dual_scale(-probe))
+        return 0.0 if is_cone else function.counted
+    low, high = function.dual_interval()
+    if np.all(low < 0) and np.all(high > 0):
+        return 1.0
+    distance = np.minimum(np.where(low < 0, math.inf, y - low), np.where(high > 0, math.inf, high - y))
+    return np.clip(distance / (length(y) / math.sqrt(y.size) or 1.0), 0.0, 1.0) ** 2
