@@ -99,7 +99,7 @@ class Problem:
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
         `optimal` promises the objective and the constraints to within 10·`tol`, relatively; any other status warns.
-        `tol=None` aims for 1e-6, but ends `optimal_inaccurate` at a proven 1e-3 if the rest would take over half a minute.
+        `tol=None` aims for 1e-6, but settles for a proven 1e-3 if the rest would take over half a minute.
         `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
         from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
         `requires_grad` keeps what `backward` and `derivative` need.

@@ -24,7 +24,7 @@ from compose.certificate.tolerances import ROUNDING, sum_rounding
 from compose.functions import Function
 from compose.operators import CALL_COST, Operator
 from compose.operators.estimates import SEED
-from compose.operators.solves.base import Equations
+from compose.operators.solves.base import Equations, reciprocal
 from compose.operators.solves.spectral import Spectral
 
 # These decide only how soon a good bound is found.
@@ -36,6 +36,8 @@ ROUNDS, USUAL_LOOKS, MOST_LOOKS = 8, 2, 8
 SPECTRAL_STEPS, DIAGONAL_STEPS = 4, 40
 #: How much more readily the duals move that P holds exactly: in the rounds, and for the last digits.
 LEAD, LAST_LEAD = 4.0, 1e6
+#: A map with no more entries in a row takes differences. A wider one blurs, and its inverse would magnify r.
+STENCIL = 5
 #: The pull, as a share of that at which both parts of the objective are equal.
 PULL = 0.3
 #: The gap comes to about this many times the complementarity, plus this share of the penalties times the residual.
@@ -73,7 +75,7 @@ class _Cancelled(Dual):
     def magnitude(self, columns: Array, with_data: bool = True) -> Array:
         total, share = super().magnitude(columns, with_data), ROUNDING / sum_rounding(sum(y.size for y in self.ys))
         for term, y, lengths in zip(self.form.terms, self.ys, self.primal.sizes.by_term, strict=True):
-            if _is_gauge(term.function):
+            if _is_bounded(term.function):
                 total += share * length(y) / math.sqrt(y.size) * lengths[columns]
                 if not with_data and term.operator.selection() is None and term.operator.spectrum():
                     total += term.operator.adjoint_magnitude(y)[columns]  # This spares the pass over the data.
@@ -86,7 +88,7 @@ class Projection:
     def __init__(self, sizes: Sizes) -> None:
         self.sizes, self.form = sizes, sizes.form
         #: The terms whose duals can be shrunk into their domains.
-        self._gauges = [i for i, t in enumerate(self.form.terms) if _is_gauge(t.function)]
+        self._bounded = [i for i, t in enumerate(self.form.terms) if _is_bounded(t.function)]
 
     @classmethod
     def of(cls, sizes: Sizes, absorbers: Callable[[], Absorbers]) -> "Projection | None":
@@ -106,7 +108,8 @@ class Projection:
     def _leaders(self) -> tuple[list[int], Spectral | None]:
         """The penalties, such as total variation, that are diagonal under one transform; and the solve by it."""
         terms = self.form.terms
-        spectra = {index: terms[index].operator.spectrum() for index in self._gauges}
+        maps = {index: terms[index].operator for index in self._bounded}
+        spectra = {index: each.spectrum() for index, each in maps.items() if each.entries <= STENCIL * each.shape[0]}
         leaders = [index for index, spectrum in spectra.items() if spectrum and not spectrum.is_diagonal]
         for chosen in (leaders, leaders[:1]) if leaders else ():
             equations = Equations([terms[index].operator for index in chosen], self.form.size, uniform=True)
@@ -124,11 +127,11 @@ class Projection:
     @cached_property
     def _look_cost(self) -> float:
         proxes = sum(term.function.prox_cost + 20.0 * term.function.size for term in self.form.terms)
-        return (ROUNDS + 1) * (self._step_cost + proxes) + (0 if self._leaders[1] else LOOK_STEPS) * self._step_cost
+        return (ROUNDS + 1) * (self._step_cost + proxes) + (0 if self._is_direct else LOOK_STEPS) * self._step_cost
 
     @cached_property
     def _last_cost(self) -> float:
-        return self._step_cost * (4 + (SPECTRAL_STEPS if self._leaders[1] else DIAGONAL_STEPS))
+        return self._step_cost * (4 + (SPECTRAL_STEPS if self._is_direct else DIAGONAL_STEPS))
 
     @property
     def cost(self) -> float:
@@ -159,27 +162,43 @@ class Projection:
         if spectral:
             weights = [lead * w if index in leaders else w for index, w in enumerate(weights)]
             others = np.zeros(self.form.size) + sum(self._supports[i] for i in range(len(terms)) if i not in leaders)
-            return Metric(weights, spectral.factor([lead * self._weights[i] for i in leaders], others.max() or 1.0))
-        diagonal = np.zeros(self.form.size)
-        for index, (term, select) in enumerate(zip(terms, self.sizes.selections, strict=True)):
-            if rooms is None:
-                diagonal += self._supports[index] * self._units
-            elif select is None:
-                diagonal += float(np.mean(weights[index])) * self.sizes.by_term[index] ** 2
-            else:
-                weights[index] = weights[index] * np.where(np.equal(rooms[index], 1) & self._is_open(index), lead, 1.0)
-                diagonal += select.column_squares(np.broadcast_to(weights[index], term.function.size))
-        inverse = 1 / np.where(diagonal > 0, diagonal, math.inf)
+            solve = spectral.factor([lead * self._weights[index] for index in leaders], others.max() or 1.0)
+            if self._is_direct:
+                return Metric(weights, solve)
+            # Only the other terms reach these coordinates. Half a step leaves room for that of the transform.
+            rest = self._diagonal([0.0 if index in leaders else w for index, w in enumerate(weights)])
+            inverse = reciprocal(2 * rest * self._is_left_out)
+            return Metric(weights, lambda residual: solve(residual) + inverse * residual)
+        for index, select in enumerate(self.sizes.selections):
+            if rooms and select is not None:
+                weights[index] = weights[index] * np.where(_is_open(terms[index].function), lead, 1.0)
+        inverse = reciprocal(self._diagonal(weights) if rooms else np.sum(self._supports, axis=0) * self._units)
         return Metric(weights, lambda residual: inverse * residual)
 
     def _last_metric(self, dual: Dual) -> Metric:
         return self._metric(LAST_LEAD, [_room(t.function, y) for t, y in zip(dual.form.terms, dual.ys, strict=True)])
 
-    def _is_open(self, index: int) -> Array:
-        """The entries of a term whose duals may have either sign."""
-        function = self.form.terms[index].function
-        low, high = function.dual_interval() if function.separable else (-1.0, 1.0)
-        return np.less(low, 0) & np.greater(high, 0)
+    def _diagonal(self, weights: list[Weights]) -> Array:
+        """About that of Σ AᵢᵀWᵢAᵢ, without a pass over the data."""
+        total = np.zeros(self.form.size)
+        for weight, select, lengths in zip(weights, self.sizes.selections, self.sizes.by_term, strict=True):
+            if select is not None and np.ndim(weight):
+                total += select.column_squares(weight)
+            else:
+                total += np.mean(weight) * lengths**2
+        return total
+
+    @cached_property
+    def _is_direct(self) -> bool:
+        """Whether there is a transform, and it fits exactly. It does not if rows are ignored, as `tv` does at edges."""
+        leaders = self._leaders[0]
+        return bool(leaders) and not any(np.ndim(self.form.terms[index].function.counted) for index in leaders)
+
+    @cached_property
+    def _is_left_out(self) -> Array:
+        """The coordinates that the leaders touch only in rows that they ignore."""
+        terms = [self.form.terms[index] for index in self._leaders[0]]
+        return np.equal(sum(term.operator.column_squares(term.function.counted) for term in terms), 0)
 
     @cached_property
     def _supports(self) -> list[Array]:
@@ -187,7 +206,7 @@ class Projection:
 
     def expected_gap(self, dual: Dual) -> float:
         """A guess at the gap that these duals lead to, which takes no product."""
-        penalties, residual = sum(dual.primal.values[index] for index in self._gauges), dual.rough_residual
+        penalties, residual = sum(dual.primal.values[index] for index in self._bounded), dual.rough_residual
         return SLACK_GROWTH * dual.complementarity() + residual * (OUTSIDE * penalties + residual * dual.primal.scale)
 
     def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
@@ -205,7 +224,7 @@ class Projection:
                 break
         if not (gap <= allowed or (takes_any and gap < math.inf)):
             return Projected(None, gap if gap < math.inf else 2 * max(slack, allowed), spent)
-        feasible, steps = self._cancelled(moved, max(work - spent, 2 * self._last_cost) / self._step_cost)
+        feasible, steps = self._cancelled(moved, max((work - spent) / self._step_cost, 2 * DIAGONAL_STEPS))
         return Projected(feasible, gap if feasible else math.inf, spent + steps * self._step_cost)
 
     def _rounds(self, dual: Dual, allowed: float) -> Iterator[Dual]:
@@ -213,7 +232,7 @@ class Projection:
         primal, terms, (weights, solve) = dual.primal, dual.form.terms, self._metric(LEAD)
         slack = max(self.expected_gap(dual), allowed) / SLACK_GROWTH
         # Beside a linear cost the duals cannot be shrunk afterwards, so they keep away from the edges.
-        penalties = sum(primal.values[index] for index in self._gauges) if self.sizes.has_linear else 0.0
+        penalties = sum(primal.values[index] for index in self._bounded) if self.sizes.has_linear else 0.0
         inner = 1 - min(slack / penalties, 0.5) if penalties > 0 else 1.0
         ys, ahead, residual, slope = list(dual.ys), list(dual.ys), dual.residual, dual.residual
         count, step, share, first = 0, 1.0, PULL, None
@@ -234,7 +253,7 @@ class Projection:
                     v += ahead[index]
                     if term.offset is not None:
                         v += (pull * weight) * term.offset
-                    if inner < 1 and index in self._gauges:
+                    if inner < 1 and index in self._bounded:
                         y = inner * term.function.prox_conjugate(v / inner, pull * weight)
                     else:
                         y = term.function.prox_conjugate(v, pull * weight)
@@ -248,16 +267,19 @@ class Projection:
         """The duals' part of the gap, and about what it will cost to shrink them once the residual is cancelled."""
         primal, leaders, slack, scale = dual.primal, self._leaders[0], 0.0, 1.0
         metric, residual = self._last_metric(dual), dual.residual
-        z = metric.solve(residual) if leaders else 2 * self._conjugate_gradients(metric, residual, 0.0, LOOK_STEPS)[0]
+        if self._is_direct:
+            z = metric.solve(residual)
+        else:  # The later steps are allowed as much again.
+            z = 2 * self._conjugate_gradients(metric, residual, 0.0, LOOK_STEPS)[0]
         for index, (term, y, u) in enumerate(zip(dual.form.terms, dual.ys, primal.arguments, strict=True)):
-            conjugate = 0.0 if index in self._gauges else term.function.dual_point(y, u)[1]
+            conjugate = 0.0 if term.function.is_gauge else term.function.dual_point(y, u)[1]
             slack += abs(primal.values[index] + conjugate - dot(y, u))
-            if index in (leaders or self._gauges):
+            if index in (leaders or self._bounded):
                 move = metric.weights[index] * term.operator.apply(z)
                 scale = min(scale, term.function.dual_scale(y - move))
         if scale < 1 and self.sizes.has_linear:
             return slack, math.inf
-        return slack, (1 - scale) * sum(primal.values[index] for index in self._gauges)
+        return slack, (1 - scale) * sum(primal.values[index] for index in self._bounded)
 
     def _cancelled(self, dual: Dual, most_steps: float) -> tuple[Dual | None, int]:
         """A feasible dual point, if so many products find one; and how many it took."""
@@ -306,8 +328,18 @@ def _has_dual_prox(function: Function) -> bool:
     return function.has_prox and not function.distributed and (function.separable or not function.smooth)
 
 
-def _is_gauge(function: Function) -> bool:
-    return function.full_domain and function.is_gauge
+def _is_bounded(function: Function) -> bool:
+    """Whether the dual has a bounded domain around zero, as that of a norm or of the Huber loss has."""
+    if not function.full_domain or function.is_gauge:
+        return function.full_domain
+    low, high = function.dual_interval() if function.separable else (-math.inf, math.inf)
+    return bool(np.all((-math.inf < low) & (low < 0)) and np.all((high > 0) & (high < math.inf)))
+
+
+def _is_open(function: Function) -> Array:
+    """The entries whose duals may have either sign."""
+    low, high = function.dual_interval() if function.separable else (-1.0, 1.0)
+    return np.less(low, 0) & np.greater(high, 0)
 
 
 def _is_fast(operator: Operator) -> bool:
@@ -341,8 +373,8 @@ def _room(function: Function, y: Array) -> Weights:
         probe = function.counted * np.cos(np.arange(y.size))
         is_cone = function.indicator and not (function.dual_scale(probe) and function.dual_scale(-probe))
         return 0.0 if is_cone else function.counted
-    low, high = function.dual_interval()
-    if np.all(low < 0) and np.all(high > 0):
+    if _is_open(function).all():
         return 1.0
+    low, high = function.dual_interval()
     distance = np.minimum(np.where(low < 0, math.inf, y - low), np.where(high > 0, math.inf, high - y))
     return np.clip(distance / (length(y) / math.sqrt(y.size) or 1.0), 0.0, 1.0) ** 2

@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from compose.arrays import Array, Weights
+from compose.arrays import Array, Weights, dot
 from compose.atoms import ConvexAtom
 from compose.atoms.base import DUAL_REACH
 from compose.atoms.cones import ConeBuilder, Forms
 from compose.atoms.roots import row_dots, row_lengths, search_multipliers
-from compose.atoms.sublinear import quotients
+from compose.atoms.sublinear import Norm, quotients
 from compose.functions.box import Box, ProjectedSet
 from compose.functions.rows import OverRows
 
@@ -153,6 +153,8 @@ class Sublevel(_AtomSet):
     def dual_point(self, y: Array, u: Array) -> tuple[Array, float]:
         if self._box is not None:
             return self._box.dual_point(y, u)
+        if isinstance(self.atom, Norm):  # The support function of a ball is the dual norm.
+            return y, dot(self.levels, self.atom.dual_norms(self._table(y)))
         inside, multipliers, values = self._scaled_conjugates(self._table(y), self.multipliers(u, y), self._table(u))
         return self._flat(inside), float((values + multipliers * self.levels).sum())
 

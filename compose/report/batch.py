@@ -33,7 +33,7 @@ def tested_result(
     value, bound = sign * findings[OBJECTIVE], sign * findings[BOUND]
     errors = findings[PRIMAL_RESIDUAL], findings[DUAL_RESIDUAL], findings[GAP]
     lower, upper = (bound if side == sign and math.isfinite(bound) else None for side in (1, -1))
-    history = [Record(int(steps), seconds, method, value, *errors)]
+    history = [Record(int(steps), seconds, method, value, *errors, math.isfinite(bound))]
     return Result(status, value, method, int(steps), seconds, *errors, lower, upper, history, values)
 
 
