@@ -40,8 +40,10 @@ LEAD, LAST_LEAD = 4.0, 1e6
 STENCIL = 5
 #: The pull, as a share of that at which both parts of the objective are equal.
 PULL = 0.3
-#: The gap comes to about this many times the complementarity, plus this share of the penalties times the residual.
-SLACK_GROWTH, OUTSIDE = 2.5, 0.3
+#: The gap comes to about this many times the complementarity, plus this share of |r|ᵀ|x|.
+SLACK_GROWTH, RESIDUAL_SHARE = 2.5, 0.1
+#: Beside a linear cost the duals cannot be shrunk afterwards. They keep from the edges, for this share of the slack.
+MARGIN = 0.5
 #: Without a transform, so many steps of conjugate gradients show how far cancelling r will move the duals.
 LOOK_STEPS = 5
 #: Power iterations for a norm, and what they may still lack. The rounds halve their step if that was not enough.
@@ -206,8 +208,10 @@ class Projection:
 
     def expected_gap(self, dual: Dual) -> float:
         """A guess at the gap that these duals lead to, which takes no product."""
-        penalties, residual = sum(dual.primal.values[index] for index in self._bounded), dual.rough_residual
-        return SLACK_GROWTH * dual.complementarity() + residual * (OUTSIDE * penalties + residual * dual.primal.scale)
+        x, residual = dual.primal.x, np.abs(dual.residual)
+        # A level that all of x shares, as the pixels of a bright picture do, is no sign of a larger error.
+        worth = min(dot(residual, np.abs(x)), dot(residual, np.abs(x - x.mean())))
+        return SLACK_GROWTH * dual.complementarity() + RESIDUAL_SHARE * worth
 
     def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
         """From duals in their domains, towards a gap of `allowed`. Unless it `takes_any`, no larger one is proven."""
@@ -223,7 +227,7 @@ class Projection:
             if gap <= allowed or is_hopeless or is_stuck or is_spent:
                 break
         if not (gap <= allowed or (takes_any and gap < math.inf)):
-            return Projected(None, gap if gap < math.inf else 2 * max(slack, allowed), spent)
+            return Projected(None, gap if gap < math.inf else max(slack, 1.5 * allowed), spent)
         feasible, steps = self._cancelled(moved, max((work - spent) / self._step_cost, 2 * DIAGONAL_STEPS))
         return Projected(feasible, gap if feasible else math.inf, spent + steps * self._step_cost)
 
@@ -231,9 +235,8 @@ class Projection:
         """The duals after every few rounds."""
         primal, terms, (weights, solve) = dual.primal, dual.form.terms, self._metric(LEAD)
         slack = max(self.expected_gap(dual), allowed) / SLACK_GROWTH
-        # Beside a linear cost the duals cannot be shrunk afterwards, so they keep away from the edges.
         penalties = sum(primal.values[index] for index in self._bounded) if self.sizes.has_linear else 0.0
-        inner = 1 - min(slack / penalties, 0.5) if penalties > 0 else 1.0
+        inner = 1 - min(MARGIN * slack / penalties, 0.5) if penalties > 0 else 1.0
         ys, ahead, residual, slope = list(dual.ys), list(dual.ys), dual.residual, dual.residual
         count, step, share, first = 0, 1.0, PULL, None
         while True:

@@ -167,7 +167,9 @@ class Iteration:
         if state.test_now or run.aim < run.tol:
             return run.repair_work
         if run.repairs.only_projects and not (run.bound and run.bound.is_quick):
-            return max(run.repair_work, run.budget.work - run.repairs.work)  # No iteration will do its job.
+            assert run.certificate.projection is not None
+            # No iteration will do its job, so the first is worth any work. Those that miss may cost as much as the run.
+            return max(run.repair_work, run.budget.work + 2 * run.certificate.projection.cost - run.repairs.work)
         left = self._residuals.remaining(UNCHECKED * run.tol, count)
         if run.bound and run.bound.is_quick:
             closing = self._errors.remaining(run.aim, count) if self._errors.has_rate else 0.3 * count
