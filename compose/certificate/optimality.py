@@ -63,7 +63,13 @@ class Certificate:
         """`known` is a bound that some other dual point has proven. It is evidence, like the point's own duals."""
         test = _Test(self, effort, known)
         found = test.by_slabs(point) or test.in_full(point)
-        return replace(found, bound=test.bound, repair=test.report, has_flat_direction=test.has_flat_direction, forecast=test.forecast)
+        return replace(
+            found,
+            bound=test.bound,
+            repair=test.report,
+            has_flat_direction=test.has_flat_direction,
+            forecast=test.forecast,
+        )
 
     @cached_property
     def origin(self) -> Primal:
@@ -196,20 +202,19 @@ class _Test:
     def _bound_by_projection(self, found: Verdict, dual: Dual) -> bool:
         """For a large problem, if the gap is expected to pass or any bound is wanted. Whether one was found."""
         effort, room = self.effort, PROVEN_ROOM * found.unit
-        if (
-            effort.gap_ratio is None
-            or found.lacks_digits
-            or not room
-            or not (projection := self.certificate.projection)
-        ):
+        if effort.gap_ratio is None or found.lacks_digits or not room:
+            return False
+        if (projection := self.certificate.projection) is None:
             return False
         expected = projection.expected_gap(dual.projected)
         self.forecast = max(effort.gap_ratio * expected / room, found.primal_residual)
         if not (self.forecast <= self.aim or effort.wants_bound) or effort.work < projection.cost:
             return False
         feasible, gap, work = projection.projected(dual.projected, self.aim * room, effort.work, effort.wants_bound)
-        if has_bound := feasible is not None and self._bound_by(feasible):
+        if has_bound := feasible is not None and self._hides_no_slope(feasible) and self._bound_by(feasible):
             gap = found.against(self.bound).gap * found.unit
+        elif feasible is not None:
+            gap = math.inf
         self.report = RepairReport(work, gap_ratio=gap / expected if expected else math.inf)
         return has_bound
 

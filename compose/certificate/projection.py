@@ -10,7 +10,7 @@ Nothing here is trusted: the point that comes out is tested like any other.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from functools import cached_property
 from typing import NamedTuple
 
@@ -216,7 +216,7 @@ class Projection:
     def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
         """From duals in their domains, towards a gap of `allowed`. Unless it `takes_any`, no larger one is proven."""
         spent, gap = 0.0, math.inf
-        for looks, moved in enumerate(self._rounds(dual, allowed), 1):
+        for looks, moved in enumerate(rounds := self._rounds(dual, allowed), 1):
             spent += self._look_cost
             slack, outside = self._forecast(moved)
             before, gap = gap, slack + outside
@@ -226,12 +226,13 @@ class Projection:
             is_spent = looks == MOST_LOOKS or spent + self._last_cost >= work
             if gap <= allowed or is_hopeless or is_stuck or is_spent:
                 break
+        rounds.close()  # Its vectors make room for those that follow.
         if not (gap <= allowed or (takes_any and gap < math.inf)):
             return Projected(None, gap if gap < math.inf else max(slack, 1.5 * allowed), spent)
         feasible, steps = self._cancelled(moved, max((work - spent) / self._step_cost, 2 * DIAGONAL_STEPS))
         return Projected(feasible, gap if feasible else math.inf, spent + steps * self._step_cost)
 
-    def _rounds(self, dual: Dual, allowed: float) -> Iterator[Dual]:
+    def _rounds(self, dual: Dual, allowed: float) -> Generator[Dual, None, None]:
         """The duals after every few rounds."""
         primal, terms, (weights, solve) = dual.primal, dual.form.terms, self._metric(LEAD)
         slack = max(self.expected_gap(dual), allowed) / SLACK_GROWTH
