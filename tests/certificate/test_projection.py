@@ -163,7 +163,8 @@ def test_no_bound_is_above_the_minimum(name, seed, weight, count, noise):
 @pytest.mark.parametrize("name", MODELS)
 def test_a_projection_alone_proves_a_good_iterate(name):
     problem, minimum = posed(name)
-    point, certificate = iterate_of(problem, 600), Certificate(form_of(problem), 1e-4)
+    count = 2000 if name == "classifier" else 600  # Its duals are found long after its objective.
+    point, certificate = iterate_of(problem, count), Certificate(form_of(problem), 1e-4)
     dual = Dual.completed(primal := Primal(certificate.sizes, point.x), point.duals).projected
     feasible = certificate.projection.projected(dual, 8e-4 * minimum, 1e12, True).dual
     terms = zip(certificate.form.terms, feasible.ys, strict=True)
