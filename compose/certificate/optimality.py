@@ -211,7 +211,8 @@ class _Test:
         if not (self.forecast <= self.aim or effort.wants_bound) or effort.work < projection.cost:
             return False
         feasible, gap, work = projection.projected(dual.projected, self.aim * room, effort.work, effort.wants_bound)
-        if has_bound := feasible is not None and self._hides_no_slope(feasible) and self._bound_by(feasible):
+        is_clear = feasible is not None and (not self.certificate.fitted or _is_only_noise(feasible))
+        if has_bound := feasible is not None and is_clear and self._bound_by(feasible):
             gap = found.against(self.bound).gap * found.unit
         elif feasible is not None:
             gap = math.inf
@@ -269,10 +270,7 @@ class _Test:
         """Whether a residual that passes for zero needs no Newton step. Small fits always get one, with its rank."""
         if not (fitted := self.certificate.fitted):
             return True
-        if sum(each.entries for each in fitted) <= SMALL_FIT:
-            return False
-        scales = self.certificate.sizes.columns
-        return dual.is_feasible and length(dual.residual / scales) <= dual.noise(np.arange(self.form.size))
+        return sum(each.entries for each in fitted) > SMALL_FIT and dual.is_feasible and _is_only_noise(dual)
 
     def _affordable(self, repairs: list[Repair], work: float) -> Repair | None:
         """The first that is within the work. If none is, looking again is worth it only with half as much more."""
@@ -323,6 +321,11 @@ class _Test:
         if (all_absorbers := self.certificate.all_absorbers) is not None:
             self._bound_by(all_absorbers.feasible(dual), travelled)
         return stronger(best.against(self.bound), best)
+
+
+def _is_only_noise(dual: Dual) -> bool:
+    """Whether the residual as a whole is no longer than its rounding."""
+    return length(dual.residual / dual.primal.sizes.columns) <= dual.noise(np.arange(dual.form.size))
 
 
 def _by_residuals(found: Verdict, dual: Dual, dual_error: float, decrement: float = 0.0) -> Verdict:
