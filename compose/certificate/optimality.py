@@ -206,7 +206,7 @@ class _Test:
             return False
         if (projection := self.certificate.projection) is None:
             return False
-        expected = projection.expected_gap(dual.projected)
+        expected = projection.expected_gap(dual.projected, self.aim * room / effort.gap_ratio)
         self.forecast = max(effort.gap_ratio * expected / room, found.primal_residual)
         if not (self.forecast <= self.aim or effort.wants_bound) or effort.work < projection.cost:
             return False

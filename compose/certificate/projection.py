@@ -35,13 +35,15 @@ ROUNDS, USUAL_LOOKS, MOST_LOOKS = 8, 2, 8
 #: The usual products for the last digits of r, with a fast transform and without.
 SPECTRAL_STEPS, DIAGONAL_STEPS = 4, 40
 #: How much more readily the duals move that P holds exactly: in the rounds, and for the last digits.
-LEAD, LAST_LEAD = 4.0, 1e6
+LEAD, LAST_LEAD = 6.0, 1e6
 #: A map with no more entries in a row takes differences. A wider one blurs, and its inverse would magnify r.
 STENCIL = 5
 #: The pull, as a share of that at which both parts of the objective are equal.
-PULL = 0.3
+PULL = 0.5
 #: The gap comes to about this many times the complementarity, plus this share of |r|ᵀ|x|.
 SLACK_GROWTH, RESIDUAL_SHARE = 2.5, 0.1
+#: The rounds leave about this share of what it would cost to cancel r at once and shrink the duals.
+OUTSIDE_SHARE = 0.04
 #: Beside a linear cost the duals cannot be shrunk afterwards. They keep from the edges, for this share of the slack.
 MARGIN = 0.5
 #: Without a transform, so many steps of conjugate gradients show how far cancelling r will move the duals.
@@ -206,12 +208,16 @@ class Projection:
     def _supports(self) -> list[Array]:
         return [lengths > 0 for lengths in self.sizes.by_term]
 
-    def expected_gap(self, dual: Dual) -> float:
-        """A guess at the gap that these duals lead to, which takes no product."""
+    def expected_gap(self, dual: Dual, allowed: float = 0.0) -> float:
+        """A guess at the gap that these duals lead to. If it is `allowed`, one fast transform checks it."""
         x, residual = dual.primal.x, np.abs(dual.residual)
         # A level that all of x shares, as the pixels of a bright picture do, is no sign of a larger error.
         worth = min(dot(residual, np.abs(x)), dot(residual, np.abs(x - x.mean())))
-        return SLACK_GROWTH * dual.complementarity() + RESIDUAL_SHARE * worth
+        guess = SLACK_GROWTH * dual.complementarity() + RESIDUAL_SHARE * worth
+        if guess > allowed or not self._is_direct:
+            return guess
+        slack, outside = self._forecast(dual)
+        return max(guess, slack + OUTSIDE_SHARE * outside)
 
     def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
         """From duals in their domains, towards a gap of `allowed`. Unless it `takes_any`, no larger one is proven."""
@@ -219,6 +225,7 @@ class Projection:
         for looks, moved in enumerate(rounds := self._rounds(dual, allowed), 1):
             spent += self._look_cost
             slack, outside = self._forecast(moved)
+            outside = math.inf if outside and self.sizes.has_linear else outside
             before, gap = gap, slack + outside
             # The slack hardly falls once the duals are nearly inside.
             is_hopeless = slack > allowed and (outside < 0.3 * slack or (looks > 1 and not takes_any))
@@ -281,8 +288,6 @@ class Projection:
             if index in (leaders or self._bounded):
                 move = metric.weights[index] * term.operator.apply(z)
                 scale = min(scale, term.function.dual_scale(y - move))
-        if scale < 1 and self.sizes.has_linear:
-            return slack, math.inf
         return slack, (1 - scale) * sum(primal.values[index] for index in self._bounded)
 
     def _cancelled(self, dual: Dual, most_steps: float) -> tuple[Dual | None, int]:
