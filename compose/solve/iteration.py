@@ -25,6 +25,8 @@ OVERFLOWING = 1e100
 STALL_ITERATIONS = 4000
 #: The first iteration at which the drift is read for a ray. The intervals then double.
 FIRST_DRIFT = 32
+#: The gap that a projection is expected to prove falls by fits and starts, so tests for it are this far apart.
+LEAST_SPACING = 1.1
 #: A slow start says little of the end, so a run settles for less only after this much work (5 s).
 LEAST_PATIENCE = PATIENCE / 6
 #: From this much work on (1 s), a run that is far from its end proves a bound to report each time that its work has
@@ -184,6 +186,8 @@ class Iteration:
             yield Ending.DIVERGED
         # A bound grows stale between projections, so what the next would prove is the better measure of progress.
         self._errors.record(count, found.estimated_error if found.forecast == math.inf else found.forecast, run.aim)
+        if found.forecast < math.inf:
+            self._errors.next_test = max(self._errors.next_test, int(LEAST_SPACING * count))
         if found.repair.gap_ratio is not None:
             self._projected_at = run.budget.work
         self._residuals.record(count, found.dual_residual, UNCHECKED * run.tol)
