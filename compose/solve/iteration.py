@@ -25,8 +25,9 @@ OVERFLOWING = 1e100
 STALL_ITERATIONS = 4000
 #: The first iteration at which the drift is read for a ray. The intervals then double.
 FIRST_DRIFT = 32
-#: The gap that a projection is expected to prove falls by fits and starts, so tests for it are this far apart.
-LEAST_SPACING = 1.1
+#: The gap that a projection is expected to prove falls by fits and starts, so the counts at two tests differ by at
+#: least this factor. Once the run may settle, at a gap that its schedule does not aim for, they differ by just that.
+SPACING = 1.1
 #: A slow start says little of the end, so a run settles for less only after this much work (5 s).
 LEAST_PATIENCE = PATIENCE / 6
 #: From this much work on (1 s), a run that is far from its end proves a bound to report each time that its work has
@@ -155,7 +156,9 @@ class Iteration:
         run = self._run
         if not run.may_settle or self._prepared.dependable or run.budget.work < LEAST_PATIENCE:
             return False
-        return self._work_left() > PATIENCE and not self._successors.can_end_within(PATIENCE)
+        # Forecasts slip, so a run is taken to need at least as long again as it has had.
+        left = max(self._work_left(), run.budget.work + run.repairs.work)
+        return left > PATIENCE and not self._successors.can_end_within(PATIENCE)
 
     def _is_bound_due(self) -> bool:
         run, work = self._run, self._run.budget.work
@@ -187,7 +190,8 @@ class Iteration:
         # A bound grows stale between projections, so what the next would prove is the better measure of progress.
         self._errors.record(count, found.estimated_error if found.forecast == math.inf else found.forecast, run.aim)
         if found.forecast < math.inf:
-            self._errors.next_test = max(self._errors.next_test, int(LEAST_SPACING * count))
+            soonest, may_settle = math.ceil(SPACING * count), run.may_settle and run.budget.work >= LEAST_PATIENCE
+            self._errors.next_test = soonest if may_settle else max(self._errors.next_test, soonest)
         if found.repair.gap_ratio is not None:
             self._projected_at = run.budget.work
         self._residuals.record(count, found.dual_residual, UNCHECKED * run.tol)

@@ -60,6 +60,12 @@ def test_a_long_default_solve_settles_and_goes_on_as_its_warning_says(impatient)
     assert problem.status == "optimal" and first.lower_bound <= problem.value <= first.value
 
 
+def test_a_run_whose_forecasts_keep_slipping_settles_too(impatient, monkeypatch):
+    monkeypatch.setattr(Schedule, "remaining_at_length", lambda *_: 0.0)
+    with pytest.warns(co.ComposeWarning, match="ended early"):
+        deblurring().solve()
+
+
 def test_a_short_default_solve_does_not_settle():
     problem = deblurring()
     problem.solve()
