@@ -212,7 +212,7 @@ class _Test:
             return False
         feasible, gap, work = projection.projected(dual.projected, self.aim * room, effort.work, effort.wants_bound)
         is_clear = feasible is not None and (not self.certificate.fitted or _is_only_noise(feasible))
-        if has_bound := feasible is not None and is_clear and self._bound_by(feasible):
+        if has_bound := feasible is not None and is_clear and self._bound_by(feasible, feasible.step):
             gap = found.against(self.bound).gap * found.unit
         elif feasible is not None:
             gap = math.inf

@@ -19,6 +19,7 @@ import numpy as np
 from compose import budget
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.certificate.dual import Absorbers, Dual
+from compose.certificate.repair import curvature_weight
 from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING, sum_rounding
 from compose.functions import Function
@@ -61,20 +62,15 @@ class Metric(NamedTuple):
     solve: Callable[[Array], Array]
 
 
-class Projected(NamedTuple):
-    #: None if the residual could not be cancelled, or if that was not worth trying.
-    dual: Dual | None
-    #: What the rounds said that the gap would be; infinite if the residual could not be cancelled after them.
-    gap: float
-    work: float
-
-
-class _Cancelled(Dual):
+class Cancelled(Dual):
     """Duals that a linear solve has moved, which spreads the rounding of a norm's dual over all its entries.
 
     One that must vanish, as at the edge of a picture, is then as near zero as the others' rounding, and no nearer.
     `Primal.rounding` takes that much off the bound, since it multiplies lengths.
     """
+
+    #: How far from x the solve has put the solution. The residual's rounding counts over all that way.
+    step: Array
 
     def magnitude(self, columns: Array, with_data: bool = True) -> Array:
         total, share = super().magnitude(columns, with_data), ROUNDING / sum_rounding(sum(y.size for y in self.ys))
@@ -84,6 +80,14 @@ class _Cancelled(Dual):
                 if not with_data and term.operator.selection() is None and term.operator.spectrum():
                     total += term.operator.adjoint_magnitude(y)[columns]  # This spares the pass over the data.
         return total
+
+
+class Projected(NamedTuple):
+    #: None if the residual could not be cancelled, or if that was not worth trying.
+    dual: Cancelled | None
+    #: What the rounds said that the gap would be; infinite if the residual could not be cancelled after them.
+    gap: float
+    work: float
 
 
 class Projection:
@@ -290,9 +294,9 @@ class Projection:
                 scale = min(scale, term.function.dual_scale(y - move))
         return slack, (1 - scale) * sum(primal.values[index] for index in self._bounded)
 
-    def _cancelled(self, dual: Dual, most_steps: float) -> tuple[Dual | None, int]:
+    def _cancelled(self, dual: Dual, most_steps: float) -> tuple[Cancelled | None, int]:
         """A feasible dual point, if so many products find one; and how many it took."""
-        terms, steps = dual.form.terms, 0
+        terms, steps, travelled = dual.form.terms, 0, np.zeros(self.form.size)
         # The test is of each coordinate, and the worst is far above the mean.
         target = ROUNDING / 10
         for done in range(PASSES):
@@ -306,8 +310,10 @@ class Projection:
                 # Later moves are tiny, and so is their rounding, even in a map that works in single precision.
                 residual += term.operator.adjoint(move if done else ys[-1])
             inside = Dual(dual.primal, ys, {}, residual).shrunk().projected
-            dual, steps = _Cancelled(inside.primal, inside.ys, inside.conjugates, inside.residual), steps + taken + 3
+            dual, steps = Cancelled(inside.primal, inside.ys, inside.conjugates, inside.residual), steps + taken + 3
+            travelled += np.abs(z)
             if dual.is_feasible:
+                dual.step = _newton_scale(dual, metric) * travelled
                 return dual, steps
             if steps >= most_steps:
                 break
@@ -361,6 +367,16 @@ def _extrapolated(new: Array, old: Array, momentum: float) -> Array:
     ahead *= momentum
     ahead += new
     return ahead
+
+
+def _newton_scale(dual: Dual, metric: Metric) -> float:
+    """A smooth term's dual that moves by W·A·z is about its gradient at x moved by this many times z."""
+    pairs = [
+        (np.mean(w), np.mean(curvature_weight(dual, i)))
+        for i, w in enumerate(metric.weights)
+        if dual.form.terms[i].function.smooth
+    ]
+    return max((float(weight / curvature) for weight, curvature in pairs if curvature > 0), default=1.0)
 
 
 def _squared_norm(operator: Operator, units: Weights) -> float:

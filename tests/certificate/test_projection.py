@@ -173,6 +173,17 @@ def test_a_projection_alone_proves_a_good_iterate(name):
     assert minimum * (1 - 1e-3) <= primal.total(feasible.value(), certificate.form.constant) <= minimum + slack(minimum)
 
 
+@pytest.mark.parametrize("apart", [1e-7, 1e-9, 1e-11])
+def test_a_bound_allows_for_a_solution_far_along_twin_columns(apart):
+    B = np.random.default_rng(0).standard_normal((100, 4))
+    A, y = np.c_[B[:, 0], B[:, 0] + apart * B[:, 1], B[:, 2]], B @ [1, 3, 1, 0.3]
+    minimum = np.linalg.lstsq(np.c_[A[:, 0], (A[:, 1] - A[:, 0]) / apart, A[:, 2]], y)[1][0]
+    form = form_of(co.Problem(co.sum_squares(aslinearoperator(A) @ co.Variable(3) - y)))
+    for x in np.random.default_rng(1).standard_normal((8, 3)):
+        effort = Effort(1e-6, 1e10, most_residual=-math.inf, wants_bound=True)
+        assert Certificate(form, 1e-6).verify(Point(x, (None,)), effort).bound.value <= minimum
+
+
 def test_a_map_in_single_precision_has_a_bound():
     data, x = Data(0, 0.2), co.Variable(SIZE)
     single = aslinearoperator(data.A.astype("f"))
