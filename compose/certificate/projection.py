@@ -32,7 +32,7 @@ from compose.operators.solves.spectral import Spectral
 #: With fewer unknowns a factorisation is cheap, and exact.
 LEAST_SIZE = 4096
 #: The rounds between two looks at the gap, the usual number of looks, and the most.
-ROUNDS, USUAL_LOOKS, MOST_LOOKS = 8, 2, 8
+ROUNDS, USUAL_LOOKS, MOST_LOOKS = 8, 2, 12
 #: The usual products for the last digits of r, with a fast transform and without.
 SPECTRAL_STEPS, DIAGONAL_STEPS = 4, 40
 #: How much more readily the duals move that P holds exactly: in the rounds, and for the last digits.
@@ -225,17 +225,16 @@ class Projection:
 
     def projected(self, dual: Dual, allowed: float, work: float, takes_any: bool) -> Projected:
         """From duals in their domains, towards a gap of `allowed`. Unless it `takes_any`, no larger one is proven."""
-        spent, gap = 0.0, math.inf
+        spent = 0.0
         for looks, moved in enumerate(rounds := self._rounds(dual, allowed), 1):
             spent += self._look_cost
             slack, outside = self._forecast(moved)
             outside = math.inf if outside and self.sizes.has_linear else outside
-            before, gap = gap, slack + outside
-            # The slack hardly falls once the duals are nearly inside.
+            gap = slack + outside
+            # The slack does not fall again. The other part may, however little the first rounds gain.
             is_hopeless = slack > allowed and (outside < 0.3 * slack or (looks > 1 and not takes_any))
-            is_stuck = looks >= USUAL_LOOKS and gap > 0.8 * before and gap < math.inf
             is_spent = looks == MOST_LOOKS or spent + self._last_cost >= work
-            if gap <= allowed or is_hopeless or is_stuck or is_spent:
+            if gap <= allowed or is_hopeless or is_spent:
                 break
         rounds.close()  # Its vectors make room for those that follow.
         if not (gap <= allowed or (takes_any and gap < math.inf)):

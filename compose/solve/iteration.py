@@ -120,6 +120,7 @@ class Iteration:
             run.repairs.only_projects = self._only_projects(state)
             aim, point = max(run.aim, LOOSE_TOL) if (settles := self._would_settle()) else run.aim, read()
             work, wants_bound = self._repair_work(state), self._is_bound_due()
+            work = min(work, REPORT_SHARE * run.budget.work) if wants_bound and not settles else work
             yield run.trial(point, work, aim, state=state, may_end=not settles, wants_bound=wants_bound)
             run.repairs.only_projects = False
             if settles and run.best and run.best.error <= aim and (run.has_passed or not run.best.dual_error):
