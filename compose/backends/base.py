@@ -145,6 +145,11 @@ class Method(ABC):
         return None
 
     @property
+    def is_self_scaling(self) -> bool:
+        """Whether it wants this form as it is, with none of the conditioning that it asks for otherwise."""
+        return False
+
+    @property
     def alias(self) -> Alias | None:
         """The method that this one is, in disguise, on this form and with these options."""
         return None

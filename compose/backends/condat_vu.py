@@ -6,7 +6,7 @@ from functools import partial
 from compose.backends.base import Estimate, Iterate, Step
 from compose.backends.families.primal_dual import MARGIN, SLOW_ITERATIONS, PreconditionedCondatVu, SaddleMethod
 from compose.backends.splits.stack import finite, without_prox
-from compose.backends.splitting import AT_LIMIT
+from compose.backends.splitting import AT_LIMIT, Accelerated
 from compose.canonical.form import Point
 
 
@@ -34,8 +34,8 @@ class CondatVu(SaddleMethod):
             return "The steps beta and tau must be positive."
         return without_prox(self.form, range(len(self.form.terms)))
 
-    def accelerate(self) -> PreconditionedCondatVu:
-        return PreconditionedCondatVu(self.saddle)
+    def accelerate(self) -> Accelerated:
+        return self.fused or PreconditionedCondatVu(self.saddle)
 
     def published_estimate(self) -> Estimate:
         return self.saddle.estimate(1, SLOW_ITERATIONS)

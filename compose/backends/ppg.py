@@ -7,7 +7,7 @@ from compose.backends.base import Alias, Estimate, Iterate, Step
 from compose.backends.families.primal_dual import SLOW_ITERATIONS, SaddleMethod
 from compose.backends.families.primal_fista import PrimalFISTA, local_step
 from compose.backends.splits.stack import finite, without_prox
-from compose.backends.splitting import AT_LIMIT
+from compose.backends.splitting import AT_LIMIT, Accelerated
 from compose.canonical.form import Point
 
 
@@ -48,8 +48,8 @@ class PPG(SaddleMethod):
         is_unsplit = self.accelerated and not self.saddle.split
         return Alias("proximal_gradient", "no term is composed, so there is no dual step") if is_unsplit else None
 
-    def accelerate(self) -> PrimalFISTA:
-        return PrimalFISTA(self.saddle, self.options.tol, ("z", "y"))
+    def accelerate(self) -> Accelerated:
+        return self.fused or PrimalFISTA(self.saddle, self.options.tol, ("z", "y"))
 
     def published_estimate(self) -> Estimate:
         return self.saddle.estimate(2, SLOW_ITERATIONS)

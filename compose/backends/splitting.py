@@ -38,6 +38,8 @@ class LazyNames(Mapping[str, Array]):
 class Accelerated(ABC):
     """The accelerated form of a method, set up for one form. Its methods mean what those of `Method` do."""
 
+    is_self_scaling = False
+
     @abstractmethod
     def estimate(self) -> Estimate: ...
 
@@ -82,6 +84,10 @@ class SplittingMethod(Method):
     def accelerated(self) -> Accelerated | Method | None:
         """What runs in place of the published iteration."""
         return None if self.textbook else self.accelerate()
+
+    @property
+    def is_self_scaling(self) -> bool:
+        return bool(self.accelerated and self.accelerated.is_self_scaling)
 
     def estimate(self) -> Estimate:
         return self.accelerated.estimate() if self.accelerated else self.published_estimate()

@@ -15,7 +15,7 @@ from compose.kernels.grid import plane_divergence
 from compose.kernels.threads import in_slabs
 from compose.operators.axes import along_axis
 from compose.operators.base import CALL_COST, Operator, register
-from compose.operators.matrices import Triplets, from_triplets, is_array, join_triplets, require_room, spread
+from compose.operators.matrices import Triplets, is_array, join_triplets, require_room, spread
 from compose.operators.select import Zero, identity
 from compose.operators.structure import Axis, Differences, KroneckerTerm, Spectrum
 
@@ -188,7 +188,17 @@ class Neighbours(Operator):
         return Neighbours(self.grid).apply(spread(column_weights, self.shape[1]))
 
     def matrix(self) -> Matrix:
-        return from_triplets(self.triplets(), self.shape)
+        """Written row by row, since sorting triplets would take dozens of copies of the image."""
+        require_room(self.shape, int(self.entries))
+        index = np.int32 if 2 * self.shape[0] < 2**31 else np.int64
+        columns, ends, done = np.empty((int(self.entries) // 2, 2), index), np.zeros(self.shape[0] + 1, index), 0
+        for counts, axis in zip(ends[1:].reshape(len(self._axes), -1), self._axes, strict=True):
+            counts.reshape(axis)[:, :-1] = 2
+            inside = np.flatnonzero(counts)
+            pairs, done = columns[done : done + inside.size], done + inside.size
+            pairs[:, 0], pairs[:, 1] = inside, inside + axis.after
+        values = np.tile([self._combine(0.0, 1.0), 1.0], done)
+        return sp.csr_array((values, columns.reshape(-1), ends.cumsum(out=ends)), shape=self.shape)
 
     def triplets(self) -> Triplets:
         pieces = []

@@ -137,6 +137,7 @@ class Candidate:
         """The method, set up on its conditioned form."""
         options = self.method.options
         wanted = () if options.textbook or options.steps else self.method.conditioning
+        wanted = () if wanted and self.method.is_self_scaling else wanted
         rewritten = self.rewritten.then(*(CONDITIONING[name] for name in wanted if name in CONDITIONING))
         if rewritten is not self.rewritten:
             method = type(self.method)(rewritten.form, options, self.method.workspace)

@@ -70,7 +70,7 @@ class DualFISTA(Accelerated):
         return 15 * (digits + 1) * (2 if self.f.hessian_metric else 1) + self.difficulty() * digits**3 / 10
 
     def difficulty(self) -> float:
-        return max(_difficulty(term.operator) for term in self.composed.terms)
+        return max(difficulty_of(term.operator) for term in self.composed.terms)
 
     def constants(self) -> dict[str, float]:
         """In a quadratic's own metric the modulus is 1, and the step is found without the map's norm."""
@@ -155,7 +155,7 @@ class DualFISTA(Accelerated):
         return assemble(self.form, x, duals)
 
 
-def _difficulty(operator: Operator) -> float:
+def difficulty_of(operator: Operator) -> float:
     """How much harder than a well-conditioned map a sparse one is, by what a slowly varying vector reveals.
 
     The condition number is the worst case, in which one flat piece of the solution spans a whole chain of differences.

@@ -9,6 +9,7 @@ from compose.backends.accelerated.anderson import Anderson, affordable_memory
 from compose.backends.accelerated.backtracking import backtrack
 from compose.backends.accelerated.diagonal_steps import DiagonalSteps, Pair
 from compose.backends.base import Estimate, Iterate, Step
+from compose.backends.families.fused_primal_dual import FusedPrimalDual
 from compose.backends.splits.equilibration import typical
 from compose.backends.splits.primal_dual import Saddle
 from compose.backends.splits.stack import FINITE_PERIOD, finite
@@ -31,6 +32,11 @@ class SaddleMethod(SplittingMethod):
         if self.textbook:
             return Saddle.stacked(self.form)
         return Saddle(self.form, self.smooth_terms(), self.form.indices("prox"), PROX_ACCURACY * self.options.tol)
+
+    @cached_property
+    def fused(self) -> FusedPrimalDual | None:
+        """The accelerated form on a large grid."""
+        return FusedPrimalDual.of(self.form, self.options.tol, ("z", "y"))
 
     def smooth_terms(self) -> list[int]:
         """The accelerated form's h."""

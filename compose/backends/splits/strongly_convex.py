@@ -42,7 +42,7 @@ def _sums_squares(function: Function) -> bool:
     return function.quadratic and (function.separable or by_rows)
 
 
-def _is_diagonal(term: Term) -> bool:
+def is_diagonal(term: Term) -> bool:
     return _sums_squares(term.function) and term.operator.selection() is not None
 
 
@@ -254,7 +254,7 @@ def find_cover(form: Form, within: Array, gather: bool, eager: bool) -> Cover:
     """
     inside = [i for i, term in enumerate(form.terms) if within.all() or not term.operator.support()[~within].any()]
     quadratics = [index for index in inside if form.terms[index].function.quadratic]
-    diagonals = [index for index in quadratics if _is_diagonal(form.terms[index])]
+    diagonals = [index for index in quadratics if is_diagonal(form.terms[index])]
     diagonal = Cover(DiagonalQuadratic, diagonals, _hessian_diagonal(form, diagonals) > 0)
     covers = [diagonal]
     if len(quadratics) > len(diagonals):

@@ -1,0 +1,78 @@
+"""A term that a primal-dual method reaches only through products with its map, and the prox of its conjugate."""
+
+import math
+
+import numpy as np
+
+from compose import budget
+from compose.arrays import Array, dot, length
+from compose.canonical.form import Term
+from compose.functions import WeightedSum
+from compose.operators import Select, chain, split_diagonal
+from compose.operators.estimates import SEED
+from compose.operators.matrices import pick
+
+#: Lanczos would take as many products as the whole run. These few give a first norm, which the run raises if it must.
+POWER_STEPS = 4
+#: What multiplies a squared norm that is only the largest seen so far.
+NORM_MARGIN = 1.1
+#: An excess of this share over the norm is rounding error.
+ROUNDING = 1e-10
+
+
+def _without_masked_rows(term: Term) -> tuple[Term, Array | None]:
+    """Where a mask hides most of a loss, as it does the unmeasured frequencies, the rest; and the rows that are kept."""
+    function, weights = term.function, split_diagonal(term.operator)[0]
+    if not (isinstance(function, WeightedSum) and function.separable and function.full_domain and np.ndim(weights)):
+        return term, None
+    if not 0 < 2 * np.count_nonzero(weights) <= function.size:
+        return term, None
+    kept = np.flatnonzero(weights)
+    shorter = WeightedSum(function.atom, pick(function.weights, kept), kept.size, 1)
+    operator = chain(Select(kept, 1.0, function.size), term.operator)
+    return Term(shorter, operator, None if term.offset is None else term.offset[kept]), kept
+
+
+class Dualised:
+    """State for one run: `y` is where the next dual step starts, `new_y` where the last ended, and `pull` is Aᵀy."""
+
+    def __init__(self, term: Term, dual: Array | None, accuracy: float) -> None:
+        self._whole = term
+        self.term, self._kept = _without_masked_rows(term)
+        self._prox = self.term.function.warm_prox_conjugate(accuracy)
+        self.y = np.zeros(self.term.function.size) if dual is None else dual if self._kept is None else dual[self._kept]
+        self.new_y = self.y
+        self.pull = np.zeros(term.operator.shape[1]) if dual is None else self.term.operator.adjoint(self.y)
+        exact = self.term.operator.exact_norm()
+        self.squared_norm = (NORM_MARGIN * self._power_estimate() if exact is None else exact**2) or 1.0
+        #: The squared length of the last step.
+        self.moved = 0.0
+
+    def _power_estimate(self) -> float:
+        """The start has a mean, since a blur or a projector is strongest on an even picture."""
+        operator = self.term.operator
+        x = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1])
+        for _ in range(POWER_STEPS):
+            budget.check()
+            x = operator.adjoint(operator.apply(x / (length(x) or 1.0)))
+        return length(x)
+
+    def ascend(self, x: Array, step: float, relaxation: float) -> bool:
+        """One dual step at x. True if it has shown the norm to be larger than was thought."""
+        forward = step * self.term.argument(x)
+        forward += self.y
+        self.new_y = self._prox(forward, step)
+        move = self.new_y - self.y
+        change, self.moved = self.term.operator.adjoint(move), dot(move, move)
+        self.y, self.pull = self.y + relaxation * move, self.pull + relaxation * change
+        seen = dot(change, change) / (self.moved or math.inf)
+        if is_larger := seen > self.squared_norm * (1 + ROUNDING):
+            self.squared_norm = NORM_MARGIN * seen
+        return is_larger
+
+    def dual(self) -> Array:
+        if self._kept is None:
+            return self.new_y
+        whole = np.array(self._whole.function.subgradient(self._whole.shift))
+        whole[self._kept] = self.new_y
+        return whole
