@@ -19,7 +19,7 @@ def primal_pass(
     stencil: tuple[Array, Array, Array, Array],
     y: Array,
     slope: tuple[Array, Array, Array],
-    limits: tuple[Array, Array, Array, Array],
+    limits: tuple[Array, Array, Array, Array, Array],
     vectors: tuple[Array, Array],
     relaxation: Array,
     start: int,
@@ -27,7 +27,7 @@ def primal_pass(
 ) -> None:
     """new = prox(x - step·(Mᵀy + linear + curvature·x)). With a `relaxation`, x moves and `new` is reflected.
 
-    The prox shrinks by the slopes on either side of zero and clips to the bounds. Empty limits are passed over.
+    The prox shrinks by the slopes on either side of a kink and clips to the bounds. Empty limits are passed over.
     """
     firsts, runs, factors, weights = stencil
     tile = np.empty(TILE, y.dtype)
@@ -58,11 +58,11 @@ def primal_pass(
         for j in range(size):
             new[j] = x[j] - step[j] * tile[j]
         if limits[0].size:
-            low, high = part(limits[0], first, size), part(limits[1], first, size)
+            low, high, kink = part(limits[0], first, size), part(limits[1], first, size), part(limits[2], first, size)
             for j in range(size):
-                new[j] -= min(max(new[j], step[j] * low[j]), step[j] * high[j])
-        if limits[2].size:
-            low, high = part(limits[2], first, size), part(limits[3], first, size)
+                new[j] -= min(max(new[j] - kink[j], step[j] * low[j]), step[j] * high[j])
+        if limits[3].size:
+            low, high = part(limits[3], first, size), part(limits[4], first, size)
             for j in range(size):
                 new[j] = min(max(new[j], low[j]), high[j])
         if relaxation.size:

@@ -12,10 +12,11 @@ from compose.arrays import Array
 from compose.backends.base import Alias, Estimate, Iterate, Step
 from compose.backends.families.dual_fista import DualFISTA
 from compose.backends.families.dual_fista_grid import dual_fista_for
+from compose.backends.families.fused_primal_dual import FusedPrimalDual
 from compose.backends.ppg import PPG
 from compose.backends.splits.ama_problem import AMAProblem, FenchelDual, PrimalProblem
 from compose.backends.splits.parts import Part, SmoothPart
-from compose.backends.splits.strongly_convex import Cover, find_cover
+from compose.backends.splits.strongly_convex import Cover, DiagonalQuadratic, find_cover
 from compose.backends.splits.two_block import is_equation, until_overflow, unusable
 from compose.backends.splitting import SplittingMethod
 from compose.canonical.form import Point
@@ -99,7 +100,16 @@ class AlternatingMethod(SplittingMethod):
         ppg = PPG(self.form, self.options)
         return None if ppg.refusal() else ppg
 
-    def accelerate(self) -> DualFISTA | PPG | None:
+    @cached_property
+    def _fused(self) -> FusedPrimalDual | None:
+        """On a large grid. Plain denoising has a loop of its own, whose steps take half the time."""
+        if type(self._dual_fista) is not DualFISTA or self.cover.kind is not DiagonalQuadratic:
+            return None
+        return FusedPrimalDual.of(self.form, self.options.tol, ("x", "y"))
+
+    def accelerate(self) -> FusedPrimalDual | DualFISTA | PPG | None:
+        if self._fused:
+            return self._fused
         return self._dual_fista if self._dual_fista and self._dual_fista.dual else self._ppg
 
     def refusal(self) -> str | None:
@@ -121,6 +131,8 @@ class AlternatingMethod(SplittingMethod):
 
     def estimate(self) -> Estimate:
         """Without the factorisation that would show a quadratic to be singular."""
+        if self._fused:
+            return self._fused.estimate()
         if self._dual_fista or not self._ppg:
             return self._dual_fista.estimate() if self._dual_fista else self.published_estimate()
         return self._ppg.estimate()
@@ -131,6 +143,8 @@ class AlternatingMethod(SplittingMethod):
         return Estimate(30 * work, work, 10 / math.sqrt(self.options.tol))
 
     def constants(self) -> dict[str, float]:
+        if self._fused and self._dual_fista:
+            return self._dual_fista.constants()
         running = self.accelerated if isinstance(self.accelerated, DualFISTA | PPG) else self.split
         return running.constants()
 

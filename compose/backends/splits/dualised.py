@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from compose import budget
-from compose.arrays import Array, dot, length
+from compose.arrays import Array, Weights, compact, dot, length
 from compose.canonical.form import Term
 from compose.functions import WeightedSum
 from compose.operators import Select, chain, split_diagonal
@@ -43,10 +43,15 @@ class Dualised:
         self.y = np.zeros(self.term.function.size) if dual is None else dual if self._kept is None else dual[self._kept]
         self.new_y = self.y
         self.pull = np.zeros(term.operator.shape[1]) if dual is None else self.term.operator.adjoint(self.y)
-        exact = self.term.operator.exact_norm()
-        self.squared_norm = (NORM_MARGIN * self._power_estimate() if exact is None else exact**2) or 1.0
+        exact, self._support = self.term.operator.exact_norm(), compact(term.operator.support().astype(float))
+        self._squared_norm = (NORM_MARGIN * self._power_estimate() if exact is None else exact**2) or 1.0
         #: The squared length of the last step.
         self.moved = 0.0
+
+    @property
+    def bound(self) -> Weights:
+        """A diagonal above AᵀA."""
+        return self._squared_norm * self._support
 
     def _power_estimate(self) -> float:
         """The start has a mean, since a blur or a projector is strongest on an even picture."""
@@ -66,8 +71,8 @@ class Dualised:
         change, self.moved = self.term.operator.adjoint(move), dot(move, move)
         self.y, self.pull = self.y + relaxation * move, self.pull + relaxation * change
         seen = dot(change, change) / (self.moved or math.inf)
-        if is_larger := seen > self.squared_norm * (1 + ROUNDING):
-            self.squared_norm = NORM_MARGIN * seen
+        if is_larger := seen > self._squared_norm * (1 + ROUNDING):
+            self._squared_norm = NORM_MARGIN * seen
         return is_larger
 
     def dual(self) -> Array:

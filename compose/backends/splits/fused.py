@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -71,10 +71,14 @@ class Stencil:
     """A term as runs. Its rows are laid out as a table with one layer for each member of a group."""
 
     def __init__(self, term: Term) -> None:
-        self.term, function = term, term.function
+        self.term, function, dual_set = term, term.function, _dual_set(term.function)
+        assert dual_set is not None
+        self.dual_set = dual_set
         width, self._is_layered = getattr(function, "width", 1), getattr(function, "strided", False)
         self.shape = (width, groups := function.size // width)
-        layers = [slice(k * groups, (k + 1) * groups) if self._is_layered else slice(k, None, width) for k in range(width)]
+        layers = [
+            slice(k * groups, (k + 1) * groups) if self._is_layered else slice(k, None, width) for k in range(width)
+        ]
         weights, core, columns = split_diagonal(term.operator)
         #: Weights that differ from row to row would break the runs, so they stay outside.
         self.weights = weights if np.ndim(weights) and not np.ndim(columns) else None
@@ -124,6 +128,13 @@ class FusedPart(ComposedPart):
         tables = zip(self.indices, self.stencils, self.tables(self.new_y), strict=True)
         return {index: stencil.flat(table) for index, stencil, table in tables}
 
+    def sizes(self) -> list[float]:
+        """The largest of each kind of number that the passes are given."""
+        given = [(s.runs.factor, s.weights, s.term.offset, s.dual_set.radii) for s in self.stencils]
+        given.append((self.y, *self._primal_limits))
+        arrays = (np.abs(values) for group in given for values in group if values is not None)
+        return [float(np.max(each, where=np.isfinite(each), initial=0.0)) for each in arrays]
+
     def convert(self, precision: type) -> None:
         """Lay the passes out for this precision. It must be called before the first."""
         self.y, self.new_y = self.y.astype(precision, copy=False), self.new_y.astype(precision, copy=False)
@@ -143,8 +154,7 @@ class FusedPart(ComposedPart):
         weights = np.ones(self.size * any(each.weights is not None for each in self.stencils), precision)
         self._ascents, parts = [], []
         for each, rows in zip(self.stencils, self.slices, strict=True):
-            own, groups, dual = nothing, each.shape[1], _dual_set(each.term.function)
-            assert dual is not None
+            own, groups, dual = nothing, each.shape[1], each.dual_set
             if each.weights is not None:
                 own = weights[rows]
                 own[:] = each.layered(each.weights).ravel()
@@ -159,28 +169,30 @@ class FusedPart(ComposedPart):
         (runs, tiles), self._tiles = runs.cut(runs.column, runs.spacing), math.ceil(self.form.size / TILE)
         listed = _listed(runs, tiles, runs.column - tiles * TILE, runs.group, self._tiles)
         self._descent = (*listed, runs.factor.astype(precision), weights)
-        self._limits = tuple(nothing if each is None else self.coefficients(each) for each in self._primal_limits())
+        self._limits = tuple(nothing if each is None else self.coefficients(each) for each in self._primal_limits)
 
     @staticmethod
     def clips(primal: Part) -> bool:
         """Whether the primal pass can take the prox of g."""
         return all(
-            isinstance(t.function, Box) or (t.function.separable and t.function.homogeneous and t.offset is None)
-            for t in primal.terms
+            isinstance(t.function, Box) or (t.function.separable and t.function.homogeneous) for t in primal.terms
         )
 
-    def _primal_limits(self) -> list[Array | None]:
-        """The slopes of g on either side of zero, and its bounds."""
+    @cached_property
+    def _primal_limits(self) -> list[Weights | None]:
+        """The slopes of g on either side of its kinks, those kinks, and its bounds."""
         slopes = bounds = None
         for term, select in zip(self.primal.terms * self._clips, self.primal.selections, strict=False):
             if isinstance(box := term.function, Box):
                 limits = bounds = np.repeat([[-np.inf], [np.inf]], self.form.size, 1) if bounds is None else bounds
                 ends = [(end - term.shift) / select.weights for end in (box.lower, box.upper)]
             else:
-                limits = slopes = np.zeros((2, self.form.size)) if slopes is None else slopes
+                limits = slopes = np.zeros((3, self.form.size)) if slopes is None else slopes
                 ends = [end * select.weights for end in term.function.dual_interval()]
+                limits[2, select.key] = -term.shift / select.weights
             limits[0, select.key], limits[1, select.key] = np.minimum(*ends), np.maximum(*ends)
-        return [each for pair in (slopes, bounds) for each in ((None, None) if pair is None else pair)]
+        rows = [*([None] * 3 if slopes is None else slopes), *([None] * 2 if bounds is None else bounds)]
+        return [None if row is None else compact(row) for row in rows]
 
     def _primal_pass(self, y: Array, slope: tuple, limits: tuple, vectors: tuple, relaxation: float) -> None:
         share = np.array([relaxation], y.dtype) if relaxation else self._nothing
@@ -189,7 +201,7 @@ class FusedPart(ComposedPart):
     def forward(self, x: Array, slope: tuple[Array, Array, Array], y: Array) -> Array:
         """x - step·(Mᵀy + linear + curvature·x), for those three in a `slope`."""
         out = np.empty_like(x)
-        self._primal_pass(y, slope, (self._nothing,) * 4, (x, out), 0.0)
+        self._primal_pass(y, slope, (self._nothing,) * 5, (x, out), 0.0)
         return out.astype(float, copy=False)
 
     def descend(self, x: Array, slope: tuple[Array, Array, Array], out: Array, relaxation: float = 0.0) -> None:
@@ -205,7 +217,7 @@ class FusedPart(ComposedPart):
     def steps_of(self, slope: tuple[Array, Array, Array]) -> Weights:
         return slope[0].astype(float, copy=False) if slope[0].size > TILE else float(slope[0][0])
 
-    def ascend(self, x: Array, steps: Sequence[float], relaxation: float = 1.0, momentum: float = 0.0) -> None:
+    def ascend(self, x: Array, steps: Array, relaxation: float = 1.0, momentum: float = 0.0) -> None:
         """One dual step at x, of its own length for each term."""
         states = zip(self.tables(self.y), self.tables(self.new_y), strict=True)
         for (stencil, term, tiles), state, step in zip(self._ascents, states, steps, strict=True):

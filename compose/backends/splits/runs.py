@@ -36,7 +36,9 @@ class Runs(NamedTuple):
         order = np.argsort(tile, kind="stable")
         run, tile = run[order], tile[order]
         whole = Runs(*(each[run] for each in self))
-        first, end = (np.clip(-((start[run] - edge * TILE) // spacing[run]), 0, whole.length) for edge in (tile, tile + 1))
+        first, end = (
+            np.clip(-((start[run] - edge * TILE) // spacing[run]), 0, whole.length) for edge in (tile, tile + 1)
+        )
         column = whole.column + first * whole.spacing
         return whole._replace(group=whole.group + first, column=column, length=end - first), tile
 
