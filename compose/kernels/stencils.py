@@ -1,8 +1,8 @@
 """The two halves of a primal-dual step on maps that are made of runs, a tile at a time and with no temporaries.
 
-A run adds a multiple of evenly spaced entries of one vector to those of another. Its row of `runs` holds its first place
-in the tile, its first place in the other vector, its length, and the spacing on the primal side. Tile t has the runs
-from `firsts[t]` to `firsts[t + 1]`. A coefficient array no longer than a tile stands for the same values in every tile.
+A run adds a multiple of evenly spaced entries of one vector to those of another. Its row of `runs` holds its first
+place in the tile, its first place in the other vector, its length, and the spacing on the primal side. Tile t has the
+runs from `firsts[t]` to `firsts[t + 1]`. Coefficients no longer than a tile are the same in every tile.
 """
 
 import numpy as np

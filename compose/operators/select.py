@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -25,6 +26,9 @@ from compose.operators.matrices import (
     weigh,
 )
 from compose.operators.structure import Spectrum, all_distinct
+
+#: Indices that run on in stretches this long on average are applied a stretch at a time, as slices.
+LONG_STRETCH = 4096
 
 
 @register
@@ -80,12 +84,30 @@ class Select(Operator):
             return (min(at[0], at[-1]), max(at[0], at[-1]) + 1) if at else (0, 0)
         return int(at.min()), int(at.max()) + 1
 
+    @cached_property
+    def _stretches(self) -> list[tuple[slice, slice]]:
+        """Rows that read consecutive columns or all the same one, as those of a stack or a broadcast do; and those."""
+        if self.shape[0] < 2 * LONG_STRETCH or isinstance(self.key, slice):
+            return []
+        steps = np.diff(self.key)
+        breaks = (steps != 0) & (steps != 1)
+        breaks[1:] |= (steps[1:] != steps[:-1]) & ~breaks[:-1]
+        if np.count_nonzero(breaks) * LONG_STRETCH > self.shape[0]:
+            return []
+        edges = [0, *(np.flatnonzero(breaks) + 1).tolist(), self.shape[0]]
+        return [(slice(a, b), slice(int(self.key[a]), int(self.key[b - 1]) + 1)) for a, b in pairwise(edges)]
+
     def apply(self, x: Array) -> Array:
         if self.is_contiguous:
             return weigh(self.weights, x if self.is_diagonal else x[self.key])
         if isinstance(self.key, slice):
             return np.ascontiguousarray(weigh(self.weights, x[self.key]))
-        return weigh(self.weights, x.take(self.key, axis=0))
+        if not self._stretches:
+            return weigh(self.weights, x.take(self.key, axis=0))
+        result = np.empty((self.shape[0], *x.shape[1:]), x.dtype)
+        for rows, columns in self._stretches:
+            result[rows] = x[columns]
+        return weigh(self.weights, result)
 
     def adjoint(self, y: Array) -> Array:
         return self._scatter(weigh(self.weights, y))
@@ -93,6 +115,11 @@ class Select(Operator):
     def _scatter(self, y: Array) -> Array:
         if self.is_diagonal:
             return y
+        if self._stretches:
+            result = np.zeros((self.shape[1], *y.shape[1:]))
+            for rows, columns in self._stretches:
+                result[columns] += y[rows] if columns.stop - columns.start > 1 else y[rows].sum(axis=0)
+            return result
         if self._distinct:
             result = np.zeros((self.shape[1], *y.shape[1:]))
             result[self.key] = y

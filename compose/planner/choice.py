@@ -16,6 +16,8 @@ from compose.canonical.blocks import Block, Components
 from compose.canonical.form import Form
 from compose.canonical.rewrites import CONDITIONING, RESHAPING, Rewritten
 from compose.errors import PlanningError
+from compose.operators.solves.base import Equations
+from compose.operators.solves.spectral import Spectral
 from compose.planner.costs import Cost, least_seconds, priced, traits
 from compose.planner.registry import (
     BASELINES,
@@ -258,12 +260,21 @@ class Choice:
         is_penalised = all(form.terms[index].function.full_domain for index in form.indices("composed"))
         return SMALL_SECONDS if is_small and (is_penalised or default.name == "egadm") else NOTICEABLE_SECONDS
 
+    def _is_for_transforms(self, default: Candidate) -> bool:
+        """Nested steps cost as much as ADMM's exact ones, and unlike those they grow in number with a blur's width."""
+        if default.cost.estimate.variant != "nested" or "admm" not in self._allowed:
+            return False
+        equations = Equations([term.operator for term in self.form.terms], self.form.size, uniform=True)
+        return Spectral.propose(equations, math.inf) is not None and self.candidate("admm").refusal is None
+
     def _choose(self) -> tuple[Candidate, str]:
         only_core = all(METHODS[name] in CORE for name in self._allowed)
         core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
         claims = ((each, each.method.default_for(only_core)) for each in core if each.refusal is None)
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
         if default and (self.options.textbook or not self.options.repeated):
+            if not self.options.textbook and self._is_for_transforms(default):
+                return self.candidate("admm"), "one fast transform makes all the maps diagonal, so its solves are exact"
             rival = None
             if not self.options.textbook and default.cost.seconds > self._patience(default):
                 others = map(self.candidate, self._allowed)

@@ -21,7 +21,7 @@ from compose.operators.explicit import Dense
 #: The rounds of fused steps cost about as much as the products, but have this many steps at the least and at the most.
 ROUND_STEPS = (8, 12)
 #: The forecasts are these multiples of the fourth root of 1/tol: with fused terms alone, and with others.
-PLAIN_ITERATIONS, NESTED_ITERATIONS = 2.5, 10.0
+PLAIN_ITERATIONS, NESTED_ITERATIONS = 2.5, 12.0
 #: They hold up to this difficulty, which is that of a picture with a side of 256.
 USUAL_DIFFICULTY = 12.0
 
@@ -74,7 +74,7 @@ class FusedPrimalDual(Accelerated):
         difficulty = difficulty_of(vstack([form.terms[index].operator for index in self.fused])) / USUAL_DIFFICULTY
         iterations = (NESTED_ITERATIONS if self.outer else PLAIN_ITERATIONS) * self.tol**-0.25 * max(difficulty, 1.0)
         setup = 100 * sum(form.terms[index].operator.entries for index in self.fused) + 5 * self.outer.operator_cost
-        return Estimate.of_parts("fused", setup, {"step": work}, iterations, 0.0)
+        return Estimate.of_parts("nested" if self.outer else "fused", setup, {"step": work}, iterations, 0.0)
 
     def techniques(self) -> list[str]:
         steps = ROUNDS * self.round_steps if self.outer else DEPTH

@@ -102,8 +102,10 @@ def _listed(runs: Runs, tiles: Array, to: Array, at: Array, count: int) -> tuple
 
 
 def _in_threads(task: Callable[[int, int], Any], tiles: int, work: float) -> None:
-    threads = thread_count(work)
-    in_parallel(task, ranges(tiles, threads), threads)
+    if (threads := thread_count(work)) > 1:
+        in_parallel(task, ranges(tiles, threads), threads)
+    else:
+        task(0, tiles)
 
 
 class FusedPart(ComposedPart):
@@ -207,15 +209,14 @@ class FusedPart(ComposedPart):
     def descend(self, x: Array, slope: tuple[Array, Array, Array], out: Array, relaxation: float = 0.0) -> None:
         """Write the prox of g at `forward` to `out`. With a `relaxation`, write its reflection instead, and move x."""
         if self._clips:
-            return self._primal_pass(self.y, slope, self._limits, (x, out), relaxation)
-        out[:] = self.primal.prox(self.forward(x, slope, self.y), self.steps_of(slope))
+            self._primal_pass(self.y, slope, self._limits, (x, out), relaxation)
+            return
+        step = slope[0].astype(float, copy=False) if slope[0].size > TILE else float(slope[0][0])
+        out[:] = self.primal.prox(self.forward(x, slope, self.y), step)
         if relaxation:
             move = out - x
             out += move
             x += relaxation * move
-
-    def steps_of(self, slope: tuple[Array, Array, Array]) -> Weights:
-        return slope[0].astype(float, copy=False) if slope[0].size > TILE else float(slope[0][0])
 
     def ascend(self, x: Array, steps: Array, relaxation: float = 1.0, momentum: float = 0.0) -> None:
         """One dual step at x, of its own length for each term."""
