@@ -262,7 +262,7 @@ class Choice:
 
     def _is_for_transforms(self, default: Candidate) -> bool:
         """Nested steps cost as much as ADMM's exact ones, and unlike those they grow in number with a blur's width."""
-        if default.cost.estimate.variant != "nested" or "admm" not in self._allowed:
+        if default.method.estimate().variant != "nested" or "admm" not in self._allowed:
             return False
         equations = Equations([term.operator for term in self.form.terms], self.form.size, uniform=True)
         return Spectral.propose(equations, math.inf) is not None and self.candidate("admm").refusal is None

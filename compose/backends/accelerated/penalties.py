@@ -27,7 +27,7 @@ COSTLY = 30.0
 
 def typical_entry(form: Form) -> float:
     """A guess at the size of the solution's entries, from the offsets, else the domains, else the operators."""
-    gains = [math.sqrt(float(term.operator.row_squares().sum())) for term in form.terms]
+    gains = [math.sqrt(float(term.operator.column_squares().sum())) for term in form.terms]
     pairs = [(term, gain) for term, gain in zip(form.terms, gains, strict=True) if gain]
     pulls = [length(_distance_at_origin(term)) / gain for term, gain in pairs]
     if any(pulls):
@@ -79,7 +79,7 @@ def _secant(term: Term, entry: float) -> float:
     function = term.function
     if function.indicator:
         return 0.0
-    reach = entry * math.sqrt(float(term.operator.row_squares().mean()))
+    reach = entry * math.sqrt(float(term.operator.column_squares().sum()) / max(function.size, 1))
     if not reach or not (function.full_domain or function.homogeneous):
         return 0.0
     if not (function.homogeneous or math.isfinite(function.lipschitz)):

@@ -166,6 +166,6 @@ def difficulty_of(operator: Operator) -> float:
         return 1.0
     slow = np.linspace(0.0, 1.0, columns)
     slow *= slow * slow
-    typical_gain = math.sqrt(float(operator.row_squares().sum()) / columns)
+    typical_gain = math.sqrt(float(operator.column_squares().sum()) / columns)
     slow_gain = length(operator.apply(slow)) / length(slow)
     return min((typical_gain / slow_gain) ** (0.5 if rows > columns else 0.75), rows) if slow_gain else 1.0

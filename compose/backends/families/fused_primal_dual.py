@@ -68,6 +68,10 @@ class FusedPrimalDual(Accelerated):
         return int(np.clip(self._outer_cost / (ROUNDS * step_cost(self.form, self.fused)), *ROUND_STEPS))
 
     def estimate(self) -> Estimate:
+        return self._estimate
+
+    @cached_property
+    def _estimate(self) -> Estimate:
         form, primal = self.form, Part(self.form, self.form.indices("prox"))
         step = step_cost(form, self.fused) + (0.0 if FusedPart.clips(primal) else primal.prox_cost + 20.0 * form.size)
         work = self._outer_cost + (ROUNDS * self.round_steps + 1) * step if self.outer else DEPTH * step

@@ -26,7 +26,8 @@ def row_weights(term: Term) -> Weights:
 def gram_scale(term: Term, weights: Weights = 1.0) -> float:
     """The mean diagonal entry of Aᵀ diag(weights) A, over the columns that the term touches."""
     columns = int(np.count_nonzero(term.operator.support()))
-    return float(np.sum(weights * term.operator.row_squares())) / max(columns, 1) or 1.0
+    squares = term.operator.row_squares() if np.ndim(weights) else term.operator.column_squares()
+    return float(np.sum(weights * squares)) / max(columns, 1) or 1.0
 
 
 def weighted_rows(operator: Operator, weights: Weights) -> Operator:
