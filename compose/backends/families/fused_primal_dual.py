@@ -24,6 +24,8 @@ ROUND_STEPS = (8, 12)
 PLAIN_ITERATIONS, NESTED_ITERATIONS = 2.5, 12.0
 #: They hold up to this difficulty, which is that of a picture with a side of 256.
 USUAL_DIFFICULTY = 12.0
+#: How many times as many a piecewise linear problem takes.
+PIECEWISE_LINEAR = 3.0
 
 
 def _holds_data(term: Term) -> bool:
@@ -51,11 +53,11 @@ class FusedPrimalDual(Accelerated):
         """If the form suits it. `names` are those of the primal and the dual variable in the method's paper."""
         if form.size < FUSED_FROM or any(term.function.distributed for term in form.terms):
             return None
-        fused = [index for index in form.indices("composed") if is_fusable(form.terms[index])]
-        if not any(form.terms[index].operator.entries > form.terms[index].function.size for index in fused):
+        composed = [form.terms[index] for index in form.indices("composed")]
+        if not any(t.function.full_domain and t.operator.entries > t.function.size and is_fusable(t) for t in composed):
             return None
-        smooth = [index for index in form.indices("smooth") if not is_diagonal(form.terms[index])]
-        method = cls(form, tol, names, sorted(fused + [index for index in smooth if is_fusable(form.terms[index])]))
+        mapped = [i for i in form.indices("smooth", "composed") if not is_diagonal(form.terms[i])]
+        method = cls(form, tol, names, [index for index in mapped if is_fusable(form.terms[index])])
         return method if method.outer.has_prox and not any(map(_holds_data, method.outer.terms)) else None
 
     @cached_property
@@ -77,6 +79,7 @@ class FusedPrimalDual(Accelerated):
         work = self._outer_cost + (ROUNDS * self.round_steps + 1) * step if self.outer else DEPTH * step
         difficulty = difficulty_of(vstack([form.terms[index].operator for index in self.fused])) / USUAL_DIFFICULTY
         iterations = (NESTED_ITERATIONS if self.outer else PLAIN_ITERATIONS) * self.tol**-0.25 * max(difficulty, 1.0)
+        iterations *= PIECEWISE_LINEAR if form.is_piecewise_linear else 1.0
         setup = 100 * sum(form.terms[index].operator.entries for index in self.fused) + 5 * self.outer.operator_cost
         return Estimate.of_parts("nested" if self.outer else "fused", setup, {"step": work}, iterations, 0.0)
 

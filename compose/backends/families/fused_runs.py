@@ -26,7 +26,11 @@ SMOOTH_SHARE = 0.2
 #: If half of the run, and at least this many iterations, bring no shorter move, the rounds are halved.
 PATIENCE = 20
 #: Single precision serves until a step moves x by less than this share, and for sizes within this factor of 1.
-SINGLE_MOVE, SINGLE_RANGE = 1e-6, 1e6
+SINGLE_MOVE, SINGLE_RANGE = 1e-6, 1e7
+
+
+def _are_moderate(*sizes: float) -> bool:
+    return all(1 / SINGLE_RANGE < size < SINGLE_RANGE for size in sizes if size)
 
 
 class FusedRun(ABC):
@@ -57,8 +61,7 @@ class FusedRun(ABC):
         self.penalties = AdaptivePenalties(first_steps, np.array([np.max(bound) or 1.0 for bound in self.bounds]))
         self._marked = self.new_x, [y.copy() for y in self._balanced_duals()]
         data = np.abs(self.quadratic.slope_at_origin).max(), np.max(self.quadratic.diagonal), np.abs(self.x).max()
-        sizes = np.array([*first_steps, *data, *self.fused.sizes()])
-        self._convert(np.float32 if (abs(np.log(sizes[sizes > 0])) < math.log(SINGLE_RANGE)).all() else np.float64)
+        self._convert(np.float32 if _are_moderate(*first_steps, *data, *self.fused.sizes()) else np.float64)
 
     def _convert(self, precision: type) -> None:
         self.fused.convert(precision)
@@ -83,10 +86,12 @@ class FusedRun(ABC):
             for y, old, bound in zip(duals, old_duals, self.bounds, strict=True)
         ]
         self._marked = x, [y.copy() for y in duals]
-        if self.penalties.revise(np.sqrt(np.array(ratios) * self.penalties.values)):
-            self._set_steps()
-        if self._work.dtype == np.float32 and self._last_move() <= SINGLE_MOVE * length(x):
+        has_changed = self.penalties.revise(np.sqrt(np.array(ratios) * self.penalties.values))
+        has_digits = self._last_move() > SINGLE_MOVE * length(x) and _are_moderate(*self.penalties.values, abs(x).max())
+        if self._work.dtype == np.float32 and not has_digits:
             self._convert(np.float64)
+        elif has_changed:
+            self._set_steps()
         return True
 
     def stacked_dual(self) -> Array:

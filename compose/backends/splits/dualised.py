@@ -21,7 +21,7 @@ ROUNDING = 1e-10
 
 
 def _without_masked_rows(term: Term) -> tuple[Term, Array | None]:
-    """Where a mask hides most of a loss, as it does the unmeasured frequencies, the rest; and the rows that are kept."""
+    """Where a mask hides most of a loss, such as the unmeasured frequencies, the rest; and its rows."""
     function, weights = term.function, split_diagonal(term.operator)[0]
     if not (isinstance(function, WeightedSum) and function.separable and function.full_domain and np.ndim(weights)):
         return term, None

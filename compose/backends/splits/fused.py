@@ -211,8 +211,7 @@ class FusedPart(ComposedPart):
         if self._clips:
             self._primal_pass(self.y, slope, self._limits, (x, out), relaxation)
             return
-        step = slope[0].astype(float, copy=False) if slope[0].size > TILE else float(slope[0][0])
-        out[:] = self.primal.prox(self.forward(x, slope, self.y), step)
+        out[:] = self.primal.prox(self.forward(x, slope, self.y), compact(slope[0].astype(float)))
         if relaxation:
             move = out - x
             out += move
