@@ -16,7 +16,7 @@ from compose.backends.splitting import PROX_ACCURACY, Accelerated, LazyNames
 from compose.canonical.form import Form, Point, Term
 from compose.operators import CALL_COST, split_diagonal, vstack
 from compose.operators.algebra import blocks_of
-from compose.operators.explicit import Dense
+from compose.operators.explicit import Dense, Sparse
 
 #: The rounds of fused steps cost about as much as the products, but have this many steps at the least and at the most.
 ROUND_STEPS = (8, 12)
@@ -26,11 +26,17 @@ PLAIN_ITERATIONS, NESTED_ITERATIONS = 2.5, 12.0
 USUAL_DIFFICULTY = 12.0
 #: How many times as many a piecewise linear problem takes.
 PIECEWISE_LINEAR = 3.0
+#: A projector's columns are alike. A sparse matrix is data if one squared length is this many times the median.
+COLUMN_SPREAD = 100.0
 
 
 def _holds_data(term: Term) -> bool:
     """A table of data needs its columns centred and scaled, which would break up the runs of the other maps."""
-    return any(isinstance(split_diagonal(block)[1], Dense) for _, block in blocks_of(term.operator))
+    cores = [split_diagonal(block)[1] for _, block in blocks_of(term.operator)]
+    if any(isinstance(core, Dense) for core in cores):
+        return True
+    squares = term.operator.column_squares() if any(isinstance(core, Sparse) for core in cores) else np.zeros(1)
+    return bool(squares.any() and squares.max() > COLUMN_SPREAD * np.median(squares[squares > 0]))
 
 
 class FusedPrimalDual(Accelerated):
