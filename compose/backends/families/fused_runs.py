@@ -52,14 +52,11 @@ class FusedRun(ABC):
     def point(self) -> Point: ...
 
     @abstractmethod
-    def _balanced_duals(self) -> list[Array]: ...
-
-    @abstractmethod
     def _last_move(self) -> float: ...
 
     def _begin(self, first_steps: Array) -> None:
         self.penalties = AdaptivePenalties(first_steps, np.array([np.max(bound) or 1.0 for bound in self.bounds]))
-        self._marked = self.new_x, [y.copy() for y in self._balanced_duals()]
+        self._marked = self.new_x, [y.copy() for y in self._duals()]
         data = np.abs(self.quadratic.slope_at_origin).max(), np.max(self.quadratic.diagonal), np.abs(self.x).max()
         self._convert(np.float32 if _are_moderate(*first_steps, *data, *self.fused.sizes()) else np.float64)
 
@@ -77,22 +74,28 @@ class FusedRun(ABC):
 
     def review(self) -> bool:
         """Move the steps half-way to those under which the way since the last review is shortest. False if diverged."""
-        (old_x, old_duals), x, duals = self._marked, self.new_x.astype(float), self._balanced_duals()
+        (old_x, old_duals), x, duals = self._marked, self.new_x.astype(float), self._duals()
         travel = np.square(x - old_x)
         if not math.isfinite(travel.sum()):
             return False
-        ratios = [
-            quotient(length(np.subtract(y, old, dtype=float)), math.sqrt(float(np.sum(bound * travel))))
-            for y, old, bound in zip(duals, old_duals, self.bounds, strict=True)
-        ]
+        ways = [length(np.subtract(y, old, dtype=float)) for y, old in zip(duals, old_duals, strict=True)]
         self._marked = x, [y.copy() for y in duals]
-        has_changed = self.penalties.revise(np.sqrt(np.array(ratios) * self.penalties.values))
+        has_changed = self.penalties.revise(np.sqrt(self._targets(ways, travel) * self.penalties.values))
         has_digits = self._last_move() > SINGLE_MOVE * length(x) and _are_moderate(*self.penalties.values, abs(x).max())
         if self._work.dtype == np.float32 and not has_digits:
             self._convert(np.float64)
         elif has_changed:
             self._set_steps()
         return True
+
+    def _duals(self) -> list[Array]:
+        """Those of the balanced terms come first."""
+        return [self.fused.new_y[rows] for rows in self.fused.slices]
+
+    def _targets(self, ways: list[float], travel: Array) -> Array:
+        """The dual steps that suit these lengths of the duals' ways, and these squares of the entries of x's."""
+        pairs = zip(ways, self.bounds, strict=False)
+        return np.array([quotient(way, math.sqrt(float(np.sum(bound * travel)))) for way, bound in pairs])
 
     def stacked_dual(self) -> Array:
         return np.concatenate([dual for dual in self.point().duals if dual is not None])
@@ -120,9 +123,6 @@ class PlainRun(FusedRun):
         super()._set_steps()
         self._slope = self.fused.slope(self.step, self.quadratic.slope_at_origin, self.quadratic.diagonal)
 
-    def _balanced_duals(self) -> list[Array]:
-        return [self.fused.new_y[rows] for rows in self.fused.slices]
-
     def advance(self, iteration: int) -> None:
         for relaxation in [RELAXATION] * (DEPTH - 1) + [1.0]:
             budget.check()
@@ -147,7 +147,7 @@ class NestedRun(FusedRun):
         self.bounds = [each.bound for each in self.outer.values()]
         self._round_steps, self._shortest, self._shortest_at = steps, math.inf, 0
         shares = [SMOOTH_SHARE if term.function.smooth else 1.0 for term in outer.terms]
-        self._begin(shares * first_penalties(self.form, outer.indices, [1.0] * len(shares)))
+        self._begin(shares * first_penalties(self.form, outer.indices, [e.weights for e in self.outer.values()]))
 
     def _set_steps(self) -> None:
         """The fused terms share equally in the longest dual step that the primal one allows."""
@@ -157,8 +157,16 @@ class NestedRun(FusedRun):
         self._inner_steps = steps / (sum(step * load for step, load in zip(steps, loads, strict=True)).max() or 1.0)
         self._slope = self.fused.slope(self.step)
 
-    def _balanced_duals(self) -> list[Array]:
-        return [each.new_y for each in self.outer.values()]
+    def _duals(self) -> list[Array]:
+        return [each.scaled(each.new_y) for each in self.outer.values()] + super()._duals()
+
+    def _targets(self, ways: list[float], travel: Array) -> Array:
+        """The primal step must also suit the fused terms, whose rounds go as far as `reach` plain steps would."""
+        targets, reach = super()._targets(ways, travel), ROUNDS * self._round_steps * (1 + self._round_steps / 8)
+        pairs = zip(ways[len(targets) :], self.fused.stencils, strict=True)
+        wanted = quotient(sum(way * math.sqrt(s.bound.max() / reach) for way, s in pairs), math.sqrt(travel.sum()))
+        given = float(targets @ [np.max(bound) for bound in self.bounds])
+        return targets * (wanted / given if 0 < given < wanted < math.inf else 1.0)
 
     def advance(self, iteration: int) -> None:
         quadratic, relaxation = self.quadratic, RELAXATION if iteration % DEPTH else 1.0

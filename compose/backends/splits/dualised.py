@@ -6,9 +6,11 @@ import numpy as np
 
 from compose import budget
 from compose.arrays import Array, Weights, compact, dot, length
+from compose.backends.splits.equilibration import row_weights, weighted_rows
+from compose.backends.splits.fused import MOST_ENTRIES
 from compose.canonical.form import Term
 from compose.functions import WeightedSum
-from compose.operators import Select, chain, split_diagonal
+from compose.operators import Operator, Select, chain, split_diagonal
 from compose.operators.estimates import SEED
 from compose.operators.matrices import pick
 
@@ -33,47 +35,55 @@ def _without_masked_rows(term: Term) -> tuple[Term, Array | None]:
     return Term(shorter, operator, None if term.offset is None else term.offset[kept]), kept
 
 
+def _power_estimate(operator: Operator) -> float:
+    """The start has a mean, since a blur or a projector is strongest on an even picture."""
+    x = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1])
+    for _ in range(POWER_STEPS):
+        budget.check()
+        x = operator.adjoint(operator.apply(x / (length(x) or 1.0)))
+    return length(x)
+
+
 class Dualised:
     """State for one run: `y` is where the next dual step starts, `new_y` where the last ended, and `pull` is Aᵀy."""
 
     def __init__(self, term: Term, dual: Array | None, accuracy: float) -> None:
         self._whole = term
-        self.term, self._kept = _without_masked_rows(term)
+        #: What multiplies the dual step of each row. Only short rows have lengths that are cheap to find.
+        self.weights = row_weights(term) if term.operator.entries <= MOST_ENTRIES * term.function.size else 1.0
+        self.term, self._kept = (term, None) if np.ndim(self.weights) else _without_masked_rows(term)
         self._prox = self.term.function.warm_prox_conjugate(accuracy)
         self.y = np.zeros(self.term.function.size) if dual is None else dual if self._kept is None else dual[self._kept]
         self.new_y = self.y
         self.pull = np.zeros(term.operator.shape[1]) if dual is None else self.term.operator.adjoint(self.y)
-        exact, self._support = self.term.operator.exact_norm(), compact(term.operator.support().astype(float))
-        self._squared_norm = (NORM_MARGIN * self._power_estimate() if exact is None else exact**2) or 1.0
+        weighted = weighted_rows(self.term.operator, self.weights)
+        exact, self._support = weighted.exact_norm(), compact(term.operator.support().astype(float))
+        self._squared_norm = (NORM_MARGIN * _power_estimate(weighted) if exact is None else exact**2) or 1.0
         #: The squared length of the last step.
         self.moved = 0.0
 
     @property
     def bound(self) -> Weights:
-        """A diagonal above AᵀA."""
+        """A diagonal above Aᵀ diag(weights) A."""
         return self._squared_norm * self._support
-
-    def _power_estimate(self) -> float:
-        """The start has a mean, since a blur or a projector is strongest on an even picture."""
-        operator = self.term.operator
-        x = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1])
-        for _ in range(POWER_STEPS):
-            budget.check()
-            x = operator.adjoint(operator.apply(x / (length(x) or 1.0)))
-        return length(x)
 
     def ascend(self, x: Array, step: float, relaxation: float) -> bool:
         """One dual step at x. True if it has shown the norm to be larger than was thought."""
-        forward = step * self.term.argument(x)
+        steps = step * self.weights
+        forward = steps * self.term.argument(x)
         forward += self.y
-        self.new_y = self._prox(forward, step)
+        self.new_y = self._prox(forward, steps)
         move = self.new_y - self.y
-        change, self.moved = self.term.operator.adjoint(move), dot(move, move)
+        change, self.moved = self.term.operator.adjoint(move), length(self.scaled(move)) ** 2
         self.y, self.pull = self.y + relaxation * move, self.pull + relaxation * change
         seen = dot(change, change) / (self.moved or math.inf)
         if is_larger := seen > self._squared_norm * (1 + ROUNDING):
             self._squared_norm = NORM_MARGIN * seen
         return is_larger
+
+    def scaled(self, y: Array) -> Array:
+        """In the metric of the dual steps."""
+        return y / np.sqrt(self.weights) if np.ndim(self.weights) else y
 
     def dual(self) -> Array:
         if self._kept is None:
