@@ -146,7 +146,7 @@ class NestedRun(FusedRun):
         self.outer = {index: Dualised(self.form.terms[index], start.duals[index], accuracy) for index in outer.indices}
         self.bounds = [each.bound for each in self.outer.values()]
         self._round_steps, self._shortest, self._shortest_at = steps, math.inf, 0
-        shares = [SMOOTH_SHARE if term.function.smooth else 1.0 for term in outer.terms]
+        shares = np.array([SMOOTH_SHARE if term.function.smooth else 1.0 for term in outer.terms])
         self._begin(shares * first_penalties(self.form, outer.indices, [e.weights for e in self.outer.values()]))
 
     def _set_steps(self) -> None:
@@ -154,7 +154,7 @@ class NestedRun(FusedRun):
         super()._set_steps()
         loads = [self.step * stencil.bound for stencil in self.fused.stencils]
         steps = np.array([1 / (load.max() or 1.0) for load in loads])
-        self._inner_steps = steps / (sum(step * load for step, load in zip(steps, loads, strict=True)).max() or 1.0)
+        self._inner_steps = steps / (np.max(sum(step * load for step, load in zip(steps, loads, strict=True))) or 1.0)
         self._slope = self.fused.slope(self.step)
 
     def _duals(self) -> list[Array]:

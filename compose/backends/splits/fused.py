@@ -132,7 +132,7 @@ class FusedPart(ComposedPart):
 
     def sizes(self) -> list[float]:
         """The largest of each kind of number that the passes are given."""
-        given = [(s.runs.factor, s.weights, s.term.offset, s.dual_set.radii) for s in self.stencils]
+        given: list[tuple] = [(s.runs.factor, s.weights, s.term.offset, s.dual_set.radii) for s in self.stencils]
         given.append((self.y, *self._primal_limits))
         arrays = (np.abs(values) for group in given for values in group if values is not None)
         return [float(np.max(each, where=np.isfinite(each), initial=0.0)) for each in arrays]
@@ -144,7 +144,7 @@ class FusedPart(ComposedPart):
 
     def coefficients(self, values: Weights) -> Array:
         """As the passes take them: one tile stands for all if they are even. Infinities become the largest number."""
-        values, largest = compact(values) if np.ndim(values) else values, np.finfo(self.y.dtype).max
+        values, largest = compact(np.atleast_1d(values)), np.finfo(self.y.dtype).max
         return np.clip(values if np.ndim(values) else np.full(TILE, values), -largest, largest).astype(self.y.dtype)
 
     def slope(self, step: Weights, linear: Weights = 0.0, curvature: Weights = 0.0) -> tuple[Array, Array, Array]:
@@ -159,7 +159,7 @@ class FusedPart(ComposedPart):
             own, groups, dual = nothing, each.shape[1], each.dual_set
             if each.weights is not None:
                 own = weights[rows]
-                own[:] = each.layered(each.weights).ravel()
+                own[:] = each.layered(np.asarray(each.weights)).ravel()
             runs, tiles = each.runs.cut(each.runs.group, 1)
             count = math.ceil(groups / TILE)
             listed = _listed(runs, tiles, runs.group + (runs.layer - tiles) * TILE, runs.column, count)
