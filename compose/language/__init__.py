@@ -38,7 +38,7 @@ from compose.language.shapes import (
     vec_to_upper_tri,
     vstack,
 )
-from compose.language.signals import convolve, cumsum, dct, diff, fft, gradient, hankel
+from compose.language.signals import convolve, cumsum, dct, diff, fft, gradient, hankel, idct, ifft, radon, wavelet
 from compose.language.spectral import lambda_max, lambda_min, log_det, normNuc, nuclear_norm, sigma_max
 
 __all__ = [
@@ -65,6 +65,8 @@ __all__ = [
     "hinge",
     "hstack",
     "huber",
+    "idct",
+    "ifft",
     "imag",
     "inv_pos",
     "inv_prod",
@@ -104,6 +106,7 @@ __all__ = [
     "quad_form",
     "quad_over_lin",
     "quantile_loss",
+    "radon",
     "real",
     "rel_entr",
     "reshape",
@@ -132,4 +135,5 @@ __all__ = [
     "vec",
     "vec_to_upper_tri",
     "vstack",
+    "wavelet",
 ]

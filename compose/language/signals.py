@@ -8,9 +8,10 @@ from compose import operators as ops
 from compose.errors import DataError, DCPError, ShapeError
 from compose.expressions import Alias, Expression, algebra, arrange, data, short
 from compose.expressions.base import Axis, refuse_logistic
+from compose.expressions.constants import dense_value
 from compose.expressions.linear import Convolution, Map
 from compose.expressions.notation import call
-from compose.language.arguments import operand, whole_number
+from compose.language.arguments import operand, real_operand, whole_number
 
 _MODES = ("full", "same", "valid", "wrap", "reflect")
 
@@ -98,15 +99,78 @@ def hankel(z: Any, block_rows: int, block_columns: int) -> Expression:
     return arrange.take(z, positions, call("hankel", 1, rows, columns))
 
 
+def _fourier(value: Any, axis: Axis, function: str, inverse: bool) -> Expression:
+    x = _signal(value, function)
+    operator = ops.fourier(x.shape, arrange.axes_of(x, axis), x.is_complex, inverse)
+    return Map(x, operator, x.shape, call(function, axis=axis), increasing=False, is_complex=True)
+
+
+def _cosine(value: Any, axis: Axis, function: str, inverse: bool) -> Expression:
+    x = _signal(value, function)
+    operator = algebra.on_pairs(ops.cosine(x.shape, arrange.axes_of(x, axis), inverse), x)
+    return Map(x, operator, x.shape, call(function, axis=axis), increasing=False)
+
+
 def fft(x: Any, axis: Axis = None) -> Expression:
     """The orthonormal discrete Fourier transform, over all axes unless some are given."""
-    x = _signal(x, "fft")
-    operator = ops.fourier(x.shape, arrange.axes_of(x, axis), x.is_complex)
-    return Map(x, operator, x.shape, call("fft", axis=axis), increasing=False, is_complex=True)
+    return _fourier(x, axis, "fft", inverse=False)
+
+
+def ifft(x: Any, axis: Axis = None) -> Expression:
+    """The inverse of `fft`."""
+    return _fourier(x, axis, "ifft", inverse=True)
 
 
 def dct(x: Any, axis: Axis = None) -> Expression:
     """The orthonormal discrete cosine transform of type II, over all axes unless some are given."""
-    x = _signal(x, "dct")
-    operator = algebra.on_pairs(ops.cosine(x.shape, arrange.axes_of(x, axis)), x)
-    return Map(x, operator, x.shape, call("dct", axis=axis), increasing=False)
+    return _cosine(x, axis, "dct", inverse=False)
+
+
+def idct(x: Any, axis: Axis = None) -> Expression:
+    """The inverse of `dct`."""
+    return _cosine(x, axis, "idct", inverse=True)
+
+
+def wavelet(x: Any, name: str, levels: int, axis: Axis = None) -> Expression:
+    """The orthonormal wavelet transform with periodic ends, over all axes unless some are given.
+
+    The result has the shape of x: it is PyWavelets' `coeffs_to_array` of `wavedecn(x, name, "periodization", levels)`.
+    """
+    x = _signal(x, "wavelet")
+    levels, axes = whole_number(levels, "the levels of wavelet", 1), arrange.axes_of(x, axis)
+    if not axes or not x.size:
+        raise ShapeError(f"wavelet has nothing to transform in {short(x)}, of shape {x.shape}, with axis={axis}.")
+    halvings, along = min(((x.shape[each] & -x.shape[each]).bit_length() - 1, each) for each in axes)
+    if levels > halvings:
+        raise ShapeError(
+            f"wavelet with levels={levels} needs lengths that are multiples of 2**{levels}, but {short(x)} has shape "
+            f"{x.shape}, whose axis {along} allows {halvings} levels. Use fewer, pad the array, or choose the "
+            "axes with axis=."
+        )
+    operator = algebra.on_pairs(ops.wavelet(x.shape, axes, name, levels), x)
+    return Map(x, operator, x.shape, call("wavelet", 1, name, levels, axis=axis), increasing=False)
+
+
+def radon(x: Any, angles: Any, circle: bool = False) -> Expression:
+    """The parallel projections of a picture, with one column for each angle in degrees.
+
+    The geometry is that of `skimage.transform.radon` with the same `circle`: the detector spans the picture's diagonal,
+    or with `circle=True` its shorter side.
+    """
+    x, given = _signal(x, "radon"), real_operand(angles, "radon's angles")
+    if x.ndim != 2 or not x.size:
+        raise ShapeError(
+            f"radon needs a picture with two axes, but {short(x)} has shape {x.shape}. Reshape a vector, and project "
+            "a volume slice by slice."
+        )
+    if not given.is_constant() or given.has_parameters:
+        raise DataError(f"The angles of radon must be numbers, but {short(given)} holds a variable or a Parameter.")
+    if given.ndim > 1 or not given.size:
+        raise ShapeError(f"The angles of radon must be a vector of one or more, but they have shape {given.shape}.")
+    degrees, circle = np.ravel(dense_value(given)), bool(circle)
+    if not np.isfinite(degrees).all():
+        raise DataError(f"The angles of radon must be finite, but angle {np.isfinite(degrees).argmin()} is not.")
+    shape = (ops.detector_bins(x.shape, circle), degrees.size)
+    data.check_fits(shape, "radon")
+    operator = algebra.on_pairs(ops.radon(x.shape, degrees, circle), x)
+    return Map(x, operator, shape, call("radon", 1, degrees, circle=circle))

@@ -13,7 +13,9 @@ from compose.operators.select import Select, diagonal, identity, symmetric_embed
 from compose.operators.solves.factorisations import cholesky_solver
 from compose.operators.solves.system import NormalSystem
 from compose.operators.structure import Differences
+from compose.operators.tomography import detector_bins, radon
 from compose.operators.transforms import cosine, fourier
+from compose.operators.wavelets import wavelet
 
 __all__ = [
     "CALL_COST",
@@ -37,6 +39,7 @@ __all__ = [
     "convolution_shape",
     "cosine",
     "cumulative_sum",
+    "detector_bins",
     "diagonal",
     "difference",
     "external",
@@ -44,6 +47,7 @@ __all__ = [
     "identity",
     "image_gradient",
     "place",
+    "radon",
     "ratio",
     "restrict",
     "scale",
@@ -52,5 +56,6 @@ __all__ = [
     "symmetric_embedding",
     "transpose",
     "vstack",
+    "wavelet",
     "zero",
 ]

@@ -77,7 +77,8 @@ def external(source: Any, is_complex: bool = False) -> Operator:
             raise DataError(
                 f"The adjoint of the {operator.describe()} is wrong: for random x and y, <matvec(x), y> = "
                 f"{forward:.6g} but <x, rmatvec(y)> = {backward:.6g}. matvec must be linear, and rmatvec must apply "
-                "its conjugate transpose, not its inverse."
+                "its conjugate transpose, not its inverse. compose's own radon, wavelet, fft, ifft, dct, idct and "
+                "convolve have exact adjoints."
             )
     return operator
 

@@ -49,8 +49,8 @@ class Transform(Operator):
 
     is_structured = True
 
-    def __init__(self, grid: Shape, axes: tuple[int, ...], shape: tuple[int, int]) -> None:
-        self.grid_shape, self.axes, self.shape = grid, axes, shape
+    def __init__(self, grid: Shape, axes: tuple[int, ...], shape: tuple[int, int], inverse: bool = False) -> None:
+        self.grid_shape, self.axes, self.shape, self.inverse = grid, axes, shape, inverse
         length = math.prod(grid[axis] for axis in axes)
         self.cost = transform_cost(shape[0], length)
         self.entries = float(shape[0] * length * shape[1] // math.prod(grid))
@@ -73,7 +73,8 @@ class Transform(Operator):
         return self._weighted(row_weights) if isinstance(row_weights, np.ndarray) else Spectrum({}, row_weights)
 
     def _weighted(self, row_weights: Array) -> Spectrum | None:
-        raise NotImplementedError
+        """A square transform is itself the basis."""
+        return Spectrum({Axis(1, self.shape[1], 1): self}, row_weights)
 
     def _in_basis(self, basis: str, values: Array) -> Spectrum:
         bases: dict[Axis, str | Operator] = {}
@@ -83,23 +84,25 @@ class Transform(Operator):
         return Spectrum(bases, simplest(values))
 
     def ratio_to(self, other: Any) -> float | None:
-        return 1.0 if (self.grid_shape, self.axes) == (other.grid_shape, other.axes) else None
+        return (
+            1.0 if (self.grid_shape, self.axes, self.inverse) == (other.grid_shape, other.axes, other.inverse) else None
+        )
 
 
 @register
 class Cosine(Transform):
-    """The orthonormal DCT-II."""
+    """The orthonormal DCT-II, or its inverse."""
 
     takes_blocks = True
 
-    def __init__(self, grid: Shape, axes: tuple[int, ...]) -> None:
-        super().__init__(grid, axes, (math.prod(grid), math.prod(grid)))
+    def __init__(self, grid: Shape, axes: tuple[int, ...], inverse: bool = False) -> None:
+        super().__init__(grid, axes, (math.prod(grid), math.prod(grid)), inverse)
 
     def apply(self, x: Array) -> Array:
-        return self._transform(fft().dctn, x)
+        return self._transform(fft().idctn if self.inverse else fft().dctn, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self._transform(fft().idctn, y)
+        return self._transform(fft().dctn if self.inverse else fft().idctn, y)
 
     def _transform(self, function: Any, x: Array) -> Array:
         work = staggered(x.reshape(*self.grid_shape, *x.shape[1:]))
@@ -107,43 +110,48 @@ class Cosine(Transform):
         return function(work, axes=self.axes, norm="ortho", overwrite_x=True, workers=threads).reshape(x.shape)
 
     def describe(self) -> str:
-        return "cosine transform"
+        return "inverse " * self.inverse + "cosine transform"
 
     def matrix(self) -> Matrix:
-        return stored(self._written_out(fft().dct)).matrix()
+        return stored(self._written_out(fft().idct if self.inverse else fft().dct)).matrix()
 
-    def _weighted(self, row_weights: Array) -> Spectrum:
+    def _weighted(self, row_weights: Array) -> Spectrum | None:
+        if self.inverse:
+            return super()._weighted(row_weights)
         return self._in_basis("DCT", row_weights.reshape(self.grid_shape))
 
 
 @register
 class Fourier(Transform):
-    """The orthonormal discrete Fourier transform of a real or complex array. Its values are complex."""
+    """The orthonormal discrete Fourier transform of a real or complex array, or its inverse. Its values are complex."""
 
-    def __init__(self, grid: Shape, axes: tuple[int, ...], is_complex: bool) -> None:
+    def __init__(self, grid: Shape, axes: tuple[int, ...], is_complex: bool, inverse: bool = False) -> None:
         size = math.prod(grid)
-        super().__init__(grid, axes, (2 * size, 2 * size if is_complex else size))
+        super().__init__(grid, axes, (2 * size, 2 * size if is_complex else size), inverse)
         self.is_complex = is_complex
 
     def apply(self, x: Array) -> Array:
         values = as_complex(x) if self.is_complex else x
-        waves = fft().fftn(values.reshape(self.grid_shape), axes=self.axes, norm="ortho", workers=workers(self.cost))
+        function = fft().ifftn if self.inverse else fft().fftn
+        waves = function(values.reshape(self.grid_shape), axes=self.axes, norm="ortho", workers=workers(self.cost))
         return waves.reshape(-1).view(float)
 
     def adjoint(self, y: Array) -> Array:
         values = as_complex(y).reshape(self.grid_shape)
-        image = fft().ifftn(values, axes=self.axes, norm="ortho", workers=workers(self.cost)).reshape(-1)
+        function = fft().fftn if self.inverse else fft().ifftn
+        image = function(values, axes=self.axes, norm="ortho", workers=workers(self.cost)).reshape(-1)
         return image.view(float) if self.is_complex else image.real.copy()
 
     def describe(self) -> str:
-        return "Fourier transform"
+        return "inverse " * self.inverse + "Fourier transform"
 
     def matrix(self) -> Matrix:
-        return real_form(self._written_out(fft().fft))[:, :: 1 if self.is_complex else 2]
+        function = fft().ifft if self.inverse else fft().fft
+        return real_form(self._written_out(function))[:, :: 1 if self.is_complex else 2]
 
     def _weighted(self, row_weights: Array) -> Spectrum | None:
         if self.is_complex:
-            return Spectrum({Axis(1, self.shape[1], 1): self}, row_weights)
+            return super()._weighted(row_weights)
         if (row_weights[::2] != row_weights[1::2]).any():
             return None
         # A real array has the same energy at opposite frequencies, so they share their weights.
@@ -186,11 +194,13 @@ def _chosen(shape: Shape, axes: Sequence[int] | int | None) -> tuple[Shape, tupl
     return grid, tuple(sorted({int(axis) % len(grid) for axis in chosen}))
 
 
-def fourier(shape: Shape, axes: Sequence[int] | int | None = None, is_complex: bool = False) -> Operator:
+def fourier(
+    shape: Shape, axes: Sequence[int] | int | None = None, is_complex: bool = False, inverse: bool = False
+) -> Operator:
     """The orthonormal Fourier transform along the axes (default: all). `is_complex` describes the input."""
-    return Fourier(*_chosen(shape, axes), is_complex)
+    return Fourier(*_chosen(shape, axes), is_complex, inverse)
 
 
-def cosine(shape: Shape, axes: Sequence[int] | int | None = None) -> Operator:
+def cosine(shape: Shape, axes: Sequence[int] | int | None = None, inverse: bool = False) -> Operator:
     """The orthonormal DCT-II along the axes (default: all)."""
-    return Cosine(*_chosen(shape, axes))
+    return Cosine(*_chosen(shape, axes), inverse)

@@ -79,6 +79,7 @@ normNuc(X); normNuc(Z); sigma_max(X); sigma_max(Z); lambda_max(S); lambda_min(S)
 SOURCES = [case.strip() for case in re.split("[;\n]", CASES)]
 OURS = {name: getattr(language, name) for name in language.__all__}
 NOT_IN_CVXPY = "l1 l21 group_l1 sorted_l1 nuclear_norm softplus logistic hinge quantile_loss gradient hankel fft dct"
+NOT_IN_CVXPY += " ifft idct wavelet radon"
 
 
 def build(source, functions, make):

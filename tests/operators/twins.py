@@ -1,6 +1,9 @@
 """Random operators, each with a dense twin that is built without them."""
 
+import warnings
+
 import numpy as np
+import pywt
 import scipy.fft
 import scipy.linalg
 import scipy.ndimage
@@ -11,7 +14,9 @@ from scipy.sparse.linalg import aslinearoperator
 from compose import operators as ops
 from compose.operators import axes, base, blocks, complex, convolutions, differences, foreign, products, select
 from compose.operators.centred import Centred
+from compose.operators.tomography import Radon
 from compose.operators.transforms import Circulant, Cosine, Fourier
+from compose.operators.wavelets import Bands, Wavelet
 
 MODES = ("full", "same", "valid", "wrap", "reflect")
 
@@ -198,13 +203,48 @@ def circulant(rng):
 
 def cosine(rng):
     chosen = some_axes(rng, shape := grid(rng))
-    return ops.cosine(shape, chosen), written_out(lambda x: scipy.fft.dctn(x, axes=chosen, norm="ortho"), shape)
+    function = scipy.fft.idctn if (inverse := bool(rng.integers(2))) else scipy.fft.dctn
+    return ops.cosine(shape, chosen, inverse), written_out(lambda x: function(x, axes=chosen, norm="ortho"), shape)
 
 
 def fourier(rng):
     chosen, is_complex = some_axes(rng, shape := grid(rng)), bool(rng.integers(2))
-    matrix = real_form(written_out(lambda x: np.fft.fftn(x, axes=chosen, norm="ortho"), shape))
-    return ops.fourier(shape, chosen, is_complex), matrix if is_complex else matrix[:, ::2]
+    function = np.fft.ifftn if (inverse := bool(rng.integers(2))) else np.fft.fftn
+    matrix = real_form(written_out(lambda x: function(x, axes=chosen, norm="ortho"), shape))
+    return ops.fourier(shape, chosen, is_complex, inverse), matrix if is_complex else matrix[:, ::2]
+
+
+def wavelet_coefficients(x, name, levels, axes=None):
+    with warnings.catch_warnings(action="ignore"):  # Of filters that are longer than the signal.
+        return pywt.coeffs_to_array(pywt.wavedecn(x, name, "periodization", levels, axes), axes=axes)[0]
+
+
+def wavelet(rng):
+    chosen = some_axes(rng, sides := rng.integers(1, 3, rng.integers(1, 4)))
+    name, levels = str(rng.choice(["haar", "db2", "db5", "coif1"])), int(rng.integers(1, 1 + 4 // len(chosen)))
+    shape = tuple(int(side) << levels * (axis in chosen) for axis, side in enumerate(sides))
+    twin = written_out(lambda x: wavelet_coefficients(x, name, levels, chosen), shape)
+    return ops.wavelet(shape, chosen, name, levels), twin
+
+
+def bands(rng):
+    operator, matrix = wavelet(rng)
+    return operator.entrywise(np.abs), np.abs(matrix)
+
+
+def projection_matrix(shape, angles):
+    """The share of each pixel's shadow that falls on each bin."""
+    bins = int(np.ceil(np.sqrt(2) * max(shape)))
+    down, across = np.indices(shape).reshape(2, 1, -1) - np.array(shape)[:, None, None] // 2
+    cos, sin = np.cos(np.radians(angles))[:, None], np.sin(np.radians(angles))[:, None]
+    edges = np.arange(bins + 1)[:, None, None] - bins // 2 - 0.5
+    covered = np.clip((edges - across * cos + down * sin) / np.maximum(abs(cos), abs(sin)), -0.5, 0.5)
+    return np.diff(covered, axis=0).reshape(bins * len(angles), -1)
+
+
+def radon(rng):
+    shape, angles = (size(rng), size(rng)), rng.choice([0, 45, 90, *rng.uniform(-400, 400, 5)], size(rng))
+    return Radon(shape, angles, False), projection_matrix(shape, angles)
 
 
 def complex_dense(rng):
@@ -248,6 +288,9 @@ EXAMPLES = {
     Circulant: circulant,
     Cosine: cosine,
     Fourier: fourier,
+    Wavelet: wavelet,
+    Bands: bands,
+    Radon: radon,
     complex.ComplexDense: complex_dense,
     complex.ComplexDiagonal: complex_diagonal,
 }
