@@ -104,6 +104,17 @@ def poisson_deblurring(before, after, image, **_):
 
 
 @check
+def mri(errors, **_):
+    assert errors["compressed sensing"] < errors["zero filling"] / 2
+
+
+@check
+def tomography(errors, image, **_):
+    assert errors["total variation"] < errors["filtered back-projection"] / 3
+    assert image.value.min() >= 0
+
+
+@check
 def compressed_sensing(x, truth, **_):
     np.testing.assert_allclose(x.value, truth, atol=1e-5)
 
