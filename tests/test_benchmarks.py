@@ -99,10 +99,11 @@ def test_hung_solver_is_ended_and_the_next_still_runs(tmp_path, monkeypatch):
         ("repeated", ["--problems", "pixel_by_pixel"], "(of 3)"),
         ("scaling", ["--problems", "trend_filter"], "200 → 2,000"),
         ("bridge", ["--problems", "lasso"], "| lasso | 0."),
+        ("imaging.race", ["impulse_noise", "--modes", "loose"], "Runs that fail: none"),
     ],
 )
 def test_scripts_write_their_tables(script, arguments, expected, tmp_path):
-    if script == "__main__":
+    if script in ("__main__", "imaging.race"):
         pytest.importorskip("psutil")
     output = tmp_path / "table.md"
     importlib.import_module(f"benchmarks.{script}").main([*arguments, "--small", "--output", str(output)])

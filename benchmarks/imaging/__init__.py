@@ -1,0 +1,1 @@
+"""Large imaging models, raced against hand-written loops."""
