@@ -16,7 +16,7 @@ from compose.canonical.form import Form
 from compose.certificate.dual import Absorbers, Dual
 from compose.certificate.tolerances import ILL_CONDITIONED, RANK_CUT
 from compose.operators import NormalSystem, Operator, Select, as_operator, chain, transpose
-from compose.operators.base import CALL_COST
+from compose.operators.base import AFFORDABLE_ENTRIES, CALL_COST
 from compose.operators.matrices import to_dense
 
 #: How much more readily a dual moves at a kink than on a curved term, and how much less on a flat piece.
@@ -65,7 +65,9 @@ class Repair:
     def _restricted(self, operator: Operator) -> Operator:
         if self.free.size == self.form.size:
             return operator
-        if operator.entries <= 2 * operator.cost:
+        # A large projector is no quicker than its matrix, but that would take hundreds of copies of the unknowns.
+        is_bulky = operator.is_structured and operator.entries > max(AFFORDABLE_ENTRIES / 4, 4 * sum(operator.shape))
+        if operator.entries <= 2 * operator.cost and not is_bulky:
             return as_operator(operator.columns(self.free))
         return chain(operator, transpose(Select(self.free, 1.0, self.form.size)))
 

@@ -150,3 +150,12 @@ def test_back_projection_is_refused_as_an_adjoint():
 
     with pytest.raises(co.DataError, match="adjoint .* is wrong.* radon, wavelet"):
         co.Problem(co.l1(LinearOperator((60, 64), project, back) @ co.Variable(64))).solve()
+
+
+@pytest.mark.filterwarnings("ignore::compose.ComposeWarning")
+def test_a_large_projector_is_not_written_out(monkeypatch):
+    monkeypatch.setattr(tomography.Radon, "triplets", lambda _: pytest.fail("The matrix was written out."))
+    angles, x = np.linspace(0, 180, 48), co.Variable((128, 128), nonneg=True)
+    sinogram = co.radon(np.pad(np.ones((60, 80)), ((34, 34), (24, 24))), angles).value
+    problem = co.Problem(co.sum_squares(co.radon(x, angles) - sinogram) + co.l21(co.gradient(x)))
+    problem.solve("ppg", tol=1e-3, max_iter=60)
