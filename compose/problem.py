@@ -12,11 +12,14 @@ from compose.certificate import Verdict
 from compose.derivatives import LastSolve
 from compose.errors import ComposeWarning
 from compose.expressions import Constraint, Minimize, Objective, Parameter, Variable, as_constraints, short
+from compose.interrupts import whole_imports
+from compose.planner.registry import listed
 from compose.report.batch import Batch
 from compose.report.notebook import model_latex
 from compose.report.plan import Plan, as_text
 from compose.report.progress import with_bar
 from compose.report.result import Record, Result
+from compose.report.split import Split, placement
 from compose.report.state import State, record_of
 from compose.solve.batch import solve_batch
 from compose.solve.cache import Cache, LastPlan
@@ -25,7 +28,8 @@ from compose.solve.settings import Settings
 from compose.solve.solver import Solver
 from compose.solve.stepping import stepped
 
-Methods = str | Sequence[str]
+#: A name, a generator function of a split, or several to choose among.
+Methods = str | Callable[..., Any] | Sequence[str | Callable[..., Any]]
 
 
 class Problem:
@@ -68,19 +72,38 @@ class Problem:
     def is_dcp(self) -> bool:
         return self._objective.is_dcp() and all(constraint.is_dcp() for constraint in self._constraints)
 
-    def plan(self, method: Methods = "auto", textbook: bool = False, steps: Mapping[str, float] | None = None) -> Plan:
-        """Classify the terms and choose a method, without solving."""
-        return self._solver.plan(method, Settings(textbook=textbook, steps=steps).options())
+    def split(self, f: Any = (), g: Any = (), h: Any = ()) -> Split:
+        """The model as written, as min f(x) + g(x) + h(Kx): f smooth, g prox-friendly, h composed.
 
-    def explain(self, method: Methods | None = None, textbook: bool = False) -> str:
-        """The plan in words. After a solve, and with no arguments, the plan of that solve and how it went."""
+        `f`, `g` and `h` list summands and constraints that are to go there instead. The rest stay.
+        """
+        model = self._model
+        with whole_imports():
+            return Split(model, model.compiled(textbook=True), placement(model, {"f": f, "g": g, "h": h}))
+
+    def plan(
+        self,
+        method: Methods = "auto",
+        textbook: bool = False,
+        steps: Mapping[str, float] | None = None,
+        split: Split | None = None,
+    ) -> Plan:
+        """Classify the terms and choose a method, without solving."""
+        return self._solver.plan(method, Settings(method, textbook=textbook, steps=steps, split=split).options())
+
+    def explain(self, method: Methods | None = None, textbook: bool = False, full: bool = False) -> str:
+        """The plan in words, on one screen. After a solve, and with no method, the plan of that solve and how it went.
+
+        `full` abridges nothing, and adds the method's assumptions and source and every rejected method.
+        """
         last = self._solver.cache.last
         if method is not None or textbook or self.result is None or last is None:
-            sections = self.plan(method or "auto", textbook)._sections()
+            sections = self.plan(method or "auto", textbook)._sections(full)
         else:
-            sections = self._solver.plan(last.method, last.options)._sections()
+            sections = self._solver.plan(last.method, last.options)._sections(full)
         if method is None and not textbook and self.result is not None:
-            sections = {**sections, **self._solver.cache.rows.sections(), "Last solve": self.result._rows()}
+            rows = [row for row in self.result._rows() if full or not row[0].endswith(("bound", "errors"))]
+            sections = {**sections, **self._solver.cache.rows.sections(), "Last solve": rows}
         return as_text(sections)
 
     def solve(
@@ -95,6 +118,7 @@ class Problem:
         textbook: bool = False,
         steps: Mapping[str, float] | None = None,
         requires_grad: bool = False,
+        split: Split | None = None,
     ) -> float:
         """Solve, set the variables' values and the constraints' duals, and return the optimal value.
 
@@ -102,10 +126,11 @@ class Problem:
         `tol=None` aims for 1e-6, but settles for a proven 1e-3 if the rest would take over half a minute.
         `method` is "auto", a name, or several names to choose among. `textbook` runs the iteration as published,
         from the origin, and `steps` sets its step sizes. `callback(state)` sees each iterate, and True stops the run.
+        A generator function of a split serves as a method too, and `split` chooses what goes in f, g and h.
         `requires_grad` keeps what `backward` and `derivative` need.
         """
         self._last_solve = LastSolve()
-        settings = Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps)
+        settings = Settings(method, tol, max_iter, time_limit, warm_start, verbose, callback, textbook, steps, split)
         solved = self._solver.solve(settings, requires_grad)
         self.result, self._interrupted = solved.result, solved.was_interrupted
         self.status, self.value = solved.result.status, solved.result.value
@@ -159,6 +184,7 @@ class Problem:
         steps: Mapping[str, float] | None = None,
         max_iter: int | None = None,
         tol: float | None = None,
+        split: Split | None = None,
     ) -> Iterator[State]:
         """The method's states, one an iteration. The variables' values are left as they are.
 
@@ -166,9 +192,9 @@ class Problem:
         limit, stop it yourself.
         """
         started = time.perf_counter()
-        settings = Settings(method, tol, max_iter, textbook=textbook, steps=steps)
+        settings = Settings(method, tol, max_iter, textbook=textbook, steps=steps, split=split)
         compiled, choice = self._solver.choose(method, settings.options())
-        name, start = choice.chosen.name, self._solver.start(compiled, not textbook)
+        name, start = choice.chosen.name, self._solver.start(compiled, not settings.textbook)
 
         def read(iteration: int, test: Callable[[], Verdict]) -> tuple[Record, Point]:
             return record_of(iteration, name, test(), self._objective.sign, 0.0), test().point
@@ -180,7 +206,12 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: value for name, value in vars(self).items() if name != "_solver"}
-        return state | {"_last_plan": self._solver.cache.last} if "_solver" in vars(self) else state
+        if "_solver" not in vars(self):
+            return state
+        # A split belongs to this very problem, and a user's function may not pickle.
+        last = self._solver.cache.last
+        is_portable = last and last.options.split is None and not any(map(callable, listed(last.method)))
+        return state | {"_last_plan": last if is_portable else None}
 
     def _repr_latex_(self) -> str:
         return model_latex(self._objective, self._constraints)._repr_latex_()

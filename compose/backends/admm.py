@@ -113,7 +113,9 @@ class ADMM(SplittingMethod):
             smooth, _, split = self.linearised
             longest = 1 / (smooth.lipschitz + steps["rho"].value * split.operator.norm**2 or 1.0)
             formula = "1/(L + rho‖M‖²)"
-            steps["gradient_steps"] = self.step("gradient_steps", 1, "1", "a whole number", lambda k: k == round(k))
+            steps["gradient_steps"] = self.step(
+                "gradient_steps", 1, "1", "it is a whole number", lambda k: k == round(k)
+            )
             steps["step"] = self.step("step", longest, formula, f"0 < step ≤ {formula}", lambda t: 0 < t <= longest)
         return steps
 

@@ -22,6 +22,8 @@ class Options:
     repeated: bool = False
     #: Whether an engine prints its own log.
     verbose: bool = field(default=False, compare=False)
+    #: The form as `Pieces`, if the user gave a split or asked for a method that is written against one.
+    split: Any = None
 
 
 @dataclass
@@ -114,6 +116,10 @@ class Method(ABC):
     conditioning: ClassVar[tuple[str, ...]] = ()
     #: Whether it asks nothing of a smooth term but one gradient an iteration, as distributed rows need.
     takes_distributed: ClassVar[bool] = False
+    #: Whether it follows a split that the user has chosen.
+    takes_split: ClassVar[bool] = False
+    #: Why its iterates ended, if that is for the user to mend.
+    last_words = ""
     #: Whether another method would take over if this one gave up. If not, it tries even its dearest fallbacks.
     has_successor = True
 

@@ -1,6 +1,5 @@
 """The choice of a method for one form."""
 
-import difflib
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -21,6 +20,7 @@ from compose.operators.solves.spectral import Spectral
 from compose.planner.costs import Cost, least_seconds, priced, traits
 from compose.planner.registry import (
     BASELINES,
+    CLASSICAL,
     CORE,
     DEPENDABLE,
     ENGINES,
@@ -29,6 +29,8 @@ from compose.planner.registry import (
     QUICK,
     SPECIALISTS,
     SUCCESSORS,
+    listed,
+    method_for,
 )
 from compose.planner.split import components_worth_finding, independent_blocks
 
@@ -48,6 +50,7 @@ SPLITTING_PENALTY, INTERIOR_PENALTY = 10.0, 3.0
 LARGE_SIZE = 100_000
 
 _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
+_SPLITS_ITSELF = "it splits the model in its own way; leave split out, or use a classical method such as pd3o"
 
 
 class Decision(NamedTuple):
@@ -109,14 +112,19 @@ class Prices:
 class Candidate:
     """A method on the form as it would reshape it."""
 
-    def __init__(self, name: str, rewritten: Rewritten, options: Options, workspace: Workspace, prices: Prices) -> None:
-        self.name, self.rewritten, self._price = name, rewritten, partial(prices, reshaped=rewritten.form)
-        self.method = METHODS[name](rewritten.form, options, workspace)
+    def __init__(
+        self, kind: type[Method], rewritten: Rewritten, options: Options, workspace: Workspace, prices: Prices
+    ) -> None:
+        self.name, self.rewritten, self._price = kind.name, rewritten, partial(prices, reshaped=rewritten.form)
+        self.method = kind(rewritten.form, options, workspace)
         is_barred = not self.method.takes_distributed and any(t.function.distributed for t in rewritten.form.terms)
         #: Whether it is only the time limit that stands in its way.
         self.is_late = False
         try:
-            self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
+            if options.split is not None and options.split._is_unusual and not kind.takes_split:
+                self.refusal: str | None = _SPLITS_ITSELF
+            else:
+                self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
         except OutOfTime as reason:
             budget.check()
             self.refusal, self.is_late = str(reason), True
@@ -162,7 +170,9 @@ class Choice:
         """A `precedent` is the `decision` for a form of the same structure."""
         self.form, self.options, self._asked = form, options, method
         self._automatic = isinstance(method, str) and method == "auto"
-        self._allowed = self._names(method)
+        asked = self._asked_for(method)
+        self._kinds = METHODS | {kind.name: kind for kind in asked}
+        self._allowed = [name for name, kind in self._kinds.items() if kind in asked]
         #: Whether another method may take over.
         self.has_alternatives = len(self._allowed) > 1 and not (options.textbook or options.steps)
         self._reshaped: dict[tuple[str, ...], Rewritten] = {(): Rewritten(form)}
@@ -179,18 +189,13 @@ class Choice:
             known = ", ".join(self.chosen.method.step_names) or "none"
             raise PlanningError(f"{self.chosen.name} has no step named {unknown[0]!r}. Its steps are: {known}.")
 
-    def _names(self, method: str | Sequence[str]) -> list[str]:
-        if self._automatic:
-            offered = [each.name for each in (*CORE, *SPECIALISTS, *ENGINES) if not self._withheld(each)]
-            fitting = [name for name in offered if set(self.options.steps) <= set(METHODS[name].step_names)]
-            return fitting or offered
-        names: list[Any] = list(method) if isinstance(method, list | tuple | set | frozenset) else [method]
-        for name in names or [None]:
-            if not isinstance(name, str) or name not in METHODS:
-                close = difflib.get_close_matches(str(name).lower(), METHODS, 1)
-                hint = f"Did you mean {close[0]!r}? " if close else ""
-                raise PlanningError(f"There is no method {name!r}. {hint}The methods are: auto, {', '.join(METHODS)}.")
-        return [name for name in METHODS if name in names]
+    def _asked_for(self, method: Any) -> list[type[Method]]:
+        if not self._automatic:
+            return [method_for(each, self.options.split) for each in listed(method) or [None]]
+        if self.options.split is not None:
+            return [CLASSICAL["pd3o" if self.options.split.h else "fista"]]
+        offered = [each for each in (*CORE, *SPECIALISTS, *ENGINES) if not self._withheld(each)]
+        return [each for each in offered if set(self.options.steps) <= set(each.step_names)] or offered
 
     def _withheld(self, method: type[Method]) -> str | None:
         """Why the automatic choice leaves a method out, whatever its cost."""
@@ -204,11 +209,12 @@ class Choice:
 
     def candidate(self, name: str) -> Candidate:
         if name not in self._candidates:
+            kind = self._kinds[name]
             # An exact projection serves every method that takes a prox.
-            wanted = ("monotone",) * (METHODS[name] not in DEPENDABLE) + METHODS[name].conditioning
+            wanted = ("monotone",) * (kind not in DEPENDABLE) + kind.conditioning
             wanted = () if self.options.textbook or self.options.steps else wanted
             reshaped = self._reshape(tuple(each for each in wanted if each in RESHAPING))
-            self._candidates[name] = Candidate(name, reshaped, self.options, self._workspace, self._prices)
+            self._candidates[name] = Candidate(kind, reshaped, self.options, self._workspace, self._prices)
         return self._candidates[name]
 
     def _reshape(self, names: tuple[str, ...]) -> Rewritten:
@@ -268,7 +274,7 @@ class Choice:
         return Spectral.propose(equations, math.inf) is not None and self.candidate("admm").refusal is None
 
     def _choose(self) -> tuple[Candidate, str]:
-        only_core = all(METHODS[name] in CORE for name in self._allowed)
+        only_core = all(self._kinds[name] in CORE for name in self._allowed)
         core = (self.candidate(each.name) for each in CORE if each.name in self._allowed and len(self._allowed) > 1)
         claims = ((each, each.method.default_for(only_core)) for each in core if each.refusal is None)
         default, structure = next((claim for claim in claims if claim[1]), (None, None))
@@ -299,6 +305,8 @@ class Choice:
         if len(able) == 1:
             if reason := too_large(able[0].cost.estimate):
                 raise PlanningError(f"{able[0].name} does not apply: {_clause(reason)}.")
+            if self._automatic and self.options.split:
+                return able[0], "it fits the split that was given"
             return able[0], "it was asked for" if len(candidates) == 1 else "no other method on offer applies"
         if self.options.textbook:
             # A textbook run is for watching a splitting method, so take the plainest that applies.
@@ -358,6 +366,14 @@ class Choice:
 
     def rejected(self) -> dict[str, str]:
         return {name: self._why_not(name) for name in METHODS if name != self.chosen.name}
+
+    def rival(self) -> tuple[str, str] | None:
+        """The best of the others that the automatic choice would weigh, with the reason against it."""
+        kinds = (each for each in (*CORE, *SPECIALISTS, *ENGINES) if not self._withheld(each))
+        others = (self.candidate(each.name) for each in kinds if each.name != self.chosen.name)
+        able = [each for each in others if each.refusal is None and not each.method.alias]
+        nearest = min(able, key=lambda each: self._successors_cost(each).expected, default=None)
+        return nearest and (nearest.name, self._why_not(nearest.name))
 
     def _why_not(self, name: str) -> str:
         candidate = self.candidate(name)

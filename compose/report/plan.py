@@ -4,14 +4,19 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from compose.backends.base import Method, Step
+from compose.backends.classical.adapter import Classical, OnSplit
 from compose.canonical.form import Kind
 from compose.canonical.model import Compiled, Model
 from compose.expressions import Expression, short
 from compose.interrupts import whole_imports
 from compose.planner import Choice
 from compose.report.notebook import Latex, as_html
+from compose.report.split import Split
+from compose.report.wording import in_users_words
 
 _KINDS: tuple[Kind, ...] = ("smooth", "prox", "composed")
+#: The most rows that a list takes in the explanation, and in the full one.
+BRIEF_ROWS, FULL_ROWS = 4, 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,8 +55,11 @@ class Plan:
     def _kinds(self) -> dict[int, Kind]:
         """For each summand and constraint, the hardest kind among the terms that it became."""
         form, kinds = self._compiled.regrouped.form, {}
-        for kind in _KINDS:
-            kinds.update({source: kind for index in form.indices(kind) for source in form.terms[index].sources})
+        for kind, place in zip(_KINDS, "fgh", strict=True):
+            indices = (
+                getattr(self._method.split, place)._indices if isinstance(self._method, OnSplit) else form.indices(kind)
+            )
+            kinds.update({source: kind for index in indices for source in form.terms[index].sources})
         return kinds
 
     @cached_property
@@ -67,11 +75,14 @@ class Plan:
     def rewrites(self) -> list[str]:
         if split := self._choice.split:
             return [*self._compiled.regrouped.descriptions, split.description]
-        return [*self._reformulations, *self._method.techniques()]
+        return [*map(self._worded, self._reformulations), *self._method.techniques()]
+
+    def _worded(self, text: str) -> str:
+        return in_users_words(text, self._model, self._compiled)
 
     @cached_property
     def rejected(self) -> dict[str, str]:
-        return self._choice.rejected()
+        return {name: self._worded(reason) for name, reason in self._choice.rejected().items()}
 
     @cached_property
     def _constants(self) -> dict[str, float]:
@@ -100,35 +111,43 @@ class Plan:
     def steps(self) -> dict[str, float]:
         return {name: float(step.value) for name, step in self._steps.items()}
 
-    def _sections(self) -> dict[str, list[tuple[str, str]]]:
+    def _sections(self, full: bool = False) -> dict[str, list[tuple[str, str]]]:
         """The explanation, as headings with rows of a label and a text."""
-        first = len(self.terms)
-        constraints = enumerate(dict.fromkeys(self._model.constraints), first)
+        method, most = self._method, FULL_ROWS if full else BRIEF_ROWS
+        constraints = enumerate(dict.fromkeys(self._model.constraints), len(self.terms))
+        split = method.split if isinstance(method, OnSplit) else None
         constants = [
-            ("L", f"{self.lipschitz:.6g}, the Lipschitz constant of the smooth part's gradient"),
-            ("‖M‖", f"{self.operator_norm:.6g}, the operator norm of the composed map"),
+            ("L", self.lipschitz, "the Lipschitz constant of the smooth part's gradient"),
+            ("‖K‖" if split else "‖M‖", self.operator_norm, "the operator norm of the composed map"),
+            ("μ", self.strong_convexity, "the modulus of strong convexity"),
         ]
-        if self.strong_convexity:
-            constants.append(("μ", f"{self.strong_convexity:.6g}, the modulus of strong convexity"))
         sections = {
-            "Terms": _abridged([(term.kind, term.text) for term in self.terms]),
-            "Constraints": _abridged([(self._kinds.get(index, "prox"), short(each)) for index, each in constraints]),
+            "Terms": _abridged([(term.kind, term.text) for term in self.terms], most),
+            "Constraints": _abridged([(self._kinds.get(at, "prox"), short(each)) for at, each in constraints], most),
+            "Split": split._rows() if isinstance(split, Split) else [],
             "Method": [
-                (self.method, f"{self._method.title}, because {self.reason}"),
-                *([("runs as", f"{alias.name}: {alias.reason}")] if (alias := self._method.alias) else []),
-                ("forecast", str(self._choice.chosen.cost)),
-                ("assumes", self._method.assumptions),
-                ("source", self._method.citation),
+                (self.method, method.title),
+                ("because", self.reason),
+                *([("runs as", f"{alias.name}: {alias.reason}")] if (alias := method.alias) else []),
+                *([("reduces to", method.reduces)] if isinstance(method, Classical) else []),
+                *[("forecast", str(self._choice.chosen.cost))] * (split is None),
+                *[("assumes", method.assumptions), ("source", method.citation)] * full,
             ],
-            "Rewrites": [("-", rewrite) for rewrite in self.rewrites],
-            "Constants": constants,
+            "Rewrites": _abridged([("-", each) for each in self.rewrites], len(self.rewrites) if full else most),
+            "Constants": [(name, f"{value:.6g}, {meaning}") for name, value, meaning in constants if value],
             "Steps": [(name, _step_text(step)) for name, step in self._steps.items()],
-            "Passed over": list(self.rejected.items()),
         }
+        if split:
+            del sections["Terms"], sections["Constraints"]
+        if full:
+            sections["Passed over"] = list(self.rejected.items())
+        elif rival := self._choice.rival():
+            sections["Rival"] = [(rival[0], self._worded(rival[1]).removeprefix("it applies, but "))]
         return {heading: rows for heading, rows in sections.items() if rows}
 
-    def explain(self) -> str:
-        return as_text(self._sections())
+    def explain(self, full: bool = False) -> str:
+        """One screen. `full` abridges nothing, and adds the assumptions, the source and every rejected method."""
+        return as_text(self._sections(full))
 
     def latex(self) -> str:
         """The model, its split, the dual problem, and the iteration with this model's own pieces filled in.
@@ -151,19 +170,19 @@ class Plan:
 
 
 def as_text(sections: dict[str, list[tuple[str, str]]]) -> str:
-    lines = []
+    """The headings stand in the margin, so that they take no lines."""
+    lines, margin = [], max(map(len, sections))
     for heading, rows in sections.items():
         width = max(len(label) for label, _ in rows)
-        lines += [heading, *(f"  {label:<{width}}  {text}" for label, text in rows)]
+        lines += [f"{heading * (not at):<{margin}}  {label:<{width}}  {text}" for at, (label, text) in enumerate(rows)]
     return "\n".join(lines)
 
 
-def _abridged(rows: list[tuple[str, str]], most: int = 20) -> list[tuple[str, str]]:
-    return rows if len(rows) <= most else [*rows[: most - 1], ("...", f"and {len(rows) - most + 1} more")]
+def _abridged(rows: list[tuple[str, str]], most: int) -> list[tuple[str, str]]:
+    rest = f"and {len(rows) - most + 1} more" + ", in explain(full=True)" * (most == BRIEF_ROWS)
+    return rows if len(rows) <= most else [*rows[: most - 1], ("...", rest)]
 
 
 def _step_text(step: Step) -> str:
-    theorem = (
-        f"; {'valid for' if step.in_range else 'OUTSIDE the range'} {step.valid_range}" if step.valid_range else ""
-    )
+    theorem = f"; {'valid if' if step.in_range else 'OUTSIDE the range'} {step.valid_range}" * bool(step.valid_range)
     return f"{step.value:.6g}  ({step.formula}{theorem})"

@@ -79,6 +79,7 @@ class Iteration:
             step_seconds = step_seconds[1], budget.elapsed - before
             if state is None:
                 assert run.last_point is not None
+                run.note(prepared.method.last_words)
                 yield run.trial(run.last_point(), run.final_work)
                 is_finite = run.latest and run.latest.dual and run.latest.objective < OVERFLOWING
                 yield Ending.STALLED if is_finite else Ending.DIVERGED

@@ -10,6 +10,7 @@ from compose.backends.base import Options
 from compose.budget import Budget
 from compose.errors import PlanningError
 from compose.expressions.base import UsageError
+from compose.planner.registry import needs_split
 
 #: The method of the row form. The planner does not know it, and takes over what it leaves unproven.
 ACTIVE_SET = "active_set"
@@ -30,12 +31,15 @@ class Settings:
     callback: Callable[[Any], bool | None] | None = None
     textbook: bool = False
     steps: Mapping[str, float] | None = None
+    split: Any = None
     #: Whether no `tol` was given, so that a long run may end short of it.
     may_settle: bool = field(init=False)
 
     def __post_init__(self) -> None:
         self.may_settle = self.tol is None
         tol, max_iter, time_limit = DEFAULT_TOL if self.may_settle else self.tol, self.max_iter, self.time_limit
+        # A split is of the model as written, and a method on it runs as written.
+        self.textbook = self.textbook or self.split is not None or needs_split(self.method)
         if self.callback is not None and not callable(self.callback):
             raise UsageError(f"callback must be a function of one state, not {self.callback!r:.60}.")
         if not (_is_number(tol) and 0 < tol < 1):
@@ -53,7 +57,9 @@ class Settings:
     def options(self, repeated: bool = False) -> Options:
         """What the planner and the methods are told."""
         is_watched = self.callback is not None
-        return Options(self.tol, bool(self.textbook), self.steps or {}, is_watched, repeated, bool(self.verbose))
+        return Options(
+            self.tol, bool(self.textbook), self.steps or {}, is_watched, repeated, bool(self.verbose), split=self.split
+        )
 
     def budget(self) -> Budget:
         """Its clock starts now."""

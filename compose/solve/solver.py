@@ -12,16 +12,18 @@ from typing import Any
 from compose.backends.base import Options
 from compose.canonical.form import Point
 from compose.canonical.model import Compiled, Model
-from compose.errors import ComposeWarning, MemoryLimitError
+from compose.errors import ComposeWarning, MemoryLimitError, PlanningError
 from compose.expressions import Constraint, Objective
 from compose.interrupts import whole_imports
 from compose.planner import METHODS, Choice
-from compose.planner.registry import DEPENDABLE
+from compose.planner.registry import DEPENDABLE, listed, needs_split
 from compose.report import publish
-from compose.report.outcome import Outcome
+from compose.report.outcome import Ending, Outcome
 from compose.report.plan import Plan, as_text
 from compose.report.progress import say
 from compose.report.publish import Solved
+from compose.report.split import split_for
+from compose.report.wording import in_users_words
 from compose.solve import loop
 from compose.solve.attempts import form_attempts, solve_form
 from compose.solve.cache import Cache
@@ -62,6 +64,9 @@ class Solver:
         except MemoryError as error:
             raise MemoryLimitError(f"The model does not fit in memory. {error}") from error
         solved = self._published(outcome, run, watcher)
+        has_ended = outcome.ending in (Ending.STALLED, Ending.DIVERGED) and outcome.notes and solved.advice
+        if has_ended and any(map(callable, listed(settings.method))):
+            solved = solved._replace(advice=f"{outcome.notes[0]}, before any x had passed the optimality test.")
         if settings.verbose:
             say(as_text({"Result": solved.result._rows()}))
         return solved
@@ -132,7 +137,13 @@ class Solver:
     def choose(self, method: Any, options: Options) -> tuple[Compiled, Choice]:
         compiled = self.model.compiled(options.textbook, self.constants_checked, takes_states(method, options))
         precedent = self.cache.precedent(compiled, method, options)
-        choice = Choice(compiled.regrouped.form, _for_planner(method), options, precedent, self.cache.workspace)
+        if options.split is not None or needs_split(method):
+            options = replace(options, split=split_for(self.model, compiled, options.split))
+        try:
+            choice = Choice(compiled.regrouped.form, _for_planner(method), options, precedent, self.cache.workspace)
+        except PlanningError as error:
+            error.args = (in_users_words(str(error), self.model, compiled),)
+            raise
         for name, step in choice.prepared.method.steps().items() if options.steps else ():
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
@@ -150,9 +161,8 @@ def _for_planner(method: Any) -> Any:
 
 def takes_states(method: Any, options: Options) -> bool:
     """Whether rolled-out states get variables. Their equations would bar a named method that needs a prox."""
-    names = method if isinstance(method, list | tuple | set | frozenset) else [method]
     able = ("auto", ACTIVE_SET, *(each.name for each in DEPENDABLE))
-    return not options.steps and any(isinstance(name, str) and name in able for name in names)
+    return not options.steps and any(isinstance(name, str) and name in able for name in listed(method))
 
 
 def _users_level() -> int:

@@ -1,6 +1,7 @@
 """A method's iterates one by one, for a user who drives the loop."""
 
 import copy
+import warnings
 from collections.abc import Callable, Iterator
 from functools import cache, partial
 from itertools import count
@@ -10,6 +11,7 @@ import numpy as np
 from compose.backends.base import Iterate
 from compose.canonical.form import Form, Point
 from compose.certificate import Bound, Certificate, Effort, Verdict
+from compose.errors import ComposeWarning
 from compose.planner import Prepared
 from compose.solve.run import CHEAP_WORK
 
@@ -34,6 +36,8 @@ def stepped(
         # NumPy's error state must not leak into the user's code between two states.
         with np.errstate(all="ignore"):
             if (state := next(states, None)) is None or state.verdict:
+                if prepared.method.last_words:
+                    warnings.warn(f"{prepared.method.last_words}.", ComposeWarning, stacklevel=3)
                 return
             point = copy.deepcopy(state.point())
         effort = CHEAP_WORK + iteration * prepared.estimate.per_iteration if tol and iteration % 10 == 0 else 0.0

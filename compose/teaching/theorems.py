@@ -9,7 +9,13 @@ import numpy as np
 
 from compose.arrays import Array, dot, length
 from compose.backends.base import Method
+from compose.backends.classical import forward_backward, primal_dual, three_operator
+from compose.backends.classical.adapter import Classical, OnSplit
 from compose.canonical.form import Point
+from compose.teaching import averaged
+
+#: A map that finishes in one move meets its bound exactly, and the reference solution has only so many digits.
+REFERENCE_MARGIN = 1 + 1e-6
 
 Names = Mapping[str, Array]
 #: A solution of the method's form, and the minimum. It costs a solve.
@@ -39,6 +45,37 @@ def _proximal_gradient(method: Any, steps: Mapping[str, float], solution: Point,
         return method.form.objective(names["x"]) - minimum, _squared(solution.x) / (2 * t * k)
 
     return Theorem("F(x) − F*", "‖x₀ − x*‖²/(2tk)", "Liang, lecture 4, Theorem 3", measure)
+
+
+def _fista(method: Any, steps: Mapping[str, float], solution: Point, minimum: float) -> Theorem:
+    def measure(k: int, names: Names) -> tuple[float, float]:
+        return method.form.objective(names["x"]) - minimum, 2 * _squared(solution.x) / (steps["step"] * (k + 1) ** 2)
+
+    return Theorem("F(x) − F*", "2‖x₀ − x*‖²/(t(k + 1)²)", "Beck and Teboulle", measure)
+
+
+def _of_averaged(describe: Callable[[Any, Mapping[str, float], Point], averaged.Averaged | None]) -> "Maker":
+    def theorem(method: Any, steps: Mapping[str, float], solution: Point, minimum: float) -> Theorem | None:
+        if (T := describe(method, steps, solution)) is None or not 0 < T.alpha < 1:
+            return None
+        start = last = T.start
+
+        def distance(one: tuple[Array, ...], other: tuple[Array, ...]) -> float:
+            return max(T.norm(*(a - b for a, b in zip(one, other, strict=True))), 0.0)
+
+        def measure(k: int, names: Names) -> tuple[float, float]:
+            nonlocal start, last
+            before, last = last, T.read(names)
+            if before is None or start is None:
+                start = last
+                return 0.0, math.inf
+            limit = REFERENCE_MARGIN * T.alpha / (1 - T.alpha) * distance(start, T.fixed_point)
+            return distance(last, before), limit / (k - (T.start is None))
+
+        statement = "α/(1 − α)·‖z₀ − z*‖²/k" if T.start else "‖z₁ − z*‖²/(k − 1)"
+        return Theorem(T.quantity, statement, f"an averaged map, α = {T.alpha:.2g} ({T.source})", measure)
+
+    return theorem
 
 
 def _subgradient(method: Any, steps: Mapping[str, float], solution: Point, minimum: float) -> Theorem | None:
@@ -114,7 +151,20 @@ def _egadm(method: Any, steps: Mapping[str, float], solution: Point, minimum: fl
     return Theorem("‖Ax + By − b‖, averaged", "C/k", "Lin, Ma and Zhang, Theorem 3.4", measure)
 
 
-_THEOREMS: dict[str, Callable[[Any, Mapping[str, float], Point, float], Theorem | None]] = {
+Maker = Callable[[Any, Mapping[str, float], Point, float], Theorem | None]
+#: By a classical method's generator, which its other names share; or by the name of any other method.
+_THEOREMS: dict[Any, Maker] = {
+    forward_backward.ista: _proximal_gradient,
+    forward_backward.proximal_point: _proximal_gradient,
+    forward_backward.fista: _fista,
+    three_operator.davis_yin: _of_averaged(averaged.davis_yin),
+    three_operator.douglas_rachford: _of_averaged(averaged.davis_yin),
+    three_operator.admm: _of_averaged(averaged.admm_on_split),
+    primal_dual.chambolle_pock: _of_averaged(averaged.chambolle_pock),
+    primal_dual.pd3o: _of_averaged(averaged.pd3o),
+    "douglas_rachford": _of_averaged(averaged.douglas_rachford),
+    "admm": _of_averaged(averaged.admm),
+    "condat_vu": _of_averaged(averaged.condat_vu),
     "proximal_gradient": _proximal_gradient,
     "subgradient": _subgradient,
     "dual_proximal_gradient": _dual_proximal_gradient,
@@ -127,9 +177,11 @@ _THEOREMS: dict[str, Callable[[Any, Mapping[str, float], Point, float], Theorem 
 
 def theorem_for(method: Method, solve: Solution) -> Theorem | None:
     """None unless the method runs as published, with steps for which its theorem holds."""
-    if method.name not in _THEOREMS or not (method.options.textbook or method.options.steps):
+    key = type(method).generator if isinstance(method, Classical) else not isinstance(method, OnSplit) and method.name
+    is_published = (method.options.textbook or method.options.steps) and not getattr(method, "accelerated", None)
+    if key not in _THEOREMS or not is_published:
         return None
     steps = method.steps()
     if not all(step.in_range for step in steps.values()) or (solution := solve()) is None:
         return None
-    return _THEOREMS[method.name](method, {name: step.value for name, step in steps.items()}, *solution)
+    return _THEOREMS[key](method, {name: step.value for name, step in steps.items()}, *solution)

@@ -65,7 +65,7 @@ def test_a_difference_matrix_is_recognised(form):
 def test_the_explanation_accounts_for_every_method():
     z = co.Variable(12)
     problem = co.Problem(co.logistic(A @ z) + co.l1(D @ z))
-    plan, text = problem.plan(), problem.explain()
+    plan, text = problem.plan(), problem.explain(full=True)
     assert {plan.method, *plan.rejected} == {*SPLITTING, *OTHERS}
     assert all(name in text and reason in text for name, reason in plan.rejected.items())
     assert all(words in text for words in ("smooth", "composed", "Lipschitz", "beta", "β‖M‖²"))

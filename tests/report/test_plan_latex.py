@@ -41,17 +41,19 @@ def symbol_of(name):
     return r"\lambda" if name == "lam" else name
 
 
-def replay(problem, method, steps=None):
+def replay(problem, method, steps=None, split=None):
     """Compare each state with what the page makes of the state before. False if the page has an argmin."""
-    plan = problem.plan(method, textbook=True, steps=steps)
+    plan = problem.plan(method, textbook=True, steps=steps, split=split)
     sheet = page.worked(plan._method, {})
     lines = [line for line in sheet.lines if not isinstance(line, str)]
     if any(r"\arg\min" in tex(formula) for _, formula in lines):
         return False
-    states = list(problem.iterate(method, steps=steps, max_iter=5))
+    states = list(problem.iterate(method, steps=steps, max_iter=5, split=split))
     for before, after in zip(states, states[1:], strict=False):
         read = Reader(
-            sheet, before.x.size if "ama" in method or "dual" in method else plan._method.form.size, after.iteration
+            sheet,
+            before.x.size if "ama" in method or "dual_prox" in method else plan._method.form.size,
+            after.iteration,
         )
         read.known |= {symbol_of(name): value for name, value in before.iterates.items()}
         for name, formula in lines:

@@ -123,6 +123,27 @@ def test_any_result_and_race_can_be_drawn(options):
     co.compare(problem, entry, max_iter=options.get("max_iter", 50)).plot().canvas.draw()
 
 
+def test_curves_that_coincide_say_so_and_unmeasured_ones_are_listed():
+    race = co.compare(lasso(), ["ista", "proximal_gradient", "admm"], max_iter=30)
+    (axes,) = race.plot("applications", bounds=False).axes
+    assert "coincides with ista" in axes.get_legend().get_texts()[1].get_text() and "coincides with ista" in repr(race)
+    assert [line.get_linestyle() for line in axes.lines] == ["-", "--"]
+    assert axes.texts[0].get_text().endswith("admm")
+
+
+def test_paths_and_sweeps_are_drawn_or_say_what_they_need():
+    x = co.Variable(2, name=ODD_NAME)
+    problem = co.Problem(co.sum_squares(x - B[:2]) + co.square(co.l1(x)), [x[0] <= 0.1, co.sum(x) == 0.2])
+    race = co.compare(problem, ["pd3o", {"method": "admm", "steps": {"rho": [0.1, 1, 10]}}], max_iter=20)
+    for figure in (race.plot_sweep(), paths := race.plot_paths()):
+        figure.canvas.draw()
+    np.testing.assert_array_equal(paths.axes[0].lines[1].get_xydata()[1:], race["pd3o"].path)
+    race = co.compare(lasso(), "ista", max_iter=2)
+    for plot, message in ((race.plot_paths, "two entries"), (race.plot_sweep, "No step was swept")):
+        with pytest.raises(co.ComposeError, match=message):
+            plot()
+
+
 def test_a_missing_matplotlib_names_the_extra(monkeypatch):
     problem = lasso()
     problem.solve()

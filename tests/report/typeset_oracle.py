@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import expit, softmax, xlogy
 
 from compose.operators import Operator
-from compose.report.maths import calculus, sheet, symbols
+from compose.report.maths import calculus, classical, sheet, symbols
 
 
 def _soft(v, s):
@@ -30,6 +30,8 @@ MEANINGS = {
     calculus.MAXIMUM: np.maximum,
     calculus.MINIMUM: np.minimum,
     calculus.NEGENTROPY: lambda v: np.sum(xlogy(v, v) + xlogy(1 - v, 1 - v)),
+    classical.NEXT_A: lambda a: (1 + np.sqrt(1 + 4 * a**2)) / 2,
+    classical.MOMENTUM: lambda a, new_a, move: (a - 1) / new_a * move,
     symbols.TRANSPOSE: np.transpose,
     symbols.INVERSE: np.linalg.inv,
     symbols.INNER: lambda a, b: np.sum(a * b),

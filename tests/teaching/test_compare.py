@@ -19,15 +19,30 @@ def fused():
 
 def test_every_method_is_judged_against_the_closed_form():
     x = co.Variable(20)
-    race = co.compare(co.Problem(co.Maximize(-0.5 * co.sum_squares(x - B) - 0.5 * co.l1(x))), max_iter=300)
+    race = co.compare(co.Problem(co.Maximize(-0.5 * co.sum_squares(x - B) - 0.5 * co.l1(x))), "all", max_iter=300)
     best = -np.where(np.abs(B) > 0.5, 0.5 * np.abs(B) - 0.125, 0.5 * B**2).sum()
     assert race.reference == pytest.approx(best, rel=1e-10)
-    assert [run.method for run in race] == list(METHODS)
+    assert [run.method for run in race][: len(METHODS)] == list(METHODS)
     for run in race:
         assert run.error == pytest.approx(abs(run.value / best - 1), abs=1e-10)
         assert run.status == "user_limit" or run.error <= 1e-5
         assert {len(column) for column in run.history.values()} == {run.iterations}
         assert (np.diff(run.history["seconds"]) >= 0).all()
+
+
+def test_the_default_is_a_few_splitting_methods_that_apply():
+    race = co.compare(fused()[0], max_iter=5)
+    assert 3 <= len(race.runs) <= 5 and not race.skipped and all(run.iterations == 5 for run in race)
+
+
+def test_a_sweep_finds_the_theorems_range():
+    x = co.Variable(2)
+    problem = co.Problem(co.sum_squares(x - 1))
+    race = co.compare(problem, {"method": "ista", "steps": {"step": [0.1, 0.5, 0.8, 1.3]}})
+    (sweep,) = race.sweeps
+    assert [run.status == "optimal" for run in sweep.runs] == [True, True, True, False]
+    assert sweep.proven == pytest.approx((0.1, 1.0), abs=1e-3)
+    np.testing.assert_allclose(sweep.runs[0].path[:3, 0], 1 - 0.8 ** np.arange(1, 4))
 
 
 def test_the_problem_is_left_as_it_was():

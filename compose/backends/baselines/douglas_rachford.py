@@ -28,12 +28,12 @@ class DouglasRachford(SplittingMethod):
     title = "Douglas-Rachford splitting"
     citation = "Douglas and Rachford (1956); Lions and Mercier (1979)"
     assumptions = "Every term has a prox or a gradient."
-    step_names = accelerated_step_names = ("step",)
+    step_names, accelerated_step_names = ("step", "relaxation"), ("step",)
     conditioning = ("eliminate", "affine_set", "scale", "scale_rows")
     recurrence = (
         r"x \leftarrow \mathrm{prox}_{tf}(z)",
         r"y \leftarrow \mathrm{prox}_{tg}(2x - z)",
-        r"z \leftarrow z + y - x",
+        r"z \leftarrow z + \rho\,(y - x)",
     )
 
     @cached_property
@@ -63,10 +63,13 @@ class DouglasRachford(SplittingMethod):
         return {"step": self.step("step", 1 / self.accelerated.typical_penalty, formula, "step > 0", lambda t: t > 0)}
 
     def published_steps(self) -> dict[str, Step]:
-        return {"step": self.step("step", 1.0, "1", "step > 0", lambda t: t > 0)}
+        return {
+            "step": self.step("step", 1.0, "1", "step > 0", lambda t: t > 0),
+            "relaxation": self.step("relaxation", 1.0, "1", "0 < relaxation < 2", lambda rho: 0 < rho < 2),
+        }
 
     def published(self, start: Point) -> Iterator[Iterate]:
-        t = self.published_steps()["step"].value
+        t, relaxation = (step.value for step in self.published_steps().values())
         f, kept = self.blocks.parts(accuracy=None)
         minimise = self.blocks.minimiser(np.full(len(f.terms), 1 / t), kept)
         variable = start.x
@@ -76,5 +79,5 @@ class DouglasRachford(SplittingMethod):
             variable, kept_duals = minimise(f.operator.adjoint(2 * x - z - f.offset) / t, variable, EXACT_SOLVE)
             y = f.argument(variable)
             point = partial(point_of, f, variable, z, x, 1 / t, kept_duals)
-            z = z + y - x
+            z = z + relaxation * (y - x)
             yield Iterate(point, {"x": x, "y": y, "z": z})

@@ -7,13 +7,14 @@ from dataclasses import replace
 from typing import Any
 
 from compose.backends.base import Method
+from compose.backends.classical.adapter import Classical, OnSplit
 from compose.canonical.form import Form
 from compose.canonical.layout import Layout
 from compose.canonical.model import Model
 from compose.errors import PlanningError
 from compose.expressions import latex
 from compose.planner.registry import ENGINES
-from compose.report.maths import blocks, primal
+from compose.report.maths import blocks, classical, primal
 from compose.report.maths.calculus import GLOSSARY
 from compose.report.maths.primal import MAXIMISE, SUBJECT_TO, Steps
 from compose.report.maths.sheet import Sheet, Sum
@@ -61,7 +62,8 @@ def worked(method: Method, variables: Mapping[str, range]) -> Sheet:
     # Number the terms in the order of the model, whatever the order of the split.
     for term in method.form.terms:
         sheet.calculus(term.function)
-    WRITERS[method.name](sheet, method, {name: number(step.value) for name, step in method.steps().items()})
+    writer = classical.on_split if isinstance(method, OnSplit) else WRITERS[method.name]
+    writer(sheet, method, {name: number(step.value) for name, step in method.steps().items()})
     return sheet
 
 
@@ -133,7 +135,11 @@ def typeset(model: Model, layout: Layout, method: Method, rewrites: Sequence[str
         "Model": model_lines(model.objective, model.constraints),
         "Split": [*_prose("After these rewrites:", [*negated, *rewrites]), *split],
         "Dual problem": dual,
-        f"Iteration: {method.title}": [*iteration, *_prose("Beyond this plain iteration:", techniques)],
+        f"Iteration: {method.title}": [
+            *iteration,
+            *_prose("Beyond this plain iteration:", techniques),
+            *_prose("It reduces to", [method.reduces.replace("_", " ")] if isinstance(method, Classical) else []),
+        ],
         "Notation": notes,
     }
     rows = []

@@ -223,4 +223,4 @@ def douglas_rachford(sheet: Sheet, method: Any, steps: Steps) -> None:
     new_x = sheet.assign("x^{+}", f.prox(z, t))
     second = _exact_step(smooth, kept, M, 2 * new_x - z + b, 1 / t)
     new_y = sheet.assign("y^{+}", second if M.matrix == 1 and b == 0 else M(sheet.assign("u^{+}", second)) - b)
-    sheet.assign("z^{+}", z + new_y - new_x)
+    sheet.assign("z^{+}", z + steps["relaxation"] * (new_y - new_x))
