@@ -373,7 +373,9 @@ class Choice:
         others = (self.candidate(each.name) for each in kinds if each.name != self.chosen.name)
         able = [each for each in others if each.refusal is None and not each.method.alias]
         nearest = min(able, key=lambda each: self._successors_cost(each).expected, default=None)
-        return nearest and (nearest.name, self._why_not(nearest.name))
+        if nearest is not None and nearest.name not in self._allowed:
+            return nearest.name, f"was not asked for (forecast: {self._successors_cost(nearest)})"
+        return None if nearest is None else (nearest.name, self._why_not(nearest.name))
 
     def _why_not(self, name: str) -> str:
         candidate = self.candidate(name)

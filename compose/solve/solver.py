@@ -147,7 +147,8 @@ class Solver:
         for name, step in choice.prepared.method.steps().items() if options.steps else ():
             if not step.in_range:
                 condition = step.valid_range or "of a gradient that has a Lipschitz constant"
-                message = f"The step {name} = {step.value:g} is outside the theorem's range {condition}."
+                subject = "The step" if name == "step" else f"The step {name}"
+                message = f"{subject} = {step.value:g} is outside the theorem's range {condition}."
                 warnings.warn(f"{message} The run may diverge.", ComposeWarning, stacklevel=_users_level())
         return compiled, choice
 

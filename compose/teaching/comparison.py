@@ -151,7 +151,12 @@ class Comparison:
         drawn = [(run, style) for run, style in _styled(self.runs, twins) if run.path is not None]
         axes, paths = figure.subplots(), [np.vstack([np.zeros(2), np.asarray(run.path)]) for run, _ in drawn]
         self._landscape.draw(axes, paths)
-        lines = [axes.plot(*path.T, marker=".", **style)[0] for path, (_, style) in zip(paths, drawn, strict=True)]
+        # Paths often share a valley, so each is finer than the one beneath it.
+        sizes = np.linspace(4, 11, len(drawn))[::-1]
+        lines = [
+            axes.plot(*path.T, marker=".", markersize=size, **style | {"lw": size / 6})[0]
+            for path, (_, style), size in zip(paths, drawn, sizes, strict=True)
+        ]
         legend(axes, lines, [run.label for run, _ in drawn], **_BESIDE)
         return figure
 
@@ -256,6 +261,7 @@ def _draw_bound(axes: Any, run: Run, style: dict[str, Any], by: str) -> None:
     lines = axes.plot(progress, curves[0], **style) + axes.plot(progress, curves[1], "--", color="grey")
     if np.isfinite(curves).any():
         axes.set(xscale="log", yscale="log")
+        axes.tick_params(which="minor", labelbottom=False)
         # Room for the legend.
         low, high = axes.get_ylim()
         axes.set_ylim(bottom=low * (low / high) ** 0.3)

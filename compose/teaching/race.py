@@ -167,7 +167,8 @@ def compare(
     if not isinstance(problem, Problem):
         raise UsageError(f"compare needs a Problem, not {problem!r:.60}.")
     limits = Settings(tol=tol, max_iter=max_iter, time_limit=time_limit)
-    choices, skipped = {}, {}
+    choices: dict[Entry, Choice] = {}
+    skipped = {}
     for entry in entries_for(problem, methods, textbook, split):
         if reason := _refusal(problem, entry, tol):
             skipped[entry.label] = reason

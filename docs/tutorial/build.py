@@ -7,7 +7,7 @@ from pathlib import Path
 
 FOLDER = Path(__file__).resolve().parent
 NOTEBOOK = FOLDER.parents[1] / "examples" / "tutorial.ipynb"
-LESSONS = sorted(FOLDER.glob("[0-9]-*.md"))
+LESSONS = sorted(FOLDER.glob("[0-9]*.md"), key=lambda lesson: int(lesson.name.partition("-")[0]))
 SNIPPET = re.compile(r"^```python\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 

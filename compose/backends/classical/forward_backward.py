@@ -43,7 +43,7 @@ class ISTA(Classical):
     assumptions = "f has a Lipschitz gradient and g has a prox. There is no h."
     reduces = "gradient descent with no g, and proximal_point with no f"
     step_names, lacks = ("step",), "h"
-    recurrence: tuple[str, ...] = (r"x^{+} = \mathrm{prox}_{tg}\left(x - t\nabla f(x)\right)",)
+    recurrence = (r"x^{+} = \mathrm{prox}_{tg}\left(x - t\nabla f(x)\right)",)
 
     def steps(self) -> dict[str, Step]:
         return {"step": self.gradient_step()}

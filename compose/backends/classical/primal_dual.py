@@ -31,12 +31,10 @@ def pd3o(split: Pieces, step: float, dual_step: float) -> Iterates:
 
 
 class PrimalDual(Classical):
-    _CONDITION = "step·dual_step·‖K‖² ≤ 1"
-
     def dual_step(self, step: float) -> Step:
         product = step * self.split.K.norm**2
-        default = 1 / (product or 1.0)
-        return self.step("dual_step", default, "1/(step·‖K‖²)", self._CONDITION, lambda s: s * product <= 1 + AT_LIMIT)
+        default, condition = 1 / (product or 1.0), "step·dual_step·‖K‖² ≤ 1"
+        return self.step("dual_step", default, "1/(step·‖K‖²)", condition, lambda s: s * product <= 1 + AT_LIMIT)
 
     @property
     def balanced_step(self) -> float:

@@ -1,5 +1,7 @@
 """min f(x) + g(x) + h(x), by the proxes of g and h in turn."""
 
+from typing import ClassVar
+
 import numpy as np
 
 from compose.backends.admm import ADMM
@@ -82,7 +84,7 @@ class DouglasRachfordOnSplit(TwoProxes):
     citation = "Douglas and Rachford (1956); Lions and Mercier (1979)"
     assumptions = "g and h have proxes, and K = I. There is no f."
     reduces = "proximal_point with no h; on the dual problem it is admm"
-    step_names: tuple[str, ...] = ("step", "relaxation")
+    step_names: ClassVar[tuple[str, ...]] = ("step", "relaxation")
     lacks = "f"
     recurrence = (
         r"x^{+} = \mathrm{prox}_{tg}(z)",

@@ -184,7 +184,7 @@ class Total(Function):
         return {index: dual for index, dual in pairs if dual is not None}
 
     @cached_property
-    def strong_convexity(self) -> float:  # type: ignore[override]
+    def strong_convexity(self) -> float:
         """The least eigenvalue of a lower bound on the Hessian, which is exact for quadratics."""
         diagonal, mapped = np.zeros(self.size), []
         for term in self.form.terms:
