@@ -116,8 +116,8 @@ class Method(ABC):
     conditioning: ClassVar[tuple[str, ...]] = ()
     #: Whether it asks nothing of a smooth term but one gradient an iteration, as distributed rows need.
     takes_distributed: ClassVar[bool] = False
-    #: Whether it follows a split that the user has chosen.
-    takes_split: ClassVar[bool] = False
+    #: Those of f, g and h to which a user's split may move a term.
+    places: ClassVar[str] = ""
     #: Why its iterates ended, if that is for the user to mend.
     last_words = ""
     #: Whether another method would take over if this one gave up. If not, it tries even its dearest fallbacks.

@@ -50,6 +50,7 @@ SPLITTING_PENALTY, INTERIOR_PENALTY = 10.0, 3.0
 LARGE_SIZE = 100_000
 
 _NEEDS_ROWS = "the rows stay on the workers, and it would need them here or take more passes over them"
+_HAS_NO_G = "it has no g; put that term in h, or use pd3o"
 _SPLITS_ITSELF = "it splits the model in its own way; leave split out, or use a classical method such as pd3o"
 
 
@@ -121,8 +122,8 @@ class Candidate:
         #: Whether it is only the time limit that stands in its way.
         self.is_late = False
         try:
-            if options.split is not None and options.split._is_unusual and not kind.takes_split:
-                self.refusal: str | None = _SPLITS_ITSELF
+            if options.split is not None and not options.split._gains <= set(kind.places):
+                self.refusal: str | None = _HAS_NO_G if kind.places else _SPLITS_ITSELF
             else:
                 self.refusal = _NEEDS_ROWS if is_barred else self.method.refusal()
         except OutOfTime as reason:

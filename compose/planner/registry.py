@@ -15,6 +15,7 @@ from compose.backends.classical.adapter import own_method
 from compose.backends.classical.forward_backward import FISTA, ISTA, ProximalPoint
 from compose.backends.classical.multipliers import DualAscent, MethodOfMultipliers
 from compose.backends.classical.primal_dual import PAPC, PD3O, ChambollePock
+from compose.backends.classical.saddles import CondatVuOnSplit, MFBSOnSplit, PPGOnSplit
 from compose.backends.classical.three_operator import ADMMOnSplit, DavisYin, DouglasRachfordOnSplit, PeacemanRachford
 from compose.backends.condat_vu import CondatVu
 from compose.backends.coordinate.method import CoordinateDescent
@@ -67,7 +68,11 @@ CLASSICAL: dict[str, type[Method]] = {
 }
 #: What runs under these names on a split in which the user has moved a term.
 ON_CHOSEN_SPLIT: dict[str, type[Method]] = {
-    method.name: method for method in (_renamed(ISTA, "proximal_gradient"), DouglasRachfordOnSplit, ADMMOnSplit)
+    method.name: method
+    for method in (
+        *(_renamed(ISTA, "proximal_gradient"), DouglasRachfordOnSplit, ADMMOnSplit),
+        *(PPGOnSplit, CondatVuOnSplit, MFBSOnSplit),
+    )
 }
 
 
@@ -84,7 +89,7 @@ def method_for(given: Any, split: Any = None) -> type[Method]:
     """From a name, or from a generator function of a split."""
     if callable(given):
         return own_method(given)
-    known = METHODS | CLASSICAL | (ON_CHOSEN_SPLIT if getattr(split, "_is_unusual", False) else {})
+    known = METHODS | CLASSICAL | (ON_CHOSEN_SPLIT if getattr(split, "_gains", None) else {})
     if isinstance(given, str) and given in known:
         return known[given]
     close = difflib.get_close_matches(str(given).lower(), known, 3)

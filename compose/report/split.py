@@ -4,7 +4,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from compose.arrays import Array
-from compose.backends.splits.pieces import LINEAR, Pieces, Place, as_vector
+from compose.backends.splits.arguments import as_vector
+from compose.backends.splits.pieces import LINEAR, Pieces, Place
 from compose.backends.splits.stack import without_prox
 from compose.canonical.model import Compiled, Model
 from compose.errors import PlanningError

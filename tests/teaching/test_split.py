@@ -96,6 +96,8 @@ def test_a_term_that_cannot_go_there_says_why():
     for method, split, message in [
         ("pd3o", lasso()[0].split(), "this problem's own"),
         ("egadm", problem.split(h=[fit]), "its own way"),
+        ("ppg", problem.split(h=[fit]), "no term is smooth"),
+        ("condat_vu", problem.split(g=[fit], h=[penalty]), "no g"),
         ("chambolle_pock", problem.split(f=[fit]), "takes no f"),
     ]:
         with pytest.raises(co.PlanningError, match=message):
@@ -109,8 +111,13 @@ def test_the_lasso_races_under_three_splits(minimum):
     assert len({run.label for run in race}) == 5 and race["ista"].bound is None
     assert len({run.history["error"][2] for run in race}) == 5
     assert all(run.status == "optimal" and run.value == pytest.approx(minimum, rel=1e-5) for run in race)
-    for method in ("auto", "admm", "douglas_rachford"):
+    for method in ("auto", "admm", "douglas_rachford", "condat_vu", "mfbs"):
         assert problem.solve(method, split=problem.split(h=[fit])) == pytest.approx(minimum, rel=1e-5)
+
+
+def test_condat_vu_takes_the_fit_by_its_prox_when_it_is_in_h():
+    problem, _, fit, _ = lasso()
+    assert next(problem.iterate("condat_vu", split=problem.split(h=[fit]))).y.shape == (9 + 5,)
 
 
 def test_a_split_follows_the_parameters():

@@ -12,8 +12,9 @@ import numpy as np
 
 from compose.arrays import Array
 from compose.backends.base import Estimate, Iterate, Method, Step
+from compose.backends.splits.arguments import as_vector
 from compose.backends.splits.parts import assemble
-from compose.backends.splits.pieces import Pieces, as_vector
+from compose.backends.splits.pieces import Pieces
 from compose.backends.splits.primal_dual import Saddle
 from compose.backends.splits.stack import finite, without_prox
 from compose.canonical.form import Point
@@ -30,7 +31,7 @@ class OnSplit(Method):
     """`generator(split, **steps)` yields x, or (x, y) with h's multiplier, or a dict that has "x"."""
 
     generator: ClassVar[Callable[..., Any]]
-    takes_split = True
+    places = "fgh"
 
     @cached_property
     def split(self) -> Pieces:

@@ -9,33 +9,21 @@ from numbers import Real
 from typing import Any, Literal, Self
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
 from compose.arrays import Array, dot, length
+from compose.backends.splits.arguments import as_vector
 from compose.backends.splits.parts import Duals
 from compose.backends.splits.stack import ProxStack
 from compose.backends.splits.total import Quadratic, Total, extended_value
 from compose.canonical.form import Form
-from compose.errors import DataError, PlanningError, ShapeError
-from compose.operators import Operator, identity
+from compose.errors import DataError, PlanningError
+from compose.interrupts import whole_imports
+from compose.operators import identity
 
 Place = Literal["f", "g", "h"]
 #: Stands for the form's linear term among the indices of its terms.
 LINEAR = -1
 _USUAL: dict[str, Place] = {"smooth": "f", "prox": "g", "composed": "h"}
-
-
-def as_vector(given: Any, size: int, what: str) -> Array:
-    """A copy, as floats."""
-    try:
-        vector = np.array(given)
-    except ValueError:
-        vector = np.array(None)
-    if vector.dtype.kind not in "fiub":
-        raise DataError(f"{what} must be a real vector of {size} entries, not {given!r:.60}.")
-    if vector.shape != (size,):
-        raise ShapeError(f"{what} must have shape ({size},), not {vector.shape}.")
-    return vector.astype(float, copy=False)
 
 
 class Piece(ABC):
@@ -172,38 +160,20 @@ class Stacked(Piece):
         return y.copy()
 
 
-class Map(LinearOperator):
-    """K. `applications` counts its products with a vector, and its transpose's."""
-
-    def __init__(self, operator: Operator) -> None:
-        super().__init__(float, operator.shape)
-        self._operator, self.applications = operator, 0
-
-    @property
-    def norm(self) -> float:
-        """The largest singular value: exact, or a bound that is at most 1% high."""
-        return float(self._operator.norm)
-
-    def _matvec(self, x: Array) -> Array:
-        self.applications += 1
-        return np.array(self._operator.apply(as_vector(np.ravel(x), self.shape[1], "The operand of K")))
-
-    def _rmatvec(self, y: Array) -> Array:
-        self.applications += 1
-        return np.array(self._operator.adjoint(as_vector(np.ravel(y), self.shape[0], "The operand of K.T")))
-
-
 class Pieces:
     """A form as f(x) + g(x) + h(Kx). A term that is not among the `chosen` goes where its kind says."""
 
     def __init__(self, form: Form, chosen: Mapping[int, Place]) -> None:
         self._form, self._chosen, self.size = form, chosen, form.size
         usual: dict[int, Place] = {LINEAR: "f", **{i: _USUAL[kind] for i, kind in enumerate(form.kinds)}}
-        #: Whether the user has moved a term, so that a method must follow the split or refuse.
-        self._is_unusual = any(usual[index] != place for index, place in chosen.items())
+        #: The places that the user has moved a term to. A method must follow that, or refuse.
+        self._gains = {place for index, place in chosen.items() if usual[index] != place}
         self._build({**usual, **chosen}, False)
 
     def _build(self, places: Mapping[int, Place], absorbs: bool) -> None:
+        with whole_imports():
+            from compose.backends.splits.linear_map import Map
+
         form, self._places = self._form, places
         self.f = Smooth("f", Total(form, self._at("f"), places[LINEAR] == "f", True), self._obstacle)
         self.g = Direct("g", Total(form, self._at("g"), places[LINEAR] == "g"), self._obstacle)
