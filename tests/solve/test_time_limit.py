@@ -89,15 +89,24 @@ def test_the_row_form_is_not_analysed_if_its_steps_could_not_fit(monkeypatch):
     assert problem.result.method != "active_set"
 
 
-def test_the_search_for_a_smaller_conflict_ends_with_the_time(monkeypatch):
+@pytest.mark.parametrize("is_checked", [True, False])
+def test_the_search_for_a_smaller_conflict_ends_with_the_time(monkeypatch, is_checked):
     clock, x = Clock(monkeypatch), co.Variable(3)
-    real = conflict.Farkas
-    monkeypatch.setattr(conflict, "Farkas", lambda primal: setattr(clock, "now", 100.0) or real(primal))
+    real = conflict._smaller_proofs
+
+    def late(*arguments):
+        clock.now = clock.now if is_checked else 100.0
+        for proof in real(*arguments):
+            clock.now = 100.0
+            yield proof
+
+    monkeypatch.setattr(conflict, "_smaller_proofs", late)
     monkeypatch.setattr(conflict._Search, "vertex", lambda *_: pytest.fail("searched"))
     low, high = co.sum(x) >= 2, np.array([[1.0, 1, 0], [0, 0, 1]]) @ x <= 0.5
     problem = co.Problem(0, [low, high])
     problem.solve(time_limit=10)
-    assert problem.status == "infeasible" and {id(each) for each, _ in problem.result.conflict} == {id(low), id(high)}
+    assert problem.status == "infeasible"
+    assert {id(each) for each, _ in problem.result.conflict} == ({id(low), id(high)} if is_checked else set())
 
 
 def test_memory_that_runs_out_while_compiling_is_an_error_of_compose(monkeypatch):
