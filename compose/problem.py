@@ -102,7 +102,8 @@ class Problem:
         else:
             sections = self._solver.plan(last.method, last.options)._sections(full)
         if method is None and not textbook and self.result is not None:
-            rows = [row for row in self.result._rows() if full or not row[0].endswith(("bound", "errors"))]
+            is_brief = not full and self.status == "optimal"
+            rows = [row for row in self.result._rows() if not (is_brief and row[0].endswith(("bound", "errors")))]
             sections = {**sections, **self._solver.cache.rows.sections(), "Last solve": rows}
         return as_text(sections)
 

@@ -199,7 +199,8 @@ def _twins(runs: Sequence[Run], by: str) -> dict[Run, tuple[Run, str]]:
         for other in (each for each in shown[:at] if each not in twins):
             ours, theirs = (np.log10(np.clip(each.history["error"], NOISE, 1e100)) for each in (run, other))
             here, there = _progress(run, by), _progress(other, by)
-            common = here <= there[-1]
+            if not (common := here <= there[-1]).any():
+                continue
             apart = np.abs(ours[common] - np.interp(here[common], there, theirs))
             if min(here[-1], there[-1]) >= max(here[-1], there[-1]) / 2 and np.mean(apart <= NEAR) >= MOSTLY:
                 twins[run] = other, "coincides" if apart.max() <= SAME else "nearly coincides"

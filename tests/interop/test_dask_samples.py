@@ -282,7 +282,7 @@ def test_the_plan_draws_the_first_sample_and_a_second_solve_reads_nothing(disk):
     problem = built(MODELS["hinge"], disk)
     plan = problem.plan()
     assert [term.kind for term in plan.terms] == ["composed", "smooth"]
-    assert "left the 5,000 rows of the pos loss (4 blocks) on the workers" in plan.explain()
+    assert "left the 5,000 rows of the hinge loss (4 blocks) on the workers" in plan.explain()
     assert disk.passes == 1
     value = problem.solve()
     assert disk.passes == (passes := problem.result.iterations + 1)
