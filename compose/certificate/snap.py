@@ -60,7 +60,9 @@ def _stepped(found: Verdict, zeros_first: bool, share: float) -> Array | None:
         if function.prox_cost > max(COSTLY_PROX, 200 * function.size):
             continue
         units = primal.sizes.columns[select.key] / np.abs(select.weights) if function.separable else 1.0
-        natural = length(u * units) / length(y / units) / units**2
+        if not (pull := length(y / units)):  # A dual that is not zero may still have squares that underflow.
+            continue
+        natural = length(u * units) / pull / units**2
         new = u
         if zeros_first:
             new = u * (function.prox(u + LONG_STEP * natural * y, LONG_STEP * natural) != 0)

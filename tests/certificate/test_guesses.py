@@ -114,6 +114,10 @@ def test_the_rounding_of_huge_multipliers_swallows_no_cost():
     assert not routes.verdict(356).startswith("false")
 
 
+def test_a_dual_whose_squares_underflow_is_not_snapped():
+    assert not routes.verdict(51909, time_limit=3).startswith("false")
+
+
 @pytest.mark.parametrize("route", routes.ROUTES)
 def test_planted_problems_along_every_route(route):
     pytest.importorskip({"bridge": "cvxpy", "dask": "dask"}.get(route, "numpy"))
