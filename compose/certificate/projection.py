@@ -24,7 +24,7 @@ from compose.certificate.sizes import Sizes
 from compose.certificate.tolerances import ROUNDING, sum_rounding
 from compose.functions import Function
 from compose.operators import CALL_COST, Operator
-from compose.operators.estimates import SEED
+from compose.operators.estimates import power_estimate
 from compose.operators.solves.base import Equations, reciprocal
 from compose.operators.solves.spectral import Spectral
 
@@ -382,12 +382,8 @@ def _squared_norm(operator: Operator, units: Weights) -> float:
     """About that of the operator with its columns divided by √units."""
     if not np.ndim(units) and (exact := operator.exact_norm()) is not None:
         return float(exact**2 / units)
-    # Data of one sign has its largest gain near the constants.
-    v, scale, gain = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1]), units**-0.5, 0.0
-    for _ in range(POWER_STEPS):
-        budget.check()
-        v = scale * operator.adjoint(operator.apply(v * (scale / (length(v) or 1.0))))
-        gain = length(v)
+    scale, size = units**-0.5, operator.shape[1]
+    gain = power_estimate(lambda v: scale * operator.adjoint(operator.apply(scale * v)), size, POWER_STEPS)
     return POWER_MARGIN * gain
 
 

@@ -64,3 +64,15 @@ def probe_squares(multiply: Callable[[Array], Array], amplitudes: Array) -> Arra
         budget.check()
         total = total + multiply(amplitudes * generator.standard_normal(len(amplitudes))) ** 2
     return total / PROBES
+
+
+def power_estimate(multiply: Callable[[Array], Array], size: int, steps: int) -> float:
+    """The largest eigenvalue of a positive semidefinite map, from below, by a few power iterations.
+
+    The start has a mean, since a blur, a projector or data of one sign is strongest near the constants.
+    """
+    v = 1 + np.random.default_rng(SEED).standard_normal(size)
+    for _ in range(steps):
+        budget.check()
+        v = multiply(v / (length(v) or 1.0))
+    return length(v)

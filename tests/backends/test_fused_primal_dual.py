@@ -142,7 +142,7 @@ def test_it_goes_on_in_double_precision(small_grids):
 
 
 def test_a_norm_that_is_too_low_is_raised(small_grids, monkeypatch):
-    monkeypatch.setattr(dualised, "_power_estimate", lambda operator: 1e-2)
+    monkeypatch.setattr(dualised, "power_estimate", lambda *_: 1e-2)
     problem, best = model(co, "rays")[0], model(cp, "rays")[0].solve(solver="CLARABEL")
     assert problem.solve(method="ppg", max_iter=2000) == pytest.approx(best, rel=1e-5)
 

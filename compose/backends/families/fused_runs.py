@@ -24,7 +24,7 @@ ROUNDS = 2
 #: With its curvature as its dual step, a smooth term would in effect take gradient steps. It starts at this share.
 SMOOTH_SHARE = 0.2
 #: If half of the run, and at least this many iterations, bring no shorter move, the rounds are halved.
-PATIENCE = 20
+STUCK_ITERATIONS = 20
 #: Single precision serves until a step moves x by less than this share, and for sizes within this factor of 1.
 SINGLE_MOVE, SINGLE_RANGE = 1e-6, 1e7
 
@@ -199,7 +199,7 @@ class NestedRun(FusedRun):
 
     def _watch(self, size: float, iteration: int) -> None:
         """The safeguard: a round of one step has no momentum, and cannot overshoot."""
-        is_stuck = iteration >= max(2 * self._shortest_at, self._shortest_at + PATIENCE)
+        is_stuck = iteration >= max(2 * self._shortest_at, self._shortest_at + STUCK_ITERATIONS)
         if is_stuck:
             self._round_steps = max(self._round_steps // 2, 1)
         if is_stuck or size < self._shortest:

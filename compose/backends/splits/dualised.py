@@ -4,14 +4,13 @@ import math
 
 import numpy as np
 
-from compose import budget
 from compose.arrays import Array, Weights, compact, dot, length
 from compose.backends.splits.equilibration import row_weights, weighted_rows
 from compose.backends.splits.fused import MOST_ENTRIES
 from compose.canonical.form import Term
 from compose.functions import WeightedSum
 from compose.operators import Operator, Select, chain, split_diagonal
-from compose.operators.estimates import SEED
+from compose.operators.estimates import power_estimate
 from compose.operators.matrices import pick
 
 #: Lanczos would take as many products as the whole run. These few give a first norm, which the run raises if it must.
@@ -19,7 +18,7 @@ POWER_STEPS = 4
 #: What multiplies a squared norm that is only the largest seen so far.
 NORM_MARGIN = 1.1
 #: An excess of this share over the norm is rounding error.
-ROUNDING = 1e-10
+NORM_ROUNDING = 1e-10
 
 
 def _without_masked_rows(term: Term) -> tuple[Term, Array | None]:
@@ -35,13 +34,10 @@ def _without_masked_rows(term: Term) -> tuple[Term, Array | None]:
     return Term(shorter, operator, None if term.offset is None else term.offset[kept]), kept
 
 
-def _power_estimate(operator: Operator) -> float:
-    """The start has a mean, since a blur or a projector is strongest on an even picture."""
-    x = 1 + np.random.default_rng(SEED).standard_normal(operator.shape[1])
-    for _ in range(POWER_STEPS):
-        budget.check()
-        x = operator.adjoint(operator.apply(x / (length(x) or 1.0)))
-    return length(x)
+def _squared_norm(operator: Operator) -> float:
+    if (exact := operator.exact_norm()) is not None:
+        return exact**2
+    return NORM_MARGIN * power_estimate(lambda v: operator.adjoint(operator.apply(v)), operator.shape[1], POWER_STEPS)
 
 
 class Dualised:
@@ -56,9 +52,8 @@ class Dualised:
         self.y = np.zeros(self.term.function.size) if dual is None else dual if self._kept is None else dual[self._kept]
         self.new_y = self.y
         self.pull = np.zeros(term.operator.shape[1]) if dual is None else self.term.operator.adjoint(self.y)
-        weighted = weighted_rows(self.term.operator, self.weights)
-        exact, self._support = weighted.exact_norm(), compact(term.operator.support().astype(float))
-        self._squared_norm = (NORM_MARGIN * _power_estimate(weighted) if exact is None else exact**2) or 1.0
+        self._support = compact(term.operator.support().astype(float))
+        self._squared_norm = _squared_norm(weighted_rows(self.term.operator, self.weights)) or 1.0
         #: The squared length of the last step.
         self.moved = 0.0
 
@@ -77,7 +72,7 @@ class Dualised:
         change, self.moved = self.term.operator.adjoint(move), length(self.scaled(move)) ** 2
         self.y, self.pull = self.y + relaxation * move, self.pull + relaxation * change
         seen = dot(change, change) / (self.moved or math.inf)
-        if is_larger := seen > self._squared_norm * (1 + ROUNDING):
+        if is_larger := seen > self._squared_norm * (1 + NORM_ROUNDING):
             self._squared_norm = NORM_MARGIN * seen
         return is_larger
 

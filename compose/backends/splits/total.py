@@ -20,7 +20,7 @@ from compose.functions import Function
 from compose.operators import NormalSystem, Operator, as_operator, chain
 
 #: A point this near a set, for its size, is in it: a projection lands no nearer.
-ROUNDING = 1e-9
+MEMBERSHIP = 1e-9
 #: With more variables, the least eigenvalue of a Hessian takes too long, and only its diagonal terms count.
 MOST_EIGENVALUES = 3000
 
@@ -28,7 +28,7 @@ MOST_EIGENVALUES = 3000
 def extended_value(function: Function, u: Array, size: float) -> float:
     """Infinite outside the domain, also for an indicator. `size` is that of the numbers that went into u."""
     inside = function.nearest(u)
-    return function.value(inside) if length(inside - u) <= ROUNDING * max(size, length(u)) else math.inf
+    return function.value(inside) if length(inside - u) <= MEMBERSHIP * max(size, length(u)) else math.inf
 
 
 def _dense(matrix: Matrix) -> Array:
@@ -169,7 +169,7 @@ class Total(Function):
 
     def conjugate(self, y: Array) -> float:
         others, rest = self.arrangement.others, y - self.form.linear
-        if length(rest[~self._is_reached]) > ROUNDING * length(y):
+        if length(rest[~self._is_reached]) > MEMBERSHIP * length(y):
             return math.inf
         if self.arrangement.squares:
             return super().conjugate(y)
